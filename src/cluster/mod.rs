@@ -1,0 +1,1 @@
+//! Membership, peer links and the delivery of purges.

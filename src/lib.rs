@@ -1,0 +1,11 @@
+//! An HTTP edge cache cluster on consistent hashing and random trees.
+//!
+//! [`placement`] says which node holds a key, and [`routing`] whom to ask for it.
+
+pub mod placement;
+pub mod routing;
+
+mod cluster;
+mod config;
+mod semantics;
+mod store;

@@ -1,0 +1,21 @@
+//! Where to ask next, and when to keep a copy. No I/O and no clock.
+
+/// How copies of one URL spread over the cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Strategy {
+    /// A random tree of caches for each URL.
+    Tree,
+    /// One copy, at the URL's owner.
+    Ring,
+}
+
+/// Where a request enters its URL's tree.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Entry {
+    /// At the root, until the root says that the URL is hot.
+    Adaptive,
+    /// Always at a random leaf.
+    Leaf,
+}
