@@ -5,6 +5,8 @@
 pub mod placement;
 pub mod routing;
 
+mod admin;
+mod body;
 mod cluster;
 mod config;
 mod semantics;

@@ -1,0 +1,126 @@
+//! The JSON of the admin API, shared by the server and the commands that call it.
+
+use serde::{Deserialize, Serialize};
+
+/// `GET /v1/cluster`: the members as one node sees them.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ClusterReport {
+    /// The node that answered.
+    pub node: String,
+    /// Equal on nodes that agree on the members and the routing settings.
+    pub fingerprint: String,
+    pub strategy: String,
+    pub members: Vec<MemberReport>,
+    /// Members that left without draining, for which purges still wait.
+    pub vanished: Vec<Vanished>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct MemberReport {
+    pub name: String,
+    /// `live`, `suspect` or `draining`.
+    pub state: String,
+    pub weight: f64,
+    pub zone: Option<String>,
+    /// The fraction of all keys whose root it is.
+    pub share: f64,
+    pub role: String,
+    /// Its cluster port; a lone node has none.
+    pub address: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Vanished {
+    pub name: String,
+    /// How long it has been gone.
+    pub seconds: u64,
+}
+
+/// `GET /v1/explain`: where a URL lives.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Explanation {
+    pub key: String,
+    /// `None` when no member is a cache.
+    pub root: Option<String>,
+    pub strategy: String,
+    pub entry: String,
+    pub degree: u32,
+    pub threshold: u32,
+    pub tree: Vec<TreePosition>,
+    pub holders: Vec<Holder>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct TreePosition {
+    pub position: u32,
+    pub node: String,
+    pub parent: Option<u32>,
+    pub level: u32,
+}
+
+/// A node that has at least one copy of the URL.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Holder {
+    pub node: String,
+    pub copies: Vec<CopyReport>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct CopyReport {
+    pub status: u16,
+    pub bytes: u64,
+    /// In seconds.
+    pub age: u64,
+    /// Seconds of freshness left; negative once stale.
+    pub ttl: i64,
+}
+
+/// `GET /v1/load`: what each member has done since it started.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct LoadReport {
+    pub nodes: Vec<NodeLoad>,
+    pub unreachable: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct NodeLoad {
+    pub name: String,
+    pub client_requests: u64,
+    pub peer_requests_received: u64,
+    pub peer_requests_sent: u64,
+    pub origin_requests: u64,
+    pub client_bytes: u64,
+    pub peer_bytes: u64,
+    /// Bodies sent to peers.
+    pub peer_bodies: u64,
+    pub store_bytes: u64,
+    pub store_objects: u64,
+}
+
+/// `POST /v1/purge`: exactly one of `url`, `prefix`, `tag` and `all`.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct PurgeRequest {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub url: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub prefix: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tag: Option<String>,
+    pub all: bool,
+    /// Make copies stale instead of removing them.
+    pub soft: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct PurgeReport {
+    pub confirmed: usize,
+    pub unconfirmed: Vec<String>,
+}
+
+/// The body of every answer that is not a success.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ErrorReport {
+    pub error: String,
+}

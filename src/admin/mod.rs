@@ -1,0 +1,3 @@
+//! The admin port: metrics, health, and the API.
+
+pub(crate) mod api;
