@@ -1,5 +1,12 @@
 //! Where to ask next, and when to keep a copy. No I/O and no clock.
 
+mod counters;
+mod demand;
+mod tree;
+
+pub use demand::{Demand, Rules, SMALL_BODY, Seat};
+pub use tree::{Stop, Tree};
+
 /// How copies of one URL spread over the cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
