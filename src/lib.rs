@@ -11,3 +11,6 @@ mod cluster;
 mod config;
 mod semantics;
 mod store;
+mod text;
+
+pub use config::{Config, ConfigBuilder, ConfigError};

@@ -1,5 +1,19 @@
 //! Settings: their types and defaults, and how they are read.
+//!
+//! A setting is a field in `settings.rs` and one line in the `read` function below it. That line
+//! makes its key known to the file, the environment, `--set` and the spelling suggestions.
 
+mod builder;
+mod error;
+mod file;
+mod reader;
+mod secret;
 mod settings;
+#[cfg(test)]
+mod tests;
+pub(crate) mod value;
 
+pub use builder::ConfigBuilder;
+pub use error::ConfigError;
+pub(crate) use secret::{Secret, SecretKind};
 pub use settings::*;

@@ -1,11 +1,19 @@
 //! Every setting, with its default. Field names are the TOML keys.
 
 use std::net::SocketAddr;
+use std::num::NonZero;
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use http::uri::Authority;
 use ipnet::IpNet;
 
+use super::reader::Reader;
+use super::secret::{Secret, SecretKind};
+use super::value::{
+    address, duration, flag, host_and_port, http_server, label, network, number, one_of, period,
+    reachable_address, size, text, whole,
+};
 use crate::placement::Scheme;
 use crate::routing::{Entry, Strategy};
 use crate::semantics::SetCookie;
@@ -28,26 +36,69 @@ pub struct Config {
     pub(crate) limits: Limits,
 }
 
+impl Config {
+    /// `None` for want of an origin. Other faults are left with the reader.
+    pub(super) fn read(r: &mut Reader) -> Option<Self> {
+        let cores = || std::thread::available_parallelism().map_or(1, NonZero::get);
+        let origin = r.optional("origin", http_server);
+        let config = Self {
+            listen: r.get("listen", "127.0.0.1:8080", address),
+            workers: r.optional("workers", whole(1..=1024)).unwrap_or_else(cores),
+            trusted_proxies: r.list("trusted_proxies", network),
+            admin: Admin::read(r),
+            node: Node::read(r),
+            cluster: Cluster::read(r),
+            routing: Routing::read(r),
+            cache: Cache::read(r),
+            purge: Purge::read(r),
+            memory: Memory::read(r),
+            timeouts: Timeouts::read(r),
+            limits: Limits::read(r),
+            // Last, so that every key has been asked for even if there is no origin.
+            origin: OriginUrl { authority: origin? },
+        };
+        config.refuse_shared_ports(r);
+        Some(config)
+    }
+
+    fn refuse_shared_ports(&self, r: &mut Reader) {
+        let listeners = [
+            ("listen", Some(self.listen)),
+            ("admin.listen", Some(self.admin.listen)),
+            ("cluster.listen", self.cluster.listen),
+        ];
+        let mut taken = Vec::new();
+        for (key, address) in listeners {
+            let Some(address) = address.filter(|address| address.port() != 0) else {
+                continue;
+            };
+            if let Some((other, _)) = taken.iter().find(|(_, taken)| *taken == address) {
+                r.refuse(key, format!("{address} is also the address of `{other}`"));
+            }
+            taken.push((key, address));
+        }
+    }
+}
+
 /// An origin server: `http://` and an authority, with no path.
 #[derive(Clone, Debug)]
 pub(crate) struct OriginUrl {
     pub authority: Authority,
 }
 
-/// Text that must reach no log.
-#[derive(Clone)]
-pub(crate) struct Secret(pub String);
-
-impl std::fmt::Debug for Secret {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Secret(..)")
-    }
-}
-
 #[derive(Clone, Debug)]
 pub(crate) struct Admin {
     pub listen: SocketAddr,
     pub token: Option<Secret>,
+}
+
+impl Admin {
+    fn read(r: &mut Reader) -> Self {
+        Self {
+            listen: r.get("admin.listen", "127.0.0.1:9080", address),
+            token: r.secret(SecretKind::ADMIN),
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -57,6 +108,22 @@ pub(crate) struct Node {
     pub weight: f64,
     pub zone: Option<String>,
     pub role: Role,
+}
+
+impl Node {
+    fn read(r: &mut Reader) -> Self {
+        let roles = [
+            ("both", Role::Both),
+            ("edge", Role::Edge),
+            ("cache", Role::Cache),
+        ];
+        Self {
+            name: r.optional("node.name", label),
+            weight: r.get("node.weight", "1", number(0.01..=1000.0)),
+            zone: r.optional("node.zone", label),
+            role: r.get("node.role", "both", one_of(&roles)),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
@@ -83,6 +150,38 @@ pub(crate) struct Cluster {
     pub peer_timeout: Duration,
 }
 
+impl Cluster {
+    fn read(r: &mut Reader) -> Self {
+        let cluster = Self {
+            listen: r.optional("cluster.listen", address),
+            advertise: r.optional("cluster.advertise", reachable_address),
+            join: r.list("cluster.join", host_and_port),
+            secret: r.secret(SecretKind::CLUSTER),
+            previous_secret: r.secret(SecretKind::PREVIOUS),
+            seed: r.get("cluster.seed", "treering", text),
+            forget_after: r.get("cluster.forget_after", "1h", duration),
+            warm_for: r.get("cluster.warm_for", "10m", duration),
+            handoff_timeout: r.get("cluster.handoff_timeout", "10s", duration),
+            peer_timeout: r.get("cluster.peer_timeout", "1500ms", period),
+        };
+        if cluster.listen.is_none() {
+            let cause = "needs a cluster port on this node too: add `--cluster-listen 0.0.0.0:7080`, \
+                or `cluster.listen` in the file";
+            if !cluster.join.is_empty() {
+                r.refuse("cluster.join", cause);
+            }
+            if cluster.advertise.is_some() {
+                r.refuse("cluster.advertise", cause);
+            }
+        }
+        cluster
+    }
+
+    pub(super) fn lacks_secret(&self) -> bool {
+        self.listen.is_some() && self.secret.is_none()
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Routing {
     pub strategy: Strategy,
@@ -91,6 +190,25 @@ pub(crate) struct Routing {
     pub degree: u32,
     pub threshold: u32,
     pub window: Duration,
+}
+
+impl Routing {
+    fn read(r: &mut Reader) -> Self {
+        let strategies = [("tree", Strategy::Tree), ("ring", Strategy::Ring)];
+        let schemes = [("ring", Scheme::Ring)];
+        let entries = [("adaptive", Entry::Adaptive), ("leaf", Entry::Leaf)];
+        r.get("routing.links", "direct", one_of(&[("direct", ())]));
+        r.get("routing.near_origin", "false", one_of(&[("false", ())]));
+        Self {
+            strategy: r.get("routing.strategy", "tree", one_of(&strategies)),
+            placement: r.get("routing.placement", "ring", one_of(&schemes)),
+            entry: r.get("routing.entry", "adaptive", one_of(&entries)),
+            // At degree 1 the tree is a chain through every node.
+            degree: r.get("routing.degree", "4", whole(2..=1024)),
+            threshold: r.get("routing.threshold", "2", whole(1..=1_000_000)),
+            window: r.get("routing.window", "10s", period),
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -103,14 +221,48 @@ pub(crate) struct Cache {
     pub max_variants: usize,
 }
 
+impl Cache {
+    fn read(r: &mut Reader) -> Self {
+        let cookies = [
+            ("pass", SetCookie::Pass),
+            ("strip", SetCookie::Strip),
+            ("store", SetCookie::Store),
+        ];
+        Self {
+            set_cookie: r.get("cache.set_cookie", "pass", one_of(&cookies)),
+            client_reload: r.get("cache.client_reload", "false", flag),
+            heuristic_max: r.get("cache.heuristic_max", "1d", duration),
+            heuristic_with_cookie: r.get("cache.heuristic_with_cookie", "false", flag),
+            stale_if_error: r.get("cache.stale_if_error", "0s", duration),
+            max_variants: r.get("cache.max_variants", "16", whole(1..=1024)),
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Purge {
     pub allow: Vec<IpNet>,
 }
 
+impl Purge {
+    fn read(r: &mut Reader) -> Self {
+        Self {
+            allow: r.list("purge.allow", network),
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Memory {
     pub limit: u64,
+}
+
+impl Memory {
+    fn read(r: &mut Reader) -> Self {
+        Self {
+            limit: r.get("memory.limit", "256MiB", size(ByteSize::mib(1))),
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -121,8 +273,28 @@ pub(crate) struct Timeouts {
     pub drain: Duration,
 }
 
+impl Timeouts {
+    fn read(r: &mut Reader) -> Self {
+        Self {
+            connect: r.get("timeouts.connect", "5s", period),
+            first_byte: r.get("timeouts.first_byte", "60s", period),
+            silence: r.get("timeouts.silence", "60s", period),
+            drain: r.get("timeouts.drain", "15s", duration),
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Limits {
     pub origin_fetches: usize,
     pub origin_queue: usize,
+}
+
+impl Limits {
+    fn read(r: &mut Reader) -> Self {
+        Self {
+            origin_fetches: r.get("limits.origin_fetches", "256", whole(1..=1_000_000)),
+            origin_queue: r.get("limits.origin_queue", "4096", whole(0..=1_000_000)),
+        }
+    }
 }
