@@ -1,12 +1,34 @@
-//! The rules of HTTP caching, as pure functions. No I/O and no clock.
+//! The rules of HTTP caching for a shared cache (RFC 9111), as pure functions. No I/O and no clock.
+//!
+//! A response is judged once, as it arrives: [`assess`] gives its [`Terms`], and [`Variant`] and
+//! [`Validators`] keep what later requests are compared with. So a hit parses no stored field.
 
-/// What becomes of a response that has `Set-Cookie`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum SetCookie {
-    /// Never stored or shared.
-    Pass,
-    /// Stored without the field, which goes to the first request alone.
-    Strip,
-    /// Stored and shared as it is.
-    Store,
-}
+mod conditional;
+mod date;
+mod directives;
+mod encoding;
+mod fields;
+mod freshness;
+mod key;
+mod language;
+mod location;
+mod range;
+mod storable;
+mod syntax;
+mod tags;
+mod terms;
+mod validators;
+mod vary;
+mod wants;
+
+pub use conditional::{Selection, needs_origin, not_modified_fields, select, strip_conditions};
+pub use date::parse_date;
+pub use fields::{cdn_loop_has, has_token, strip_hop_by_hop};
+pub use key::{BadKey, Key, names_a_node};
+pub use location::{invalidated_by, map_location};
+pub use storable::{Policy, Refusal, SetCookie, Storable, assess};
+pub use tags::{invalidated_groups, tags};
+pub use terms::{Terms, Usability};
+pub use validators::{Validators, merge_304};
+pub use vary::Variant;
+pub use wants::Wants;

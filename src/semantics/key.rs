@@ -1,0 +1,244 @@
+//! The cache key: a request's URL, with scheme and authority in normal form (RFC 9110 4.2.3).
+
+use std::borrow::Borrow;
+use std::fmt::{self, Write};
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+
+use http::uri::Authority;
+
+use super::syntax::number;
+
+const LONGEST_HOST: usize = 255;
+
+/// The text `scheme://authority/target`. Cheap to clone.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Key(Arc<str>);
+
+/// Why no key can be made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum BadKey {
+    #[error("the URL must start with http://, https:// or /")]
+    Scheme,
+    #[error("the host is neither an ASCII name nor an IP address")]
+    Host,
+    #[error("the port is not a number up to 65535")]
+    Port,
+    #[error("the path must start with / and hold no control character")]
+    Target,
+}
+
+impl Key {
+    /// The key of a request. `target` is its path and query, or `*`, and is kept byte for byte.
+    ///
+    /// A `host` that is missing or [names a node](names_a_node) gives way to the origin's.
+    pub fn new(
+        https: bool,
+        host: Option<&[u8]>,
+        target: &str,
+        origin: &Authority,
+    ) -> Result<Self, BadKey> {
+        let named = match host {
+            None | Some([]) => None,
+            Some(host) => Some(Host::parse(host)?).filter(|host| !host.is_a_node()),
+        };
+        match named {
+            Some(host) => Self::assemble(https, host.on_scheme(https), target),
+            None => Self::assemble(https, Host::of_origin(origin)?, target),
+        }
+    }
+
+    /// The key that a client causes by asking for `url`, which is absolute or a path on the origin.
+    ///
+    /// As in a client, user name and fragment are dropped, and spaces and non-ASCII text escaped.
+    /// Dot segments stay, so that every key can be named.
+    pub fn from_url(url: &str, origin: &Authority) -> Result<Self, BadKey> {
+        let url = url.trim();
+        if url.starts_with('/') {
+            return Self::new(false, None, &as_sent(url)?, origin);
+        }
+        let (https, rest) = split_scheme(url).ok_or(BadKey::Scheme)?;
+        let (authority, rest) = split_authority(rest);
+        match without_userinfo(authority) {
+            "" => Err(BadKey::Host),
+            host => Self::new(https, Some(host.as_bytes()), &as_sent(rest)?, origin),
+        }
+    }
+
+    /// A key that another node made. Only its shape is checked.
+    pub fn from_peer(text: &str) -> Result<Self, BadKey> {
+        if !text.starts_with("http://") && !text.starts_with("https://") {
+            return Err(BadKey::Scheme);
+        }
+        let key = Self(text.into());
+        Host::parse(key.authority().as_bytes())?;
+        let target = key.target();
+        let printable = target.bytes().all(|byte| byte > b' ' && byte != 0x7f);
+        if printable && (target.starts_with('/') || target == "*") {
+            Ok(key)
+        } else {
+            Err(BadKey::Target)
+        }
+    }
+
+    pub(super) fn assemble(https: bool, host: Host<'_>, target: &str) -> Result<Self, BadKey> {
+        let root = match target.as_bytes() {
+            [b'/', ..] | b"*" => "",
+            [] | [b'?', ..] => "/",
+            _ => return Err(BadKey::Target),
+        };
+        let mut text =
+            String::with_capacity("https://:65535/".len() + host.name.len() + target.len());
+        text.push_str(if https { "https://" } else { "http://" });
+        text.push_str(host.name);
+        text.make_ascii_lowercase();
+        if let Some(port) = host.port {
+            write!(text, ":{port}").expect("a String takes any text");
+        }
+        text.push_str(root);
+        text.push_str(target);
+        Ok(Self(text.into()))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn is_https(&self) -> bool {
+        self.0.starts_with("https")
+    }
+
+    pub fn scheme(&self) -> &str {
+        if self.is_https() { "https" } else { "http" }
+    }
+
+    /// Authority and target: what a purge names, since it covers both schemes.
+    pub fn schemeless(&self) -> &str {
+        &self.0[self.scheme().len() + "://".len()..]
+    }
+
+    pub fn authority(&self) -> &str {
+        self.parts().0
+    }
+
+    pub fn target(&self) -> &str {
+        self.parts().1
+    }
+
+    fn parts(&self) -> (&str, &str) {
+        let text = self.schemeless();
+        let end = text.bytes().position(|byte| matches!(byte, b'/' | b'*'));
+        text.split_at(end.unwrap_or(text.len()))
+    }
+}
+
+impl Borrow<str> for Key {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// Whether a `Host` is an IP address or `localhost`, on any port, and so names no site.
+pub fn names_a_node(host: &[u8]) -> bool {
+    Host::parse(host).is_ok_and(Host::is_a_node)
+}
+
+/// A checked host and port.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Host<'a> {
+    name: &'a str,
+    port: Option<u16>,
+}
+
+impl<'a> Host<'a> {
+    pub fn parse(text: &'a [u8]) -> Result<Self, BadKey> {
+        let (name, port) = match text.iter().rposition(|byte| matches!(byte, b':' | b']')) {
+            Some(at) if text[at] == b':' => (&text[..at], &text[at + 1..]),
+            _ => (text, &[][..]),
+        };
+        let name = str::from_utf8(name).map_err(|_| BadKey::Host)?;
+        let in_name = |byte: u8| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte);
+        let valid = match name.strip_prefix('[').and_then(|n| n.strip_suffix(']')) {
+            Some(address) => address.parse::<Ipv6Addr>().is_ok(),
+            None => (1..=LONGEST_HOST).contains(&name.len()) && name.bytes().all(in_name),
+        };
+        if !valid {
+            return Err(BadKey::Host);
+        }
+        let port = match port {
+            [] => None,
+            digits => Some(
+                number(digits)
+                    .and_then(|n| n.try_into().ok())
+                    .ok_or(BadKey::Port)?,
+            ),
+        };
+        Ok(Self { name, port })
+    }
+
+    /// The origin stands in under both schemes, and a purge must find it under one name.
+    pub fn of_origin(origin: &'a Authority) -> Result<Self, BadKey> {
+        Ok(Self::parse(without_userinfo(origin.as_str()).as_bytes())?.on_either_scheme())
+    }
+
+    /// Drops the port if it is the scheme's default.
+    pub fn on_scheme(mut self, https: bool) -> Self {
+        self.port
+            .take_if(|port| *port == if https { 443 } else { 80 });
+        self
+    }
+
+    pub fn on_either_scheme(self) -> Self {
+        self.on_scheme(true).on_scheme(false)
+    }
+
+    fn is_a_node(self) -> bool {
+        self.name.starts_with('[')
+            || self.name.eq_ignore_ascii_case("localhost")
+            || self.name.parse::<Ipv4Addr>().is_ok()
+    }
+}
+
+impl PartialEq for Host<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        self.port == other.port && self.name.eq_ignore_ascii_case(other.name)
+    }
+}
+
+/// Whether an absolute URL is `https`, and what follows `://`. `None` for any other scheme.
+pub(super) fn split_scheme(url: &str) -> Option<(bool, &str)> {
+    let (scheme, rest) = url.split_once("://")?;
+    let https = scheme.eq_ignore_ascii_case("https");
+    (https || scheme.eq_ignore_ascii_case("http")).then_some((https, rest))
+}
+
+pub(super) fn split_authority(rest: &str) -> (&str, &str) {
+    rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()))
+}
+
+fn without_userinfo(authority: &str) -> &str {
+    authority
+        .rsplit_once('@')
+        .map_or(authority, |(_, host)| host)
+}
+
+/// The target that a client sends for the path, query and fragment of a URL.
+pub(super) fn as_sent(reference: &str) -> Result<String, BadKey> {
+    let mut target = String::with_capacity(reference.len());
+    for byte in reference.bytes().take_while(|&byte| byte != b'#') {
+        if byte.is_ascii_control() {
+            return Err(BadKey::Target);
+        } else if byte.is_ascii_graphic() {
+            target.push(byte.into());
+        } else {
+            write!(target, "%{byte:02X}").expect("a String takes any text");
+        }
+    }
+    Ok(target)
+}

@@ -1,0 +1,102 @@
+//! The URLs that a response names in `Location` and `Content-Location`.
+
+use http::header::{CONTENT_LOCATION, LOCATION};
+use http::uri::Authority;
+use http::{HeaderMap, HeaderValue};
+
+use super::key::{Host, Key, as_sent, split_authority, split_scheme};
+
+/// Maps a URL on the origin's own authority to the host that the client used.
+///
+/// `None` means that the field stays as it is.
+pub fn map_location(
+    location: &HeaderValue,
+    origin: &Authority,
+    client_host: &[u8],
+    https: bool,
+) -> Option<HeaderValue> {
+    let url = Absolute::parse(str::from_utf8(location.as_bytes()).ok()?, https)?;
+    let origin = Host::of_origin(origin).ok()?;
+    let client = Host::parse(client_host).ok()?;
+    // Mapping a redirect to HTTPS back to HTTP would send the client round in circles.
+    let upgrades = url.https && !https;
+    if upgrades || url.host.on_either_scheme() != origin || client.on_either_scheme() == origin {
+        return None;
+    }
+    let scheme: &[u8] = if https { b"https://" } else { b"http://" };
+    HeaderValue::from_bytes(&[scheme, client_host, url.rest.as_bytes()].concat()).ok()
+}
+
+/// The keys, other than its own, that a successful unsafe request invalidates (RFC 9111 4.4).
+pub fn invalidated_by(key: &Key, response: &HeaderMap) -> Vec<Key> {
+    let mut keys: Vec<Key> = [LOCATION, CONTENT_LOCATION]
+        .iter()
+        .filter_map(|name| str::from_utf8(response.get(name)?.as_bytes()).ok())
+        .filter_map(|reference| resolve(key, reference.trim()))
+        .filter(|named| named != key)
+        .collect();
+    keys.dedup();
+    keys
+}
+
+/// An HTTP URL with an authority.
+struct Absolute<'a> {
+    https: bool,
+    host: Host<'a>,
+    rest: &'a str,
+}
+
+impl<'a> Absolute<'a> {
+    fn parse(reference: &'a str, base_is_https: bool) -> Option<Self> {
+        let (https, rest) = match reference.strip_prefix("//") {
+            Some(rest) => (base_is_https, rest),
+            None => split_scheme(reference)?,
+        };
+        let (authority, rest) = split_authority(rest);
+        let host = Host::parse(authority.as_bytes()).ok()?.on_scheme(https);
+        Some(Self { https, host, rest })
+    }
+}
+
+/// Resolves a reference (RFC 3986 5.2), if it stays within the origin of `base`.
+fn resolve(base: &Key, reference: &str) -> Option<Key> {
+    let https = base.is_https();
+    let host = Host::parse(base.authority().as_bytes()).ok()?;
+    let (base_path, _) = split_query(base.target());
+
+    let (first_segment, _) = split_authority(reference);
+    let (directory, rest) = if reference.starts_with("//") || first_segment.contains(':') {
+        let url = Absolute::parse(reference, https)?;
+        (url.https == https && url.host == host).then_some(("", url.rest))?
+    } else {
+        match reference.as_bytes().first()? {
+            b'#' => return None,
+            b'?' => (base_path, reference),
+            b'/' => ("", reference),
+            _ => (&base_path[..=base_path.rfind('/')?], reference),
+        }
+    };
+    let target = format!("{directory}{}", as_sent(rest).ok()?);
+    let (path, query) = split_query(&target);
+    Key::assemble(https, host, &(without_dot_segments(path) + query)).ok()
+}
+
+fn split_query(target: &str) -> (&str, &str) {
+    target.split_at(target.find('?').unwrap_or(target.len()))
+}
+
+/// RFC 3986 5.2.4, for a path that is empty or starts with `/`.
+fn without_dot_segments(path: &str) -> String {
+    let mut kept = Vec::new();
+    for segment in path.split('/').skip(1) {
+        match segment {
+            "." => {}
+            ".." => drop(kept.pop()),
+            _ => kept.push(segment),
+        }
+    }
+    if path.ends_with("/.") || path.ends_with("/..") {
+        kept.push("");
+    }
+    format!("/{}", kept.join("/"))
+}

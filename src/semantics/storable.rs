@@ -1,0 +1,241 @@
+//! Whether a response may be stored, and so shared (RFC 9111 3).
+
+use std::fmt;
+use std::time::{Duration, SystemTime};
+
+use http::header::{AUTHORIZATION, CONTENT_TYPE, COOKIE, SET_COOKIE};
+use http::{HeaderMap, HeaderName, StatusCode};
+use serde::{Deserialize, Serialize};
+
+use super::directives::{Directive, Directives};
+use super::freshness::{explicit_lifetime, heuristic_lifetime, initial_age};
+use super::syntax::{lines, without_parameters};
+use super::terms::Terms;
+use super::validators::Validators;
+use super::vary::varied_names;
+
+/// What becomes of a response that has `Set-Cookie`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum SetCookie {
+    /// Never stored or shared.
+    #[default]
+    Pass,
+    /// Stored without the field, which goes to the first request alone.
+    Strip,
+    /// Stored and shared as it is.
+    Store,
+}
+
+/// The choices that the RFCs leave to the operator.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Policy {
+    pub set_cookie: SetCookie,
+    /// Whether a client's `no-cache`, `no-store`, `max-age` and `min-fresh` count.
+    pub client_reload: bool,
+    /// The longest lifetime to guess when the origin states none. Zero turns guessing off.
+    pub heuristic_max: Duration,
+    /// Whether to guess for the answer to a request with `Cookie`.
+    pub heuristic_with_cookie: bool,
+    /// The `stale-if-error` of a response that states none and does not forbid stale use.
+    pub stale_if_error: Duration,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            set_cookie: SetCookie::default(),
+            client_reload: false,
+            heuristic_max: Duration::from_secs(24 * 60 * 60),
+            heuristic_with_cookie: false,
+            stale_if_error: Duration::ZERO,
+        }
+    }
+}
+
+/// Leave to store a response.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Storable {
+    pub terms: Terms,
+    /// Its age when it was received.
+    pub age: Duration,
+    /// Those of its fields that go to the first request alone, and are not stored.
+    pub personal: Vec<HeaderName>,
+}
+
+/// Why a response is neither stored nor shared.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Refusal {
+    NoStore,
+    Private,
+    /// The request had `Authorization`, and the response does not allow sharing.
+    Authorization,
+    SetCookie,
+    /// `Vary` has `*`, or something else that is no field name.
+    VaryStar,
+    /// The status is never stored, or only with a stated lifetime.
+    Status,
+    /// No lifetime and no validator: a copy could never be used.
+    NoLifetime,
+    /// The request had `Cookie`, and the response states no lifetime.
+    Cookie,
+    EventStream,
+    RequestNoStore,
+}
+
+impl Refusal {
+    /// In the order of declaration, so `refusal as usize` indexes it.
+    pub const ALL: [Self; 10] = [
+        Self::NoStore,
+        Self::Private,
+        Self::Authorization,
+        Self::SetCookie,
+        Self::VaryStar,
+        Self::Status,
+        Self::NoLifetime,
+        Self::Cookie,
+        Self::EventStream,
+        Self::RequestNoStore,
+    ];
+
+    /// A label for metrics, logs and `Cache-Status`.
+    pub const fn as_str(self) -> &'static str {
+        match self {
+            Self::NoStore => "no-store",
+            Self::Private => "private",
+            Self::Authorization => "authorization",
+            Self::SetCookie => "set-cookie",
+            Self::VaryStar => "vary-star",
+            Self::Status => "status",
+            Self::NoLifetime => "no-lifetime",
+            Self::Cookie => "cookie",
+            Self::EventStream => "event-stream",
+            Self::RequestNoStore => "request-no-store",
+        }
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+/// Judges the answer to a GET that was `sent`, and whose head was `received`, at these times.
+pub fn assess(
+    policy: &Policy,
+    request: &HeaderMap,
+    status: StatusCode,
+    response: &HeaderMap,
+    sent: SystemTime,
+    received: SystemTime,
+) -> Result<Storable, Refusal> {
+    let directives = Directives::of(response);
+    check_request(policy, request, &directives)?;
+    check_response(policy, status, response, &directives)?;
+
+    let explicit = explicit_lifetime(&directives, response, received);
+    if explicit.is_none() && !directives.public && !cacheable_by_default(status) {
+        return Err(Refusal::Status);
+    }
+    let stated = directives.no_cache.then_some(Duration::ZERO).or(explicit);
+    let lifetime =
+        stated.unwrap_or_else(|| heuristic_lifetime(response, received).min(policy.heuristic_max));
+    let terms = Terms::new(lifetime, &directives);
+    if terms.usable_until().is_zero() && !Validators::of(response).any() {
+        return Err(Refusal::NoLifetime);
+    }
+    // Not even kept for revalidation: a personal page may have one `Last-Modified` for everyone.
+    if stated.is_none() && request.contains_key(COOKIE) && !policy.heuristic_with_cookie {
+        return Err(Refusal::Cookie);
+    }
+
+    Ok(Storable {
+        terms: match directives.stale_if_error {
+            Some(_) => terms,
+            None => terms.with_error_window(policy.stale_if_error),
+        },
+        age: initial_age(response, sent, received),
+        personal: personal_fields(policy, response, directives.withheld),
+    })
+}
+
+/// These come first, so that a refusal which one client brought about is reported as such.
+fn check_request(
+    policy: &Policy,
+    request: &HeaderMap,
+    directives: &Directives,
+) -> Result<(), Refusal> {
+    if request.contains_key(AUTHORIZATION) && !directives.allow_authorized() {
+        Err(Refusal::Authorization)
+    } else if policy.client_reload && Directive::all(request).any(|d| d.is("no-store")) {
+        Err(Refusal::RequestNoStore)
+    } else {
+        Ok(())
+    }
+}
+
+fn check_response(
+    policy: &Policy,
+    status: StatusCode,
+    response: &HeaderMap,
+    directives: &Directives,
+) -> Result<(), Refusal> {
+    let is_event_stream =
+        |media_type| without_parameters(media_type).eq_ignore_ascii_case(b"text/event-stream");
+
+    if never_stored(status) || directives.must_understand && !understood(status) {
+        Err(Refusal::Status)
+    } else if directives.no_store && !directives.must_understand {
+        // Beside `must-understand`, `no-store` is meant for caches that do not (5.2.2.3).
+        Err(Refusal::NoStore)
+    } else if directives.private {
+        Err(Refusal::Private)
+    } else if lines(response, CONTENT_TYPE).any(is_event_stream) {
+        Err(Refusal::EventStream)
+    } else if policy.set_cookie == SetCookie::Pass && response.contains_key(SET_COOKIE) {
+        Err(Refusal::SetCookie)
+    } else if varied_names(response).is_none() {
+        Err(Refusal::VaryStar)
+    } else {
+        Ok(())
+    }
+}
+
+fn personal_fields(
+    policy: &Policy,
+    response: &HeaderMap,
+    mut names: Vec<HeaderName>,
+) -> Vec<HeaderName> {
+    if policy.set_cookie == SetCookie::Strip {
+        names.push(SET_COOKIE);
+    }
+    names.retain(|name| response.contains_key(name));
+    names.sort_unstable_by(|a, b| a.as_str().cmp(b.as_str()));
+    names.dedup();
+    names
+}
+
+/// Answers to one request's range, conditions or connection, and those that RFC 6585 bars.
+fn never_stored(status: StatusCode) -> bool {
+    matches!(
+        status.as_u16(),
+        100..=199 | 206 | 226 | 304 | 407 | 408 | 412 | 416 | 417 | 428 | 429 | 431 | 511
+    )
+}
+
+/// RFC 9110 15.1, and 451 by RFC 7725.
+fn cacheable_by_default(status: StatusCode) -> bool {
+    matches!(
+        status.as_u16(),
+        200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 451 | 501
+    )
+}
+
+/// The statuses whose caching rules we know: those of RFC 9110, and 451.
+fn understood(status: StatusCode) -> bool {
+    matches!(
+        status.as_u16(),
+        200..=205 | 300..=303 | 307 | 308 | 400..=417 | 421 | 422 | 426 | 451 | 500..=505
+    )
+}
