@@ -4,24 +4,24 @@
 //! search starts in the right arc and has almost nothing left to do.
 
 /// The length of the circle.
-pub(super) const TURN: f64 = (1u64 << 32) as f64;
+pub(crate) const TURN: f64 = (1u64 << 32) as f64;
 
 const POINTS_PER_ARC: usize = 4;
 
 /// A node's point. Points that coincide are ordered by rank.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Point {
+pub(crate) struct Point {
     pub at: u32,
     pub rank: u32,
 }
 
 /// Where a hash falls on the circle.
-pub(super) fn spot(hash: u64) -> u32 {
+pub(crate) fn spot(hash: u64) -> u32 {
     (hash >> 32) as u32
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Circle {
+pub(crate) struct Circle {
     points: Vec<Point>,
     /// The index of each arc's first point, and then the number of points.
     starts: Vec<u32>,
@@ -53,6 +53,14 @@ impl Circle {
         Self { points, starts }
     }
 
+    /// A circle of each rank's ids.
+    pub fn of_ids(ids: impl IntoIterator<Item = impl IntoIterator<Item = u32>>) -> Self {
+        let points = (0..)
+            .zip(ids)
+            .flat_map(|(rank, ids)| ids.into_iter().map(move |at| Point { at, rank }));
+        Self::new(&points.collect::<Vec<_>>())
+    }
+
     /// Every point, clockwise from zero.
     pub fn points(&self) -> &[Point] {
         &self.points
@@ -69,6 +77,26 @@ impl Circle {
     pub fn clockwise(&self, index: usize) -> impl DoubleEndedIterator<Item = &Point> {
         let (behind, ahead) = self.points.split_at(index);
         ahead.iter().chain(behind)
+    }
+
+    /// The ranks met in one turn clockwise from `at`.
+    pub fn successors(&self, at: u32) -> impl Iterator<Item = usize> {
+        self.clockwise(self.before(at))
+            .map(|point| point.rank as usize)
+    }
+
+    /// Each rank's share when a key belongs to its first successor.
+    pub fn successor_shares(&self, ranks: usize) -> Vec<f64> {
+        let mut shares = vec![0.0; ranks];
+        let mut previous = self
+            .points
+            .last()
+            .map_or(0.0, |last| f64::from(last.at) - TURN);
+        for point in &self.points {
+            shares[point.rank as usize] += (f64::from(point.at) - previous) / TURN;
+            previous = f64::from(point.at);
+        }
+        shares
     }
 }
 

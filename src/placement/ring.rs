@@ -1,14 +1,14 @@
 //! The weighted consistent-hash ring.
 //!
-//! A key belongs to the nearest point in either direction, as in Lewin's thesis. A point then
-//! owns half of two gaps rather than all of one, which halves the variance of a share.
+//! A key belongs to the nearest point in either direction, where Lewin's thesis goes clockwise.
+//! A point then owns half of two gaps rather than all of one, which halves a share's variance.
 //!
 //! Weight divides distance instead of multiplying points. The distance to a node's nearest point
 //! is exponential, so the least weighted distance falls to each node in proportion to its weight,
 //! and a node of weight 1000 costs no more memory than one of weight 0.01.
 
+use super::Node;
 use super::circle::{Circle, Point, TURN, spot};
-use super::{Member, Seed};
 
 /// Gives a share a standard deviation of 1/sqrt(2 * 2048) = 1.6%, so 10% over is six of those.
 const POINTS_PER_NODE: u32 = 2048;
@@ -21,12 +21,11 @@ pub(super) struct Ring {
 }
 
 impl Ring {
-    pub fn new(seed: Seed, members: &[&Member]) -> Self {
+    pub fn new(members: &[Node]) -> Self {
         let mut points = Vec::with_capacity(members.len() * POINTS_PER_NODE as usize);
         for (rank, member) in (0..).zip(members) {
-            let name = seed.hash(member.name.as_bytes());
             for index in 0..POINTS_PER_NODE {
-                let at = spot(name.point(index));
+                let at = spot(member.name.point(index));
                 points.push(Point { at, rank });
             }
         }
