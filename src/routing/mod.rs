@@ -2,6 +2,8 @@
 
 mod counters;
 mod demand;
+pub mod multihash;
+pub mod overlay;
 mod tree;
 
 pub use demand::{Demand, Rules, SMALL_BODY, Seat};
@@ -15,6 +17,8 @@ pub enum Strategy {
     Tree,
     /// One copy, at the URL's owner.
     Ring,
+    /// As many replicas as demand calls for: see [`multihash`].
+    Multihash,
 }
 
 /// Where a request enters its URL's tree.
