@@ -5,7 +5,7 @@ use std::ops::Range;
 use http::header::{
     AGE, CACHE_CONTROL, CACHE_STATUS, CDN_CACHE_CONTROL, CONTENT_LOCATION, DATE, ETAG, EXPIRES,
     IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, LAST_MODIFIED,
-    RANGE, VARY, VIA,
+    RANGE, SET_COOKIE, VARY, VIA,
 };
 use http::{HeaderMap, HeaderName, StatusCode};
 
@@ -14,8 +14,8 @@ use super::range::select_range;
 use super::syntax::{lines, sole};
 use super::validators::Validators;
 
-/// Those that RFC 9110 15.4.5 asks for, and those that tell a later cache about this one.
-const KEPT_IN_304: [HeaderName; 10] = [
+/// Those that RFC 9110 15.4.5 asks for, and those that concern the exchange and not the body.
+const KEPT_IN_304: [HeaderName; 11] = [
     AGE,
     CACHE_CONTROL,
     CACHE_STATUS,
@@ -24,6 +24,7 @@ const KEPT_IN_304: [HeaderName; 10] = [
     DATE,
     ETAG,
     EXPIRES,
+    SET_COOKIE,
     VARY,
     VIA,
 ];

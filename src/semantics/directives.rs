@@ -54,7 +54,7 @@ impl<'a> Directive<'a> {
 }
 
 /// What a response says to a shared cache.
-#[derive(Debug, Default, PartialEq)]
+#[derive(Debug, Default)]
 pub(super) struct Directives {
     /// They came from `CDN-Cache-Control`, so `Expires` does not count either.
     pub targeted: bool,
@@ -78,7 +78,10 @@ impl Directives {
     pub fn of(response: &HeaderMap) -> Self {
         Self::from_targeted(response).unwrap_or_else(|| {
             let mut directives = Self::default();
-            Directive::all(response).for_each(|directive| directives.add(directive));
+            for member in members(response, CACHE_CONTROL) {
+                directives.add(Directive::parse(member));
+                directives.add_misjoined(member);
+            }
             directives
         })
     }
@@ -118,6 +121,18 @@ impl Directives {
         directives.targeted.then_some(directives)
     }
 
+    /// `max-age=60; private` is malformed, but what its author forbids is plain.
+    fn add_misjoined(&mut self, member: &[u8]) {
+        if member.contains(&b'"') {
+            return;
+        }
+        for word in member.split(|byte| b"; \t".contains(byte)) {
+            self.no_store |= word.eq_ignore_ascii_case(b"no-store");
+            self.no_cache |= word.eq_ignore_ascii_case(b"no-cache");
+            self.private |= word.eq_ignore_ascii_case(b"private");
+        }
+    }
+
     fn add(&mut self, directive: Directive<'_>) {
         // Of two values the first counts, and an invalid one means stale (RFC 9111 4.2.1).
         let set = |slot: &mut Option<Duration>| {
@@ -142,14 +157,6 @@ impl Directives {
                 Some(names) => self.withheld.extend(names),
                 None => self.private = true,
             },
-            // `private; max-age=60` is malformed, but what its author meant is plain.
-            name if name.contains(&b';') || name.contains(&b' ') => {
-                for word in name.split(|byte| b"; ".contains(byte)) {
-                    self.no_store |= word == b"no-store";
-                    self.no_cache |= word == b"no-cache";
-                    self.private |= word == b"private";
-                }
-            }
             _ => {}
         }
     }

@@ -17,6 +17,8 @@ mod storable;
 mod syntax;
 mod tags;
 mod terms;
+#[cfg(test)]
+mod tests;
 mod validators;
 mod vary;
 mod wants;

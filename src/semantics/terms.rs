@@ -64,7 +64,7 @@ impl Terms {
         }
     }
 
-    /// Widens `stale-if-error` on the word of someone other than the origin, unless it forbade that.
+    /// Widens `stale-if-error` for the operator or a client, unless the origin forbade stale use.
     pub(super) fn with_error_window(mut self, window: Duration) -> Self {
         if self.may_be_stale {
             self.stale_if_error = self.stale_if_error.max(millis::floor(window));
