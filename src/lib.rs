@@ -2,9 +2,12 @@
 //!
 //! [`placement`] says which node holds a key, and [`routing`] whom to ask for it.
 
+#[doc(hidden)]
+pub mod cli;
 pub mod placement;
 pub mod routing;
 
+mod access_log;
 mod admin;
 mod body;
 mod cluster;

@@ -14,7 +14,7 @@ use ipnet::IpNet;
 const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
 
 /// Turns a setting's text into its value.
-pub(crate) trait Parser<T>: Fn(&str) -> Result<T, String> {}
+pub(super) trait Parser<T>: Fn(&str) -> Result<T, String> {}
 
 impl<T, F: Fn(&str) -> Result<T, String>> Parser<T> for F {}
 
@@ -52,7 +52,7 @@ pub(super) fn flag(text: &str) -> Result<bool, String> {
     one_of(&[("true", true), ("false", false)])(text)
 }
 
-pub(crate) fn whole<T: FromStr + PartialOrd + Display>(range: RangeInclusive<T>) -> impl Parser<T> {
+pub(super) fn whole<T: FromStr + PartialOrd + Display>(range: RangeInclusive<T>) -> impl Parser<T> {
     within("a whole number", range)
 }
 

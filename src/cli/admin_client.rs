@@ -1,0 +1,216 @@
+//! Calls to a node's admin port.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use http::StatusCode;
+use http::uri::Authority;
+use reqwest::{RequestBuilder, Url};
+use serde::de::DeserializeOwned;
+
+use super::client;
+use crate::admin::api::{
+    ClusterReport, ErrorReport, Explanation, LoadReport, NodeLoad, PurgeReport, PurgeRequest,
+};
+use crate::config::{Secret, SecretKind};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
+/// In case the address is that of some other server.
+const MAX_ANSWER: usize = 16 << 20;
+
+/// The flags of every command that asks a node.
+#[derive(clap::Args)]
+pub(super) struct AdminArgs {
+    /// Any node's admin port
+    #[arg(
+        long,
+        value_name = "ADDR",
+        env = "TREERING_ADMIN",
+        default_value = "127.0.0.1:9080"
+    )]
+    admin: String,
+    /// A file that holds the admin token, in place of TREERING_ADMIN_TOKEN
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// Print JSON, for scripts
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl AdminArgs {
+    pub(super) fn client(&self) -> Result<AdminClient> {
+        let address = client::server("--admin", &self.admin)?;
+        AdminClient::new(address, token(self.token_file.as_deref())?)
+    }
+}
+
+/// From `file`, or else from the variables that `serve` would take it from.
+pub(super) fn token(file: Option<&Path>) -> Result<Option<Secret>> {
+    let kind = SecretKind::ADMIN;
+    let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty());
+    let token = match (file, variable(kind.variable)) {
+        (Some(path), _) => Some(kind.read(path)),
+        (None, Some(text)) => Some(kind.check(&text.to_string_lossy())),
+        (None, None) => variable("TREERING_ADMIN_TOKEN_FILE").map(|path| kind.read(path.as_ref())),
+    };
+    token
+        .transpose()
+        .map_err(|cause| anyhow!("admin token: {cause}"))
+}
+
+pub(super) struct AdminClient {
+    http: reqwest::Client,
+    address: Authority,
+    base: Url,
+    token: Option<Secret>,
+}
+
+impl AdminClient {
+    pub(super) fn new(address: Authority, token: Option<Secret>) -> Result<Self> {
+        // Neither a proxy nor a redirect may carry the token elsewhere.
+        let http = reqwest::Client::builder()
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none())
+            .connect_timeout(CONNECT_TIMEOUT)
+            .timeout(ANSWER_TIMEOUT)
+            .build()?;
+        let base = format!("http://{address}/")
+            .parse()
+            .with_context(|| format!("{address} is not an address"))?;
+        Ok(Self {
+            http,
+            address,
+            base,
+            token,
+        })
+    }
+
+    pub(super) async fn cluster(&self) -> Result<ClusterReport> {
+        self.json(self.http.get(self.url(&["cluster"]))).await
+    }
+
+    pub(super) async fn load(&self) -> Result<LoadReport> {
+        self.json(self.http.get(self.url(&["load"]))).await
+    }
+
+    /// What each member that answered both times has done since `before`.
+    pub(super) async fn load_since(&self, before: &LoadReport) -> Result<LoadReport> {
+        let mut report = self.load().await?;
+        report.nodes.retain_mut(|now| {
+            match before.nodes.iter().find(|then| then.name == now.name) {
+                Some(then) => subtract(now, then),
+                None if before.unreachable.contains(&now.name) => {
+                    report.unreachable.push(now.name.clone());
+                    return false;
+                }
+                None => {}
+            }
+            true
+        });
+        Ok(report)
+    }
+
+    pub(super) async fn explain(&self, url: &str) -> Result<Explanation> {
+        self.json(self.http.get(self.url(&["explain"])).query(&[("url", url)]))
+            .await
+    }
+
+    pub(super) async fn purge(&self, purge: &PurgeRequest) -> Result<PurgeReport> {
+        self.json(self.http.post(self.url(&["purge"])).json(purge))
+            .await
+    }
+
+    pub(super) async fn forget(&self, name: &str) -> Result<()> {
+        self.send(self.http.delete(self.url(&["members", name])))
+            .await
+            .map(drop)
+    }
+
+    fn url(&self, route: &[&str]) -> Url {
+        let mut url = self.base.clone();
+        url.path_segments_mut()
+            .expect("an http URL has a path")
+            .clear()
+            .push("v1")
+            .extend(route);
+        url
+    }
+
+    async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
+        let body = self.send(request).await?;
+        serde_json::from_slice(&body).map_err(|_| self.stranger("something else"))
+    }
+
+    async fn send(&self, mut request: RequestBuilder) -> Result<Vec<u8>> {
+        if let Some(token) = &self.token {
+            request = request.bearer_auth(&token.0);
+        }
+        let mut response = request
+            .send()
+            .await
+            .map_err(|error| self.no_answer(error))?;
+        let mut body = Vec::new();
+        while let Some(chunk) = response
+            .chunk()
+            .await
+            .map_err(|error| self.no_answer(error))?
+        {
+            body.extend_from_slice(&chunk);
+            if body.len() > MAX_ANSWER {
+                return Err(self.stranger("too much"));
+            }
+        }
+        let (address, status) = (&self.address, response.status());
+        if response.headers().contains_key("cache-status") {
+            bail!("{address} is a cache's client port; give --admin the admin port");
+        }
+        if status.is_success() {
+            return Ok(body);
+        }
+        let Ok(ErrorReport { error }) = serde_json::from_slice(&body) else {
+            return Err(self.stranger(&status.to_string()));
+        };
+        match (status, &self.token) {
+            (StatusCode::UNAUTHORIZED, Some(_)) => {
+                bail!("{address} does not accept this admin token")
+            }
+            (StatusCode::UNAUTHORIZED, None) => bail!(
+                "{address} needs its admin token: set TREERING_ADMIN_TOKEN, or give --token-file"
+            ),
+            _ => bail!("{address} refused: {error}"),
+        }
+    }
+
+    fn no_answer(&self, error: reqwest::Error) -> anyhow::Error {
+        let error = anyhow::Error::from(error);
+        anyhow!(
+            "no answer from {}: {}; --admin names a node's admin port",
+            self.address,
+            error.root_cause()
+        )
+    }
+
+    fn stranger(&self, answer: &str) -> anyhow::Error {
+        anyhow!(
+            "{} is not a treering admin port: it answered {answer}",
+            self.address
+        )
+    }
+}
+
+/// A node that restarted in between has counters that ran backwards; they stop at zero.
+fn subtract(now: &mut NodeLoad, then: &NodeLoad) {
+    for (now, then) in [
+        (&mut now.client_requests, then.client_requests),
+        (&mut now.peer_requests_received, then.peer_requests_received),
+        (&mut now.peer_requests_sent, then.peer_requests_sent),
+        (&mut now.origin_requests, then.origin_requests),
+        (&mut now.client_bytes, then.client_bytes),
+        (&mut now.peer_bytes, then.peer_bytes),
+        (&mut now.peer_bodies, then.peer_bodies),
+    ] {
+        *now = now.saturating_sub(then);
+    }
+}

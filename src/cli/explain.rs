@@ -1,0 +1,121 @@
+//! `treering explain`: draws a URL's tree, and marks the nodes that hold a copy.
+
+use std::collections::HashMap;
+use std::process::ExitCode;
+
+use anyhow::Result;
+
+use super::admin_client::AdminArgs;
+use super::output::{self, DIM, GREEN, paint, seconds, size};
+use super::process;
+use crate::admin::api::{CopyReport, Explanation, TreePosition};
+use crate::text::printable;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// A URL as clients ask for it, or only its path
+    url: String,
+    #[command(flatten)]
+    admin: AdminArgs,
+}
+
+pub(super) fn run(Args { url, admin }: Args) -> Result<ExitCode> {
+    let explanation = process::block_on(1, admin.client()?.explain(&url))?;
+    if admin.json {
+        output::print_json(&explanation)?;
+    } else {
+        output::print(&describe(&explanation))?;
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn describe(explanation: &Explanation) -> String {
+    let Explanation {
+        key,
+        root,
+        strategy,
+        entry,
+        degree,
+        threshold,
+        holders,
+        ..
+    } = explanation;
+    let routing = match strategy.as_str() {
+        "tree" => format!("tree of degree {degree}, threshold {threshold}, {entry} entry"),
+        other => other.to_owned(),
+    };
+    let root = root.as_deref().unwrap_or("none: no member is a cache");
+    let mut lines = vec![
+        format!("key      {}", printable(key)),
+        format!("root     {}", printable(root)),
+        format!("routing  {}", printable(&routing)),
+        String::new(),
+        "origin".into(),
+    ];
+    lines.extend(draw(explanation));
+    lines.push(paint(
+        DIM,
+        "\n● holds a copy   ○ holds none   #n position\n",
+    ));
+    let copies = holders
+        .iter()
+        .flat_map(|holder| holder.copies.iter().map(|copy| row(&holder.node, copy)));
+    lines.push(if holders.is_empty() {
+        "No node holds a copy.".into()
+    } else {
+        output::table(
+            &["COPY AT", "STATUS", "SIZE", "AGE", "FRESH FOR"],
+            1,
+            copies,
+        )
+    });
+    lines.join("\n")
+}
+
+/// One line a position, depth first.
+fn draw(explanation: &Explanation) -> Vec<String> {
+    let mut children: HashMap<Option<u32>, Vec<&TreePosition>> = HashMap::new();
+    for position in &explanation.tree {
+        children.entry(position.parent).or_default().push(position);
+    }
+    // Taking each family out as it is drawn ends the walk, whatever the answer held.
+    let mut below = |parent: Option<u32>, indent: String| {
+        let family = children.remove(&parent).unwrap_or_default();
+        let last_first = family.into_iter().rev().enumerate();
+        last_first.map(move |(index, child)| (child, indent.clone(), index == 0))
+    };
+    let mut pending: Vec<_> = below(None, String::new()).collect();
+    let mut lines = Vec::new();
+    while let Some((position, indent, is_last)) = pending.pop() {
+        let (branch, trunk) = if is_last {
+            ("└── ", "    ")
+        } else {
+            ("├── ", "│   ")
+        };
+        let name = printable(&position.node);
+        let node = if explanation
+            .holders
+            .iter()
+            .any(|holder| holder.node == position.node)
+        {
+            paint(GREEN, &format!("● {name}"))
+        } else {
+            format!("○ {name}")
+        };
+        let number = paint(DIM, &format!("#{}", position.position));
+        lines.push(format!("{indent}{branch}{node} {number}"));
+        pending.extend(below(Some(position.position), indent + trunk));
+    }
+    lines
+}
+
+fn row(node: &str, copy: &CopyReport) -> Vec<String> {
+    let fresh_for = u64::try_from(copy.ttl).map_or_else(|_| "stale".into(), seconds);
+    vec![
+        node.to_owned(),
+        copy.status.to_string(),
+        size(copy.bytes),
+        seconds(copy.age),
+        fresh_for,
+    ]
+}

@@ -1,0 +1,60 @@
+//! The command line, one file a command.
+
+mod admin_client;
+mod check;
+mod client;
+mod completions;
+mod explain;
+mod forget;
+mod output;
+mod process;
+mod purge;
+mod replay;
+mod settings;
+mod status;
+mod trail;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// An HTTP edge cache cluster on consistent hashing and random trees
+#[derive(Parser)]
+#[command(
+    name = "treering",
+    version,
+    after_help = "New here? Try `treering demo`."
+)]
+enum Command {
+    /// Test settings without starting a node
+    Check(check::Args),
+    /// List a cluster's members and their load
+    Status(status::Args),
+    /// Draw a URL's tree, and show which nodes hold a copy
+    Explain(explain::Args),
+    /// Remove copies from every node
+    Purge(purge::Args),
+    /// Stop waiting for a member that vanished
+    Forget(forget::Args),
+    /// Send an access log's requests at a running cluster
+    Replay(replay::Args),
+    /// Print a shell's completion script
+    Completions(completions::Args),
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Check(args) => check::run(args),
+        Command::Status(args) => status::run(args),
+        Command::Explain(args) => explain::run(args),
+        Command::Purge(args) => purge::run(args),
+        Command::Forget(args) => forget::run(args),
+        Command::Replay(args) => replay::run(args),
+        Command::Completions(args) => completions::run(args),
+    };
+    outcome.unwrap_or_else(|error| {
+        output::remark(&format!("error: {error:#}"));
+        ExitCode::FAILURE
+    })
+}

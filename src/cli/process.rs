@@ -1,0 +1,90 @@
+//! What a command sets up for its whole process: threads, limits, logs and signals.
+
+use std::io;
+
+use anyhow::{Context, Result, anyhow};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::Builder;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use super::output;
+
+/// Runs `work` to its end on `workers` threads.
+pub(super) fn block_on<T>(workers: usize, work: impl Future<Output = Result<T>>) -> Result<T> {
+    let runtime = match workers {
+        1 => Builder::new_current_thread().enable_all().build(),
+        _ => Builder::new_multi_thread()
+            .worker_threads(workers)
+            .enable_all()
+            .build(),
+    };
+    let runtime = runtime.context("cannot start threads")?;
+    let outcome = runtime.block_on(work);
+    // Dropping it would wait for any DNS look-up that is under way.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// The usual soft limit of 1,024 is a few hundred connections.
+pub(super) fn raise_open_file_limit() {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    // macOS reports no hard limit, but refuses more than OPEN_MAX.
+    let wanted = maximum.or(current.map(|current| current.max(10_240)));
+    if let Err(error) = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: wanted,
+            maximum,
+        },
+    ) {
+        tracing::warn!(%error, "cannot raise the limit on open files");
+    }
+}
+
+/// Logs to stderr at the level that `TREERING_LOG` names. Libraries say no more than warnings.
+pub(super) fn start_logging(default: LevelFilter) -> Result<()> {
+    let level = match std::env::var("TREERING_LOG") {
+        Ok(name) if !name.is_empty() => name.trim().parse().map_err(|_| {
+            anyhow!("TREERING_LOG must be off, error, warn, info, debug or trace, not `{name}`")
+        })?,
+        _ => default,
+    };
+    let filter = Targets::new()
+        .with_target("treering", level)
+        .with_default(level.min(LevelFilter::WARN));
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(io::stderr)
+        .with_ansi(output::takes_colour(&io::stderr()))
+        .with_target(false)
+        // It would report a closed stderr to stderr, and panic.
+        .log_internal_errors(false);
+    Ok(tracing_subscriber::registry()
+        .with(lines)
+        .with(filter)
+        .try_init()?)
+}
+
+/// SIGTERM and Ctrl-C. Once this exists, neither kills the process.
+pub(super) struct Stop {
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl Stop {
+    pub(super) fn listen() -> Result<Self> {
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+        })
+    }
+
+    pub(super) async fn requested(&mut self) {
+        tokio::select! {
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
+        }
+    }
+}

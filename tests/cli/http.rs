@@ -1,0 +1,109 @@
+//! A scripted server and a plain client.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex};
+
+use socket2::{Domain, Socket, Type};
+
+use crate::process::PATIENCE;
+
+/// Answers one request a connection, and remembers each head.
+pub struct Server {
+    pub address: SocketAddr,
+    heads: Arc<Mutex<Vec<String>>>,
+}
+
+impl Server {
+    /// `script` gets the target, and returns the bytes to write.
+    pub fn start(script: impl Fn(&str) -> String + Send + Sync + 'static) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let server = Self {
+            address: listener.local_addr().unwrap(),
+            heads: Arc::default(),
+        };
+        let shared = Arc::new((script, Arc::clone(&server.heads)));
+        std::thread::spawn(move || {
+            for mut stream in listener.incoming().map_while(Result::ok) {
+                let shared = Arc::clone(&shared);
+                std::thread::spawn(move || {
+                    let lines = BufReader::new(&stream).lines().map_while(Result::ok);
+                    let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
+                    if let Some(target) = head.first().and_then(|line| line.split(' ').nth(1)) {
+                        shared.1.lock().unwrap().push(head.join("\n"));
+                        let _ = stream.write_all(shared.0(target).as_bytes());
+                    }
+                });
+            }
+        });
+        server
+    }
+
+    /// An origin whose answers are cacheable, and tagged with their first path segment.
+    pub fn origin() -> Self {
+        Self::start(|target| {
+            let tag = target.split('/').nth(1).unwrap();
+            response(
+                200,
+                &format!("cache-control: max-age=3600\r\ncache-tag: {tag}\r\n"),
+                target,
+            )
+        })
+    }
+
+    /// Takes requests and never answers.
+    pub fn silent() -> Self {
+        Self::start(|_| {
+            loop {
+                std::thread::park()
+            }
+        })
+    }
+
+    pub fn heads(&self) -> Vec<String> {
+        self.heads.lock().unwrap().clone()
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://{}", self.address)
+    }
+}
+
+pub fn response(status: u16, fields: &str, body: &str) -> String {
+    format!(
+        "HTTP/1.1 {status} X\r\nconnection: close\r\ncontent-length: {}\r\n{fields}\r\n{body}",
+        body.len()
+    )
+}
+
+/// A port that refuses connections. While the socket lives, nobody else can be given it.
+pub fn dead_port() -> (Socket, SocketAddr) {
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    socket
+        .bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into())
+        .unwrap();
+    let address = socket.local_addr().unwrap().as_socket().unwrap();
+    (socket, address)
+}
+
+#[derive(Debug)]
+pub struct Reply {
+    /// 0 if nothing came.
+    pub status: u16,
+    /// Head and body.
+    pub text: String,
+}
+
+pub fn get(server: SocketAddr, target: &str) -> Reply {
+    let mut stream = TcpStream::connect(server).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    let request = format!("GET {target} HTTP/1.1\r\nhost: {server}\r\nconnection: close\r\n\r\n");
+    stream.write_all(request.as_bytes()).unwrap();
+    let mut text = String::new();
+    let _ = stream.read_to_string(&mut text);
+    let status = text
+        .split(' ')
+        .nth(1)
+        .map_or(0, |code| code.parse().unwrap());
+    Reply { status, text }
+}
