@@ -1,1 +1,3 @@
 //! What a node holds.
+
+pub(crate) mod marks;

@@ -1,0 +1,330 @@
+//! Purge marks: which copies may no longer be served, agreed on without clocks.
+//!
+//! Each life of a node is an issuer, which numbers its marks 1, 2, 3... A node applies each
+//! issuer's marks in order, so one number an issuer, its frontier, says all that it has. Applying
+//! a mark raises the local [`Epoch`]. A copy records the epoch at which its fetch began, and only
+//! marks applied after that count against it.
+
+mod index;
+mod mark;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use index::Index;
+use mark::Target;
+pub use mark::{Epoch, Mark, MarkId, Tag, Verdict};
+
+/// The most that a mark takes in the log, the index (which may be half empty) and the floors.
+const BYTES_A_MARK: usize = 320;
+const FLOORS_A_MARK: usize = 4;
+/// The upper end keeps a whole log within one message between peers.
+const LOG_LENGTH: std::ops::RangeInclusive<usize> = 16..=1 << 18;
+
+/// For each issuer, the number of its newest mark that a node has.
+pub type Frontier = BTreeMap<u64, u64>;
+
+/// The marks that one node has and another lacks.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Delta {
+    /// The sender can no longer say what these marks, and their issuers' earlier ones, named.
+    lost: Vec<MarkId>,
+    marks: Vec<(MarkId, Mark)>,
+}
+
+impl Delta {
+    pub fn is_empty(&self) -> bool {
+        self.lost.is_empty() && self.marks.is_empty()
+    }
+}
+
+/// How many marks of each kind were applied.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct MarkCounts {
+    pub url: u64,
+    pub prefix: u64,
+    pub tag: u64,
+    pub all: u64,
+    /// Times that this node had missed more than a peer's log kept.
+    pub gaps: u64,
+}
+
+/// The marks that this node knows.
+pub struct Marks {
+    issuer: u64,
+    /// A copy of `state.epoch`, which hits read without the lock.
+    epoch: AtomicU64,
+    swept: AtomicU64,
+    state: RwLock<State>,
+}
+
+impl Marks {
+    /// `issuer` is random, and new each time that a node starts.
+    pub fn new(issuer: u64, memory_bytes: usize) -> Self {
+        let capacity = (memory_bytes / BYTES_A_MARK).clamp(*LOG_LENGTH.start(), *LOG_LENGTH.end());
+        Self {
+            issuer,
+            epoch: AtomicU64::new(0),
+            swept: AtomicU64::new(0),
+            state: RwLock::new(State {
+                epoch: Epoch(0),
+                issuers: BTreeMap::new(),
+                log: VecDeque::new(),
+                capacity,
+                index: Index::new(capacity * FLOORS_A_MARK),
+                last_wide_purge: Epoch(0),
+                counts: MarkCounts::default(),
+            }),
+        }
+    }
+
+    pub fn issuer(&self) -> u64 {
+        self.issuer
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        Epoch(self.epoch.load(Ordering::Acquire))
+    }
+
+    /// Applies a new mark of this node's own.
+    pub fn issue(&self, mark: Mark) -> MarkId {
+        let mut state = self.state.write();
+        let id = MarkId {
+            issuer: self.issuer,
+            seq: state.seq(self.issuer) + 1,
+        };
+        state.append(id, mark);
+        self.epoch.store(state.epoch.0, Ordering::Release);
+        id
+    }
+
+    /// The strongest mark on a copy applied after `since`. To remember a `Valid`, read
+    /// [`Self::epoch`] first and make that the copy's new `since`.
+    pub fn verdict(&self, schemeless: &str, tags: &[Tag], since: Epoch) -> Verdict {
+        if since >= self.epoch() {
+            return Verdict::Valid;
+        }
+        self.state.read().index.verdict(schemeless, tags, since)
+    }
+
+    /// Whether to take a verdict on every copy now; true once for each occasion. One is that half
+    /// the log is new, so that marks will soon be dropped before idle copies were checked against
+    /// them. The other is a hard purge of more than one URL, which leaves memory to free.
+    pub fn sweep_due(&self) -> bool {
+        let state = self.state.read();
+        let swept = self.swept.load(Ordering::Relaxed);
+        let due =
+            state.last_wide_purge.0 > swept || state.epoch.0 - swept >= state.capacity as u64 / 2;
+        if due {
+            self.swept.store(state.epoch.0, Ordering::Relaxed);
+        }
+        due
+    }
+
+    /// What a peer must have before it may answer for this URL, given that it has everything up
+    /// to `since`: for each issuer, the newest later mark that could name the URL.
+    pub fn needs(&self, schemeless: &str, since: Epoch) -> Vec<MarkId> {
+        if since >= self.epoch() {
+            return Vec::new();
+        }
+        let state = self.state.read();
+        let wide = state
+            .issuers
+            .values()
+            .flat_map(|issuer| [issuer.wide, issuer.lost])
+            .flatten();
+        let mut needs: Vec<MarkId> = wide
+            .chain(state.index.marks_on(schemeless).iter().copied())
+            .filter(|applied| applied.epoch > since)
+            .map(|applied| applied.id)
+            .collect();
+        needs.sort_unstable_by(|a, b| b.cmp(a));
+        needs.dedup_by_key(|id| id.issuer);
+        needs
+    }
+
+    pub fn covers(&self, ids: &[MarkId]) -> bool {
+        ids.is_empty() || {
+            let state = self.state.read();
+            ids.iter().all(|id| state.seq(id.issuer) >= id.seq)
+        }
+    }
+
+    /// The number of an issuer's newest mark here, or 0.
+    pub fn seq(&self, issuer: u64) -> u64 {
+        self.state.read().seq(issuer)
+    }
+
+    /// The frontier, and the epoch at which it stood so.
+    pub fn frontier(&self) -> (Frontier, Epoch) {
+        let state = self.state.read();
+        let seqs = state.issuers.iter().map(|(&id, issuer)| (id, issuer.seq));
+        (seqs.collect(), state.epoch)
+    }
+
+    /// A hash of the frontier, and the epoch at which it stood so.
+    pub fn digest(&self) -> (u64, Epoch) {
+        let state = self.state.read();
+        let digest = state.issuers.iter().fold(0, |digest, (&id, issuer)| {
+            digest ^ xxh3_64_with_seed(&issuer.seq.to_le_bytes(), id)
+        });
+        (digest, state.epoch)
+    }
+
+    /// Everything beyond another node's frontier.
+    pub fn beyond(&self, frontier: &Frontier) -> Delta {
+        self.state
+            .read()
+            .delta(|issuer| frontier.get(&issuer).copied().unwrap_or(0))
+    }
+
+    /// This node's own marks after its `seq`th.
+    pub fn issued_after(&self, seq: u64) -> Delta {
+        self.state
+            .read()
+            .delta(|issuer| if issuer == self.issuer { seq } else { u64::MAX })
+    }
+
+    /// Applies each mark that is next in its issuer's order, and ignores the others.
+    pub fn apply(&self, delta: &Delta) {
+        if delta.is_empty() {
+            return;
+        }
+        let mut state = self.state.write();
+        for &id in &delta.lost {
+            if id.seq > state.seq(id.issuer) {
+                state.skip_to(id);
+            }
+        }
+        for &(id, mark) in &delta.marks {
+            if id.seq.checked_sub(1) == Some(state.seq(id.issuer)) {
+                state.append(id, mark);
+            }
+        }
+        self.epoch.store(state.epoch.0, Ordering::Release);
+    }
+
+    pub fn counts(&self) -> MarkCounts {
+        self.state.read().counts
+    }
+}
+
+/// A mark, and the epoch that applying it began.
+#[derive(Clone, Copy)]
+struct Applied {
+    id: MarkId,
+    epoch: Epoch,
+}
+
+#[derive(Default)]
+struct Issuer {
+    seq: u64,
+    /// Its newest mark on more than one URL.
+    wide: Option<Applied>,
+    /// Its newest mark that is not in the log. All later ones are.
+    lost: Option<Applied>,
+}
+
+struct State {
+    epoch: Epoch,
+    issuers: BTreeMap<u64, Issuer>,
+    log: VecDeque<(Applied, Mark)>,
+    capacity: usize,
+    index: Index,
+    last_wide_purge: Epoch,
+    counts: MarkCounts,
+}
+
+impl State {
+    fn seq(&self, issuer: u64) -> u64 {
+        self.issuers.get(&issuer).map_or(0, |issuer| issuer.seq)
+    }
+
+    fn advance(&mut self, id: MarkId) -> (Applied, &mut Issuer) {
+        self.epoch.0 += 1;
+        let issuer = self.issuers.entry(id.issuer).or_default();
+        issuer.seq = id.seq;
+        (
+            Applied {
+                id,
+                epoch: self.epoch,
+            },
+            issuer,
+        )
+    }
+
+    fn append(&mut self, id: MarkId, mark: Mark) {
+        if self.log.len() == self.capacity {
+            self.drop_oldest();
+        }
+        let (applied, issuer) = self.advance(id);
+        if !matches!(mark.target, Target::Url(_)) {
+            issuer.wide = Some(applied);
+            if !mark.soft {
+                self.last_wide_purge = applied.epoch;
+            }
+        }
+        self.log.push_back((applied, mark));
+        self.index.insert(mark, applied);
+        match mark.target {
+            Target::Url(_) => self.counts.url += 1,
+            Target::Prefix { .. } => self.counts.prefix += 1,
+            Target::Tag(_) => self.counts.tag += 1,
+            Target::All => self.counts.all += 1,
+        }
+    }
+
+    fn drop_oldest(&mut self) {
+        let Some((applied, mark)) = self.log.pop_front() else {
+            return;
+        };
+        self.index.remove(mark, applied.epoch);
+        let issuer = self.issuers.entry(applied.id.issuer).or_default();
+        if issuer.lost.is_none_or(|lost| lost.id.seq < applied.id.seq) {
+            issuer.lost = Some(applied);
+        }
+    }
+
+    /// Passes over marks that nobody can describe any more, at the price of doubting every copy.
+    fn skip_to(&mut self, id: MarkId) {
+        let (applied, issuer) = self.advance(id);
+        issuer.lost = Some(applied);
+        self.index.doubt_all(applied.epoch);
+        self.counts.gaps += 1;
+    }
+
+    fn delta(&self, has: impl Fn(u64) -> u64) -> Delta {
+        let mut lost = Vec::new();
+        let mut after = BTreeMap::new();
+        let mut count = 0;
+        for (&id, issuer) in &self.issuers {
+            let mut seq = has(id);
+            if let Some(gap) = issuer.lost.filter(|gap| gap.id.seq > seq) {
+                lost.push(gap.id);
+                seq = gap.id.seq;
+            }
+            if seq < issuer.seq {
+                after.insert(id, seq);
+                count += (issuer.seq - seq) as usize;
+            }
+        }
+        // From the newest end, so that the cost follows how far the other node is behind.
+        let newest_first = self
+            .log
+            .iter()
+            .rev()
+            .map(|&(applied, mark)| (applied.id, mark));
+        let mut marks: Vec<_> = newest_first
+            .filter(|(id, _)| after.get(&id.issuer).is_some_and(|&seq| id.seq > seq))
+            .take(count)
+            .collect();
+        marks.reverse();
+        Delta { lost, marks }
+    }
+}
