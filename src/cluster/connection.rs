@@ -1,0 +1,251 @@
+//! One HTTP/2 connection to a peer, and the watch for a peer that has frozen.
+//!
+//! Silence is counted in ticks rather than read off a clock. A stall of this process then costs
+//! the peer one tick, however long it lasts.
+
+use std::error::Error as _;
+use std::io;
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use http::{Request, Response};
+use hyper::body::Incoming;
+use hyper::client::conn::http2::{Builder, SendRequest};
+use hyper_util::rt::TokioIo;
+use rustls::pki_types::ServerName;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::sleep;
+use tokio_rustls::TlsConnector;
+use tokio_util::sync::CancellationToken;
+
+use super::streams::{Counted, Streams};
+use super::wire::{Call, Ping};
+use super::{LinkError, tls};
+use crate::body::Body;
+
+/// The most that HTTP/2 allows. It takes 4,096 stalled streams to use it up.
+pub(super) const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
+pub(super) const STREAM_WINDOW: u32 = 512 << 10;
+pub(super) const LARGEST_FRAME: u32 = 64 << 10;
+pub(super) const LARGEST_HEADER_LIST: u32 = 256 << 10;
+
+const TICKS_A_TIMEOUT: u32 = 10;
+/// Leaves one tick for the part of a tick that preceded the silence, and one for late timers.
+const SILENT_TICKS: u32 = TICKS_A_TIMEOUT - 2;
+const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// The body of a peer's answer. The peer is watched for as long as this is held.
+pub(crate) type LinkBody = Counted<Incoming>;
+
+/// Whether a body was cut because its link died, rather than by the peer on purpose.
+pub(crate) fn link_failed(error: &hyper::Error) -> bool {
+    match error
+        .source()
+        .and_then(|cause| cause.downcast_ref::<h2::Error>())
+    {
+        Some(cause) => cause.is_io() || cause.is_go_away(),
+        None => true,
+    }
+}
+
+pub(super) struct Connection {
+    sender: SendRequest<Body>,
+    streams: Arc<Streams>,
+    heard: Arc<AtomicBool>,
+    frozen: AtomicBool,
+    tick: Duration,
+    /// Ends hyper's tasks, and with them every open request and body.
+    tasks: Tasks,
+    closed: CancellationToken,
+}
+
+impl Connection {
+    /// The caller must run [`Self::watch`].
+    pub async fn open(
+        address: SocketAddr,
+        connector: &TlsConnector,
+        timeout: Duration,
+        stop: &CancellationToken,
+    ) -> Result<Self, LinkError> {
+        let tick = timeout / TICKS_A_TIMEOUT;
+        let secure = async {
+            let socket = TcpStream::connect(address).await?;
+            socket.set_nodelay(true)?;
+            connector
+                .connect(ServerName::from(address.ip()), socket)
+                .await
+        };
+        let patience = async {
+            for _ in 0..=SILENT_TICKS {
+                sleep(tick).await;
+            }
+        };
+        let stream = tokio::select! {
+            biased;
+            stream = secure => stream.map_err(|error| tls::explain(&error))?,
+            () = patience => return Err(LinkError::Frozen),
+        };
+
+        let heard = Arc::new(AtomicBool::new(false));
+        let tasks = Tasks(stop.child_token());
+        let (sender, dispatcher) = Builder::new(tasks.clone())
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .initial_stream_window_size(STREAM_WINDOW)
+            .max_frame_size(LARGEST_FRAME)
+            .max_header_list_size(LARGEST_HEADER_LIST)
+            // Frames still on their way to cancelled streams are no attack.
+            .max_concurrent_reset_streams(4096)
+            .max_local_error_reset_streams(None)
+            .handshake(TokioIo::new(Heard {
+                stream,
+                heard: heard.clone(),
+            }))
+            .await
+            .map_err(|_| LinkError::Lost)?;
+        let closed = CancellationToken::new();
+        let closing = closed.clone().drop_guard();
+        tasks.spawn(async move {
+            let _closing = closing;
+            if let Err(error) = dispatcher.await {
+                tracing::debug!(%address, %error, "a link closed");
+            }
+        });
+        Ok(Self {
+            sender,
+            streams: Arc::default(),
+            heard,
+            frozen: AtomicBool::new(false),
+            tick,
+            tasks,
+            closed,
+        })
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.closed.is_cancelled() || self.tasks.0.is_cancelled()
+    }
+
+    pub fn close(&self) {
+        self.tasks.0.cancel();
+    }
+
+    pub async fn send(&self, request: Request<Body>) -> Result<Response<LinkBody>, LinkError> {
+        let stream = self.streams.open();
+        match self.sender.clone().send_request(request).await {
+            Ok(response) => Ok(response.map(|body| stream.until_end_of(body))),
+            Err(_) if self.frozen.load(Ordering::Acquire) => Err(LinkError::Frozen),
+            Err(error) if link_failed(&error) => Err(LinkError::Lost),
+            Err(error) => Err(LinkError::Request(error.to_string())),
+        }
+    }
+
+    /// Runs until the connection is over, and then closes it. If the peer froze, `on_freeze` is
+    /// called before any request learns of it.
+    pub async fn watch(&self, on_freeze: impl FnOnce()) {
+        let _close = self.tasks.0.clone().drop_guard();
+        loop {
+            tokio::select! {
+                biased;
+                () = self.streams.until_busy() => {}
+                () = self.closed.cancelled() => return,
+                () = sleep(IDLE_TIMEOUT) => return,
+            }
+            if self.falls_silent().await {
+                self.frozen.store(true, Ordering::Release);
+                return on_freeze();
+            }
+        }
+    }
+
+    /// Returns false once no stream is open.
+    async fn falls_silent(&self) -> bool {
+        let mut silent = 0;
+        while silent < SILENT_TICKS {
+            sleep(self.tick).await;
+            if self.streams.is_idle() {
+                return false;
+            }
+            silent = if self.heard.swap(false, Ordering::Relaxed) {
+                0
+            } else {
+                silent + 1
+            };
+            if silent == 1 {
+                // hyper's own PING would time out by the clock, and behind queued data.
+                let pong = self.sender.clone().send_request(Ping.request());
+                self.tasks.spawn(pong);
+            }
+        }
+        true
+    }
+}
+
+#[derive(Clone)]
+struct Tasks(CancellationToken);
+
+impl Tasks {
+    fn spawn(&self, task: impl Future<Output: Send> + Send + 'static) {
+        tokio::spawn(self.0.clone().run_until_cancelled_owned(task));
+    }
+}
+
+impl<F: Future<Output: Send> + Send + 'static> hyper::rt::Executor<F> for Tasks {
+    fn execute(&self, task: F) {
+        self.spawn(task);
+    }
+}
+
+/// Notes that bytes arrived.
+struct Heard<S> {
+    stream: S,
+    heard: Arc<AtomicBool>,
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Heard<S> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let read = Pin::new(&mut self.stream).poll_read(cx, buffer);
+        if read.is_ready() {
+            self.heard.store(true, Ordering::Relaxed);
+        }
+        read
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Heard<S> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(cx, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write_vectored(cx, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}

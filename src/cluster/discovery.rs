@@ -1,0 +1,180 @@
+//! Looking for members: at the addresses to join, and wherever one went missing.
+
+use std::collections::{HashMap, HashSet};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use rand::seq::IteratorRandom;
+use tokio::net::lookup_host;
+use tokio::time::sleep;
+
+use super::{Cluster, LinkError};
+
+/// Between look-ups of a name, while this node is alone and once it has peers.
+const LOOK_UP_ALONE: Duration = Duration::from_secs(1);
+const LOOK_UP: Duration = Duration::from_secs(5);
+/// A name may have hundreds of addresses, and the first that answers knows all the others.
+const MEETINGS_A_ROUND: usize = 2;
+const BUSY_ROUND: Duration = Duration::from_millis(100);
+const IDLE_ROUND: Duration = Duration::from_secs(1);
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+const LAST_RETRY: Duration = Duration::from_secs(1);
+const LAST_RETRY_OF_STRANGER: Duration = Duration::from_secs(10);
+/// An address may come to lead to another node while the one that was met there lives on.
+const MEET_AGAIN: Duration = Duration::from_secs(60);
+
+/// An address at which no active member is known.
+struct Lead {
+    /// `None` while a meeting is under way.
+    due: Option<Instant>,
+    pause: Duration,
+    /// The life that answered there.
+    host: Option<u64>,
+    last_error: Option<LinkError>,
+}
+
+impl Lead {
+    fn new(now: Instant) -> Self {
+        Self {
+            due: Some(now),
+            pause: FIRST_RETRY,
+            host: None,
+            last_error: None,
+        }
+    }
+
+    fn failed(&mut self, address: SocketAddr, error: LinkError, now: Instant) {
+        let is_stranger = matches!(error, LinkError::OtherSecret | LinkError::Stranger(_));
+        if self.last_error.as_ref() != Some(&error) {
+            if is_stranger {
+                tracing::warn!("cannot join {address}: {error}");
+            } else {
+                tracing::info!("no member at {address} yet: {error}");
+            }
+        }
+        self.due = Some(now + self.pause);
+        self.pause = (self.pause * 2).min(if is_stranger {
+            LAST_RETRY_OF_STRANGER
+        } else {
+            LAST_RETRY
+        });
+        self.host = None;
+        self.last_error = Some(error);
+    }
+}
+
+impl Cluster {
+    /// Keeps the addresses of one `HOST:PORT` up to date. A failed look-up keeps the last ones.
+    pub(super) async fn resolve(self: Arc<Self>, name: String) {
+        let mut has_warned = false;
+        loop {
+            match lookup_host(&name).await {
+                Ok(found) => {
+                    has_warned = false;
+                    let found: HashSet<SocketAddr> = found.collect();
+                    if self.seeds.lock().insert(name.clone(), found.clone()) != Some(found) {
+                        self.seek_now.notify_one();
+                    }
+                }
+                Err(error) if !has_warned => {
+                    has_warned = true;
+                    tracing::warn!(
+                        "cannot resolve {name} (cluster.join), and will try again: {error}"
+                    );
+                }
+                Err(_) => {}
+            }
+            if name.parse::<SocketAddr>().is_ok() {
+                return;
+            }
+            let has_peers = self.membership.lock().has_peers();
+            sleep(if has_peers { LOOK_UP } else { LOOK_UP_ALONE }).await;
+        }
+    }
+
+    pub(super) async fn seek(self: Arc<Self>) {
+        let mut leads: HashMap<SocketAddr, Lead> = HashMap::new();
+        let mut meetings = FuturesUnordered::new();
+        loop {
+            let now = Instant::now();
+            self.review_leads(&mut leads, now);
+            let due = leads
+                .iter_mut()
+                .filter(|(_, lead)| lead.due.is_some_and(|due| due <= now));
+            // Trying an address whose link is down costs no handshake, as a rule.
+            let (down, fresh): (Vec<_>, Vec<_>) =
+                due.partition(|(address, _)| self.is_down(**address));
+            let fresh = fresh.into_iter().sample(&mut rand::rng(), MEETINGS_A_ROUND);
+            for (&address, lead) in down.into_iter().chain(fresh) {
+                lead.due = None;
+                let cluster = &self;
+                meetings.push(async move { (address, cluster.meet(address).await) });
+            }
+
+            let next = leads.values().filter_map(|lead| lead.due).min();
+            let pause = next.map_or(IDLE_ROUND, |due| due.saturating_duration_since(now));
+            tokio::select! {
+                Some((address, outcome)) = meetings.next() => {
+                    let now = Instant::now();
+                    let lead = leads.entry(address).or_insert_with(|| Lead::new(now));
+                    match outcome {
+                        Ok(host) => *lead = Lead { host: Some(host.life), ..Lead::new(now + MEET_AGAIN) },
+                        Err(error) => lead.failed(address, error, now),
+                    }
+                }
+                () = self.seek_now.notified() => {}
+                () = sleep(pause.clamp(BUSY_ROUND, IDLE_ROUND)) => {}
+            }
+        }
+    }
+
+    fn review_leads(&self, leads: &mut HashMap<SocketAddr, Lead>, now: Instant) {
+        let mut wanted: HashSet<SocketAddr> =
+            self.seeds.lock().values().flatten().copied().collect();
+        let members = self.membership.lock();
+        wanted.extend(members.missing().map(|peer| peer.id().address));
+        wanted.remove(&members.me().address);
+        for peer in members.active() {
+            wanted.remove(&peer.id().address);
+        }
+        // A suspect may have restarted, with nobody to join. Only those whose own probe failed
+        // look, or every rumour would cost it a handshake with each member.
+        self.suspects.lock().retain(|address| {
+            let mut suspects = members
+                .active()
+                .filter(|peer| peer.member.state() == foca::State::Suspect);
+            suspects.any(|peer| peer.id().address == *address)
+        });
+        wanted.extend(self.suspects.lock().iter());
+
+        leads.retain(|address, lead| lead.due.is_none() || wanted.contains(address));
+        for address in wanted {
+            let lead = leads.entry(address).or_insert_with(|| Lead::new(now));
+            let is_gone = |life| {
+                life != members.me().life
+                    && !members
+                        .peer_by_life(life)
+                        .is_some_and(|peer| peer.is_active())
+            };
+            if lead.due.is_some() && lead.host.is_some_and(is_gone) {
+                *lead = Lead::new(now + FIRST_RETRY);
+            }
+        }
+    }
+
+    /// Frees what is kept for members and addresses that are long gone.
+    pub(super) async fn tidy(self: Arc<Self>) {
+        loop {
+            sleep(Duration::from_secs(60)).await;
+            self.update(|members, now| members.prune(now));
+            let view = self.view();
+            self.links.retain(|address, link| {
+                view.members.iter().any(|member| member.address == *address)
+                    || !link.retire_if_unused()
+            });
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! What a member publishes about itself.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::Role;
+
+/// Three identities must fit in one datagram, with room for attributes.
+pub(super) const LONGEST_NAME_AND_ZONE: usize = 256;
+
+/// One statement by one life of a member. Of two with the same name, the one that
+/// [outranks](Self::outranks) the other stands.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Identity {
+    pub name: Arc<str>,
+    /// Rises with each statement. A restarted node learns from its peers where to go on from.
+    pub generation: u64,
+    /// Random, and new each time that a node starts. Also the issuer of its marks.
+    pub life: u64,
+    pub phase: Phase,
+    pub address: SocketAddr,
+    pub weight: f64,
+    pub zone: Option<Arc<str>>,
+    pub role: Role,
+    /// The ids of its secrets.
+    pub keys: Vec<u32>,
+    /// Room for later releases. A node passes on, unchanged, those that it does not know.
+    pub attributes: BTreeMap<u8, Vec<u8>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) enum Phase {
+    Serving,
+    Draining,
+    /// It said goodbye, or an operator said so for it.
+    Left,
+}
+
+// A weight is checked to be a number when the settings are read.
+impl Eq for Identity {}
+
+impl Identity {
+    pub fn outranks(&self, other: &Self) -> bool {
+        (self.generation, self.life, self.phase) > (other.generation, other.life, other.phase)
+    }
+
+    pub fn next(&self) -> Self {
+        Self {
+            generation: self.generation.saturating_add(1),
+            ..self.clone()
+        }
+    }
+
+    pub fn is_rival_of(&self, other: &Self) -> bool {
+        self.name == other.name && self.life != other.life
+    }
+}
+
+impl foca::Identity for Identity {
+    type Addr = Arc<str>;
+
+    fn renew(&self) -> Option<Self> {
+        // A node on its way out must not win its name back from a successor.
+        (self.phase == Phase::Serving).then(|| self.next())
+    }
+
+    fn addr(&self) -> Arc<str> {
+        self.name.clone()
+    }
+
+    fn win_addr_conflict(&self, other: &Self) -> bool {
+        self.outranks(other)
+    }
+}

@@ -1,0 +1,213 @@
+//! The right to serve stored copies, which a node loses whenever it may have missed a purge.
+//!
+//! The lease is short, and a ticker renews it. A process that was paused therefore finds it run out
+//! at its first hit, before the ticker or any peer has had a chance to say so.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use parking_lot::Mutex;
+use rand::seq::SliceRandom;
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
+
+use super::Cluster;
+
+/// A node that finds no peer in this time serves alone.
+const JOIN_PATIENCE: Duration = Duration::from_secs(5);
+/// While no peer has answered, twice as many are asked after each such pause.
+const HEDGE: Duration = Duration::from_millis(100);
+
+pub(super) struct Lease {
+    base: Instant,
+    term: Duration,
+    /// In nanoseconds after `base`.
+    until: AtomicU64,
+    state: Mutex<State>,
+    revoked: Notify,
+    granted: Notify,
+}
+
+struct State {
+    held: bool,
+    /// Rises at each revocation, which voids a catch-up that is under way.
+    round: u64,
+    last_tick: Instant,
+    /// Peers that had given this node up. They are the ones with the marks that it missed.
+    witnesses: Vec<SocketAddr>,
+}
+
+impl Lease {
+    /// Not yet held.
+    pub fn new(term: Duration, now: Instant) -> Self {
+        Self {
+            base: now,
+            term,
+            until: AtomicU64::new(0),
+            state: Mutex::new(State {
+                held: false,
+                round: 0,
+                last_tick: now,
+                witnesses: Vec::new(),
+            }),
+            revoked: Notify::new(),
+            granted: Notify::new(),
+        }
+    }
+
+    /// For a node that can have no peers.
+    pub fn grant_for_ever(&self) {
+        self.until.store(u64::MAX, Ordering::Release);
+    }
+
+    pub fn is_held(&self, now: Instant) -> bool {
+        self.nanos(now) < self.until.load(Ordering::Acquire)
+    }
+
+    pub fn revoke(&self, witness: Option<SocketAddr>) {
+        let mut state = self.state.lock();
+        state.witnesses.extend(witness);
+        self.lapse(&mut state);
+    }
+
+    /// Extends the lease, unless the last call was a whole term ago.
+    pub fn renew(&self, now: Instant) {
+        let mut state = self.state.lock();
+        let gap = now.saturating_duration_since(state.last_tick);
+        state.last_tick = now;
+        if gap >= self.term {
+            tracing::info!(?gap, "this node was paused, and catches up on purges");
+            self.lapse(&mut state);
+        } else if state.held {
+            self.until
+                .store(self.nanos(now + self.term), Ordering::Release);
+            self.granted.notify_waiters();
+        }
+    }
+
+    /// What a catch-up that begins now must do, unless none is needed.
+    pub fn arrears(&self) -> Option<(u64, Vec<SocketAddr>)> {
+        let state = self.state.lock();
+        (!state.held).then(|| (state.round, state.witnesses.clone()))
+    }
+
+    /// Ends the catch-up that began in `round`.
+    pub fn grant(&self, round: u64, now: Instant) {
+        let mut state = self.state.lock();
+        if state.round == round {
+            state.held = true;
+            state.witnesses.clear();
+        }
+        drop(state);
+        self.renew(now);
+    }
+
+    fn lapse(&self, state: &mut State) {
+        state.held = false;
+        state.round += 1;
+        self.until.store(0, Ordering::Release);
+        self.revoked.notify_one();
+    }
+
+    fn nanos(&self, at: Instant) -> u64 {
+        at.saturating_duration_since(self.base).as_nanos() as u64
+    }
+}
+
+impl Cluster {
+    /// Whether stored copies may be served or handed over.
+    pub fn is_current(&self, now: Instant) -> bool {
+        self.lease.is_held(now)
+    }
+
+    /// Waits until the node has caught up, or has been stopped.
+    pub async fn current(&self) {
+        loop {
+            let granted = self.lease.granted.notified();
+            if self.is_current(Instant::now())
+                || self.stop.run_until_cancelled(granted).await.is_none()
+            {
+                return;
+            }
+        }
+    }
+
+    pub(super) async fn renew_lease(self: Arc<Self>) {
+        loop {
+            self.lease.renew(Instant::now());
+            sleep(self.lease.term / 4).await;
+        }
+    }
+
+    pub(super) async fn keep_current(self: Arc<Self>) {
+        if !self.config.cluster.join.is_empty() {
+            let mut views = self.watch();
+            let found =
+                async { while self.view().members.len() == 1 && views.changed().await.is_ok() {} };
+            if timeout(JOIN_PATIENCE, found).await.is_err() {
+                tracing::warn!("found no peer: serving alone, and still looking");
+            }
+        }
+        loop {
+            while let Some((round, witnesses)) = self.lease.arrears() {
+                let is_first = !self.joined.load(Ordering::Relaxed);
+                self.catch_up(witnesses, is_first).await;
+                self.refresh_view().await;
+                self.counters.catch_ups.fetch_add(1, Ordering::Relaxed);
+                self.joined.store(true, Ordering::Relaxed);
+                self.lease.grant(round, Instant::now());
+            }
+            self.lease.revoked.notified().await;
+        }
+    }
+
+    /// Meets the witnesses, and members until one is itself current or none is left. At a node's
+    /// start any member will do: where all start together, none is current.
+    async fn catch_up(self: &Arc<Self>, mut witnesses: Vec<SocketAddr>, is_first: bool) {
+        witnesses.sort_unstable();
+        witnesses.dedup();
+        let mut waiting = self.candidates();
+        waiting.retain(|address| !witnesses.contains(address));
+        let meet = |address| async move { (address, self.meet(address).await) };
+        let mut meetings: FuturesUnordered<_> = witnesses.iter().copied().map(meet).collect();
+        let (mut satisfied, mut width) = (false, 1);
+        while !(satisfied && witnesses.is_empty()) {
+            while !satisfied
+                && meetings.len() < width
+                && let Some(address) = waiting.pop()
+            {
+                meetings.push(meet(address));
+            }
+            match timeout(HEDGE, meetings.next()).await {
+                Ok(Some((address, outcome))) => {
+                    witnesses.retain(|witness| *witness != address);
+                    satisfied |= outcome.is_ok_and(|host| host.current || is_first);
+                }
+                Ok(None) => return,
+                Err(_) => width = width.saturating_mul(2),
+            }
+        }
+    }
+
+    /// Whom to ask, the best last: active members, and among them those with an open link.
+    fn candidates(&self) -> Vec<SocketAddr> {
+        let members = self.membership.lock();
+        let peers = members.missing().chain(members.active());
+        let mut peers: Vec<_> = peers
+            .map(|peer| (peer.is_active(), peer.id().address))
+            .collect();
+        drop(members);
+        peers.shuffle(&mut rand::rng());
+        peers.sort_by_cached_key(|(is_active, address)| {
+            (
+                *is_active,
+                self.links.get(address).is_some_and(|link| link.is_open()),
+            )
+        });
+        peers.into_iter().map(|(_, address)| address).collect()
+    }
+}

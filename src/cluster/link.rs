@@ -1,0 +1,325 @@
+//! The way to one peer address: a connection when one is wanted, and reconnection when it fails.
+//!
+//! A connection carries nothing else until the two ends have traded marks over it. So whichever
+//! life answers at the address has every mark that this node had when the connection opened, and
+//! [`Link::settled`] stays true across a restart of the peer.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use futures_util::future::BoxFuture;
+use http::{Request, Response};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+use tokio_rustls::TlsConnector;
+use tokio_util::sync::CancellationToken;
+
+use super::LinkError;
+use super::connection::{Connection, LinkBody};
+use super::stats::Counters;
+use super::wire::{self, Call, Trade};
+use crate::body::Body;
+use crate::store::marks::{Delta, Epoch, Marks};
+
+const FIRST_RETRY: Duration = Duration::from_millis(50);
+
+/// What all links share.
+pub(super) struct Dialer {
+    pub connector: TlsConnector,
+    pub timeout: Duration,
+    pub marks: Arc<Marks>,
+    pub counters: Arc<Counters>,
+    pub stop: CancellationToken,
+}
+
+#[derive(Clone)]
+enum State {
+    Idle,
+    Connecting,
+    Open(Arc<Connection>),
+    Down(LinkError),
+}
+
+/// Requests to one peer.
+pub(crate) struct Link {
+    address: SocketAddr,
+    dialer: Arc<Dialer>,
+    state: watch::Sender<State>,
+    down: AtomicBool,
+    retry_now: Notify,
+    retired: CancellationToken,
+    used: AtomicBool,
+    settled: AtomicU64,
+    /// The life that last traded marks.
+    life: AtomicU64,
+    /// How many of this node's own marks the peer last said that it had.
+    pub(super) pushed: AtomicU64,
+    /// When the last successful sync began.
+    synced: Mutex<Option<Instant>>,
+    syncing: tokio::sync::Mutex<()>,
+    /// Held while invalidations are on their way.
+    pub(super) pushing: tokio::sync::Mutex<()>,
+}
+
+impl Link {
+    pub(super) fn new(address: SocketAddr, dialer: Arc<Dialer>) -> Self {
+        Self {
+            address,
+            retired: dialer.stop.child_token(),
+            dialer,
+            state: watch::Sender::new(State::Idle),
+            down: AtomicBool::new(false),
+            retry_now: Notify::new(),
+            used: AtomicBool::new(true),
+            settled: AtomicU64::new(0),
+            life: AtomicU64::new(0),
+            pushed: AtomicU64::new(0),
+            synced: Mutex::new(None),
+            syncing: tokio::sync::Mutex::new(()),
+            pushing: tokio::sync::Mutex::new(()),
+        }
+    }
+
+    /// Whether the link has failed, and no reconnection has succeeded since.
+    pub fn is_down(&self) -> bool {
+        self.down.load(Ordering::Relaxed)
+    }
+
+    /// The local epoch up to which whoever answers a request sent from now on has all our marks.
+    pub fn settled(&self) -> Epoch {
+        Epoch(self.settled.load(Ordering::Acquire))
+    }
+
+    /// Records that the peer has shown, over this link, that it has every mark up to `epoch`.
+    pub fn settle(&self, epoch: Epoch) {
+        self.settled.fetch_max(epoch.0, Ordering::AcqRel);
+    }
+
+    /// Waits as long as the peer shows signs of life. A request whose body is at hand is sent once
+    /// more if its connection turns out to be closed.
+    pub async fn send(
+        self: &Arc<Self>,
+        request: Request<Body>,
+    ) -> Result<Response<LinkBody>, LinkError> {
+        let connection = self.connect().await?;
+        let (head, body) = request.into_parts();
+        let again = match &body {
+            Body::Whole(bytes) => Some((head.clone(), bytes.clone())),
+            Body::Stream(_) => None,
+        };
+        let outcome = connection.send(Request::from_parts(head, body)).await;
+        if !matches!(outcome, Err(LinkError::Lost)) {
+            return outcome;
+        }
+        self.replace(&connection, State::Idle);
+        let (head, bytes) = again.ok_or(LinkError::Lost)?;
+        let connection = self.connect().await?;
+        let outcome = connection
+            .send(Request::from_parts(head, bytes.into()))
+            .await;
+        if matches!(outcome, Err(LinkError::Lost)) {
+            self.replace(&connection, State::Down(LinkError::Lost));
+        }
+        outcome
+    }
+
+    pub(super) async fn call<C: Call>(self: &Arc<Self>, call: &C) -> Result<C::Reply, LinkError> {
+        wire::reply(self.send(call.request())).await
+    }
+
+    /// Leaves each end with all the marks that the other had at the call.
+    pub(super) async fn sync(self: &Arc<Self>) -> Result<(), LinkError> {
+        let asked = Instant::now();
+        self.connect().await?;
+        let _turn = self.syncing.lock().await;
+        if self.synced.lock().is_some_and(|began| began > asked) {
+            return Ok(());
+        }
+        self.trade(|request| self.send(request)).await
+    }
+
+    /// Opens a connection if there is none. Where the link is down, it tries again first.
+    pub(super) async fn revive(self: &Arc<Self>) -> Result<(), LinkError> {
+        let mut states = self.state.subscribe();
+        if matches!(*states.borrow_and_update(), State::Down(_)) {
+            self.retry_now.notify_one();
+            let tried = self.retired.run_until_cancelled(states.changed()).await;
+            tried.and_then(Result::ok).ok_or(LinkError::Stopped)?;
+        }
+        self.connect().await.map(drop)
+    }
+
+    /// Gossip came from the address, from a life that has the same marks as we had at `same`.
+    pub(super) fn heard_from(&self, life: u64, same: Option<Epoch>) {
+        if self.is_down() {
+            self.retry_now.notify_one();
+        } else if let Some(epoch) = same.filter(|_| self.life.load(Ordering::Acquire) == life) {
+            self.settle(epoch);
+        }
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        matches!(&*self.state.borrow(), State::Open(connection) if !connection.is_closed())
+    }
+
+    /// Ends a link that has no connection and was not used since the last call. Says if it did.
+    pub(super) fn retire_if_unused(&self) -> bool {
+        let unused = !self.used.swap(false, Ordering::Relaxed) && !self.is_open();
+        if unused {
+            self.retired.cancel();
+        }
+        unused
+    }
+
+    pub(super) fn mark_used(&self) {
+        self.used.store(true, Ordering::Relaxed);
+    }
+
+    async fn connect(self: &Arc<Self>) -> Result<Arc<Connection>, LinkError> {
+        match &*self.state.borrow() {
+            State::Open(connection) if !connection.is_closed() => return Ok(connection.clone()),
+            State::Down(error) => return Err(error.clone()),
+            _ => {}
+        }
+        let mut states = self.state.subscribe();
+        let is_ours = self.state.send_if_modified(|state| {
+            let is_wanted = match state {
+                State::Idle => true,
+                State::Open(connection) => connection.is_closed(),
+                State::Connecting | State::Down(_) => false,
+            };
+            if is_wanted {
+                *state = State::Connecting;
+            }
+            is_wanted
+        });
+        if is_ours {
+            self.spawn(self.clone().dial());
+        }
+        let dialled = states.wait_for(|state| !matches!(state, State::Connecting));
+        match self.retired.run_until_cancelled(dialled).await {
+            Some(Ok(state)) => match &*state {
+                State::Open(connection) => Ok(connection.clone()),
+                State::Down(error) => Err(error.clone()),
+                State::Idle | State::Connecting => Err(LinkError::Lost),
+            },
+            _ => Err(LinkError::Stopped),
+        }
+    }
+
+    /// Tries until a connection is open. There is one such task exactly while the state is
+    /// `Connecting` or `Down`; it is a task so that no caller's cancellation can end it.
+    async fn dial(self: Arc<Self>) {
+        let began = Instant::now();
+        loop {
+            match self.open().await {
+                Ok(connection) => {
+                    if self.down.swap(false, Ordering::Relaxed) {
+                        tracing::debug!(peer = %self.address, "a link is back");
+                    }
+                    self.state.send_replace(State::Open(connection));
+                    return;
+                }
+                Err(error) => {
+                    self.note_failure(&error);
+                    self.state.send_replace(State::Down(error));
+                }
+            }
+            let pause = (began.elapsed() / 10).clamp(FIRST_RETRY, Duration::from_secs(2));
+            tokio::select! {
+                () = tokio::time::sleep(pause) => {}
+                () = self.retry_now.notified() => {}
+            }
+        }
+    }
+
+    async fn open(self: &Arc<Self>) -> Result<Arc<Connection>, LinkError> {
+        let Dialer {
+            connector, timeout, ..
+        } = &*self.dialer;
+        let connection = Connection::open(self.address, connector, *timeout, &self.retired).await?;
+        let connection = Arc::new(connection);
+        self.spawn(self.clone().watch(connection.clone()));
+        let traded = self.trade(|request| connection.send(request)).await;
+        if traded.is_err() {
+            connection.close();
+        }
+        traded.map(|()| connection)
+    }
+
+    /// Boxed, since it may start [`Self::dial`], which starts it.
+    fn watch(self: Arc<Self>, connection: Arc<Connection>) -> BoxFuture<'static, ()> {
+        Box::pin(async move {
+            connection
+                .watch(|| self.replace(&connection, State::Down(LinkError::Frozen)))
+                .await;
+            self.replace(&connection, State::Idle);
+        })
+    }
+
+    /// Has no effect unless `connection` is still the link's.
+    fn replace(self: &Arc<Self>, connection: &Arc<Connection>, next: State) {
+        self.state.send_if_modified(|state| {
+            if !matches!(state, State::Open(open) if Arc::ptr_eq(open, connection)) {
+                return false;
+            }
+            if let State::Down(error) = &next {
+                self.note_failure(error);
+                self.spawn(self.clone().dial());
+            }
+            *state = next;
+            true
+        });
+    }
+
+    fn note_failure(&self, error: &LinkError) {
+        if !self.down.swap(true, Ordering::Relaxed) {
+            self.dialer
+                .counters
+                .link_failures
+                .fetch_add(1, Ordering::Relaxed);
+            tracing::debug!(peer = %self.address, %error, "a link is down");
+        }
+    }
+
+    /// One round trip if the peer lacks nothing, else two.
+    async fn trade<F>(&self, send: impl Fn(Request<Body>) -> F) -> Result<(), LinkError>
+    where
+        F: Future<Output = Result<Response<LinkBody>, LinkError>>,
+    {
+        let Dialer {
+            marks, counters, ..
+        } = &*self.dialer;
+        let began = Instant::now();
+        let (wanted, epoch) = marks.frontier();
+        let mut trade = Trade {
+            frontier: wanted.clone(),
+            delta: Delta::default(),
+        };
+        // A third round is for a peer that restarts between the first two.
+        for _ in 0..3 {
+            counters.syncs_sent.fetch_add(1, Ordering::Relaxed);
+            let theirs: wire::Traded = wire::reply(send(trade.request())).await?;
+            marks.apply(&theirs.delta);
+            let has = |issuer| theirs.frontier.get(&issuer).copied().unwrap_or(0);
+            if wanted.iter().all(|(&issuer, &seq)| has(issuer) >= seq) {
+                self.life.store(theirs.life, Ordering::Release);
+                self.pushed.store(has(marks.issuer()), Ordering::Relaxed);
+                self.settle(epoch);
+                *self.synced.lock() = Some(began);
+                return Ok(());
+            }
+            trade = Trade {
+                frontier: marks.frontier().0,
+                delta: marks.beyond(&theirs.frontier),
+            };
+        }
+        Err(LinkError::Request("it did not take our marks".into()))
+    }
+
+    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(self.retired.clone().run_until_cancelled_owned(task));
+    }
+}

@@ -1,0 +1,194 @@
+//! Getting marks to every member.
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use futures_util::StreamExt;
+use futures_util::future::join_all;
+use futures_util::stream::FuturesUnordered;
+use tokio::time::{sleep, timeout_at};
+
+use super::membership::Peer;
+use super::wire::{Push, Pushed, Trade, Traded};
+use super::{Cluster, ForgetError, Link, LinkError};
+use crate::store::marks::Mark;
+
+/// A purge waits this much longer than it takes to give up on a frozen peer.
+const GRACE: Duration = Duration::from_millis(500);
+/// The least time between two batches of invalidations.
+const BATCH_PAUSE: Duration = Duration::from_millis(200);
+
+/// Who has applied a purge.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Purged {
+    /// This node included.
+    pub confirmed: usize,
+    /// The members that may still serve the old version, by name.
+    pub unconfirmed: Vec<String>,
+}
+
+impl Cluster {
+    /// Applies a mark here, and waits for every member to confirm that it has too.
+    /// If the caller gives up, gossip still brings the mark to all.
+    pub async fn purge(&self, mark: Mark) -> Purged {
+        let seq = self.marks.issue(mark).seq;
+        // A node that is still joining does not know whom to ask.
+        self.current().await;
+        let deadline = tokio::time::Instant::now() + self.config.cluster.peer_timeout + GRACE;
+
+        let (mut asked, mut confirmed) = (HashSet::new(), HashSet::new());
+        let mut pushes = FuturesUnordered::new();
+        loop {
+            self.ask_new_members(&mut asked, |address, confirmers| {
+                let link = self.link(address);
+                pushes.push(async move { self.push(&link, seq, Some(confirmers)).await });
+            });
+            let Ok(Some(outcome)) = timeout_at(deadline, pushes.next()).await else {
+                break;
+            };
+            if let Ok(Pushed { life, roll, .. }) = outcome {
+                confirmed.insert(life);
+                if let Some(roll) = roll {
+                    self.update_from(Some(roll.sender.address), |members, now| {
+                        members.merge(&roll, now)
+                    });
+                }
+            }
+        }
+
+        let members = self.membership.lock();
+        let vanished = members.vanished(Instant::now()).map(|(id, _)| id);
+        let mut unconfirmed: Vec<String> = (members.active().map(Peer::id).chain(vanished))
+            .filter(|id| !confirmed.contains(&id.life))
+            .map(|id| id.name.to_string())
+            .collect();
+        unconfirmed.sort_unstable();
+        Purged {
+            confirmed: confirmed.len() + 1,
+            unconfirmed,
+        }
+    }
+
+    fn ask_new_members(&self, asked: &mut HashSet<u64>, mut ask: impl FnMut(SocketAddr, u64)) {
+        let members = self.membership.lock();
+        let new: Vec<_> = members
+            .active()
+            .map(Peer::id)
+            .filter(|id| asked.insert(id.life))
+            .collect();
+        if !new.is_empty() {
+            let confirmers = members.confirmers(Instant::now());
+            new.into_iter().for_each(|id| ask(id.address, confirmers));
+        }
+    }
+
+    /// Applies a mark here, and delivers it with the next batch.
+    pub fn invalidate(&self, mark: Mark) {
+        self.marks.issue(mark);
+        self.undelivered.notify_one();
+    }
+
+    /// On return the peer has every mark that this node had at the call, and the reverse.
+    pub async fn sync(&self, address: SocketAddr) -> Result<(), LinkError> {
+        self.link(address).sync().await
+    }
+
+    /// The members that went down without a goodbye, by name, and for how long each has been gone.
+    pub fn vanished(&self) -> Vec<(String, Duration)> {
+        let members = self.membership.lock();
+        let mut vanished: Vec<_> = members
+            .vanished(Instant::now())
+            .map(|(id, gone)| (id.name.to_string(), gone))
+            .collect();
+        vanished.sort_unstable();
+        vanished
+    }
+
+    /// Takes the operator's word that a vanished member serves no more.
+    pub async fn forget(self: &Arc<Self>, name: &str) -> Result<(), ForgetError> {
+        self.update(|members, now| members.forget(name, now))?;
+        self.tell_everyone().await;
+        Ok(())
+    }
+
+    pub(super) async fn deliver_batches(self: Arc<Self>) {
+        loop {
+            self.undelivered.notified().await;
+            let cluster = self.clone();
+            // In a task of its own, so that a frozen member delays nobody else's next batch.
+            self.spawn(async move { cluster.deliver().await });
+            sleep(BATCH_PAUSE).await;
+        }
+    }
+
+    /// Pushes this node's marks to the members that lack some. One whose link is down gets them
+    /// when it reconnects.
+    pub(super) async fn deliver(&self) {
+        let addresses: Vec<_> = self
+            .membership
+            .lock()
+            .active()
+            .map(|peer| peer.id().address)
+            .collect();
+        let seq = self.marks.seq(self.marks.issuer());
+        let deliveries = addresses.into_iter().map(|address| async move {
+            let link = self.link(address);
+            let _turn = link.pushing.lock().await;
+            if !link.is_down() && link.pushed.load(Ordering::Relaxed) < seq {
+                // After a failure, gossip shows that the frontiers differ.
+                self.push(&link, seq, None).await.ok();
+            }
+        });
+        join_all(deliveries).await;
+    }
+
+    /// Succeeds once the peer has this node's marks up to `seq`.
+    async fn push(
+        &self,
+        link: &Arc<Link>,
+        seq: u64,
+        confirmers: Option<u64>,
+    ) -> Result<Pushed, LinkError> {
+        link.revive().await?;
+        // The first try rests on what the peer last said, and it may have restarted since.
+        for _ in 0..2 {
+            let delta = self.marks.issued_after(link.pushed.load(Ordering::Relaxed));
+            self.counters.syncs_sent.fetch_add(1, Ordering::Relaxed);
+            let pushed = link
+                .call(&Push {
+                    issuer: self.marks.issuer(),
+                    delta,
+                    confirmers,
+                })
+                .await?;
+            link.pushed.store(pushed.seq, Ordering::Relaxed);
+            if pushed.seq >= seq {
+                return Ok(pushed);
+            }
+        }
+        Err(LinkError::Request("it did not take our marks".into()))
+    }
+
+    pub(super) fn on_push(&self, push: Push) -> Pushed {
+        // Marks before the roll: whoever is admitted after we have looked gets them from us.
+        self.marks.apply(&push.delta);
+        let differs = |theirs| self.membership.lock().confirmers(Instant::now()) != theirs;
+        Pushed {
+            life: self.marks.issuer(),
+            seq: self.marks.seq(push.issuer),
+            roll: push.confirmers.is_some_and(differs).then(|| self.roll()),
+        }
+    }
+
+    pub(super) fn on_trade(&self, trade: Trade) -> Traded {
+        self.marks.apply(&trade.delta);
+        Traded {
+            life: self.marks.issuer(),
+            frontier: self.marks.frontier().0,
+            delta: self.marks.beyond(&trade.frontier),
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! Gossip datagrams that only one life of one member can open, and only once.
+//!
+//! A datagram is the protocol version (1 byte), the sender's life (8) and its counter (8), then the
+//! sealed content. The key depends on both lives, so the counter alone is a unique nonce.
+
+use std::collections::HashMap;
+
+use ring::aead::{Aad, Nonce};
+
+use super::keys::Key;
+use super::wire::VERSION;
+
+const HEAD: usize = 17;
+const SENDERS_KEPT: usize = 1 << 16;
+
+pub(super) struct Seal {
+    keys: Vec<Key>,
+    life: u64,
+    sent: u64,
+    /// The highest counter from each life. SWIM takes an overtaken datagram for a lost one.
+    received: HashMap<u64, u64>,
+}
+
+impl Seal {
+    pub fn new(keys: Vec<Key>, life: u64) -> Self {
+        Self {
+            keys,
+            life,
+            sent: 0,
+            received: HashMap::new(),
+        }
+    }
+
+    /// `None` if the recipient has none of our secrets.
+    pub fn close(&mut self, to: u64, their_keys: &[u32], mut content: Vec<u8>) -> Option<Vec<u8>> {
+        let key = self.keys.iter().find(|key| their_keys.contains(&key.id))?;
+        self.sent += 1;
+        let head = [
+            &[VERSION][..],
+            &self.life.to_be_bytes(),
+            &self.sent.to_be_bytes(),
+        ]
+        .concat();
+        key.gossip(self.life, to)
+            .seal_in_place_append_tag(nonce(self.sent), Aad::from(&head), &mut content)
+            .ok()?;
+        Some([head, content].concat())
+    }
+
+    /// The sender's life and the content, if the datagram is genuine, meant for us, and new.
+    pub fn open(&mut self, datagram: &[u8]) -> Option<(u64, Vec<u8>)> {
+        let (head, sealed) = datagram.split_first_chunk::<HEAD>()?;
+        let from = u64::from_be_bytes(*head[1..].first_chunk()?);
+        let counter = u64::from_be_bytes(*head.last_chunk()?);
+        if head[0] != VERSION
+            || self
+                .received
+                .get(&from)
+                .is_some_and(|&seen| counter <= seen)
+        {
+            return None;
+        }
+        let content = self.keys.iter().find_map(|key| {
+            let mut buffer = sealed.to_vec();
+            let key = key.gossip(from, self.life);
+            let length = key
+                .open_in_place(nonce(counter), Aad::from(head), &mut buffer)
+                .ok()?
+                .len();
+            buffer.truncate(length);
+            Some(buffer)
+        })?;
+        self.received.insert(from, counter);
+        Some((from, content))
+    }
+
+    /// Once very many lives have come and gone, forgets the counters of those that are over.
+    pub fn prune(&mut self, is_known: impl Fn(u64) -> bool) {
+        if self.received.len() > SENDERS_KEPT {
+            self.received.retain(|&life, _| is_known(life));
+        }
+    }
+}
+
+fn nonce(counter: u64) -> Nonce {
+    let mut nonce = [0; 12];
+    nonce[4..].copy_from_slice(&counter.to_be_bytes());
+    Nonce::assume_unique_for_key(nonce)
+}

@@ -1,0 +1,216 @@
+//! The members as the proxy sees them: one snapshot, with the placement that follows from it.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::identity::{Identity, Phase};
+use super::membership::Membership;
+use super::{Cluster, wire};
+use crate::config::{Config, Role};
+use crate::placement::{self, Placement, Seed};
+
+/// The least time between two views, so that a burst of joins costs few placements.
+const REFRESH_PAUSE: Duration = Duration::from_millis(25);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum State {
+    Live,
+    Suspect,
+    Draining,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Member {
+    pub name: Arc<str>,
+    /// Unspecified for a node with no cluster port.
+    pub address: SocketAddr,
+    pub weight: f64,
+    pub zone: Option<Arc<str>>,
+    pub role: Role,
+    pub state: State,
+    /// Whether it held copies when this node came to know it. False for this node itself.
+    pub holds_copies: bool,
+}
+
+impl Member {
+    fn new(id: &Identity, is_suspect: bool, holds_copies: bool) -> Arc<Self> {
+        let state = match id.phase {
+            Phase::Serving if is_suspect => State::Suspect,
+            Phase::Serving => State::Live,
+            Phase::Draining | Phase::Left => State::Draining,
+        };
+        Arc::new(Self {
+            name: id.name.clone(),
+            address: id.address,
+            weight: id.weight,
+            zone: id.zone.clone(),
+            role: id.role,
+            state,
+            holds_copies,
+        })
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct View {
+    /// By name, this node included.
+    pub members: Vec<Arc<Member>>,
+    /// The members that hold positions, which `placement` names by their index here. May be empty.
+    pub caches: Vec<Arc<Member>>,
+    pub placement: Arc<Placement>,
+    /// While any cache is draining, the same two as if none were.
+    pub with_draining: Option<(Vec<Arc<Member>>, Arc<Placement>)>,
+    /// Equal on nodes that route alike.
+    pub fingerprint: String,
+    pub(super) digest: u64,
+    pub me: Arc<Member>,
+}
+
+/// This node, and all the members by name.
+pub(super) fn snapshot(membership: &Membership) -> (Arc<Member>, Vec<Arc<Member>>) {
+    let me = Member::new(membership.me(), false, false);
+    let others = membership.active().map(|peer| {
+        Member::new(
+            peer.id(),
+            peer.member.state() == foca::State::Suspect,
+            peer.held_copies,
+        )
+    });
+    let mut members: Vec<_> = others.chain([me.clone()]).collect();
+    members.sort_by(|a, b| a.name.cmp(&b.name));
+    (me, members)
+}
+
+impl View {
+    pub(super) fn new(
+        config: &Config,
+        me: Arc<Member>,
+        members: Vec<Arc<Member>>,
+        last: Option<&Self>,
+    ) -> Self {
+        let place = |caches: &[Arc<Member>]| {
+            last.and_then(|last| last.placement_of(caches))
+                .unwrap_or_else(|| {
+                    let seed = Seed::new(&config.cluster.seed);
+                    Arc::new(Placement::new(
+                        config.routing.placement,
+                        seed,
+                        &inputs(caches),
+                    ))
+                })
+        };
+        let all: Vec<_> = members
+            .iter()
+            .filter(|member| member.role != Role::Edge)
+            .cloned()
+            .collect();
+        let caches: Vec<_> = all
+            .iter()
+            .filter(|member| member.state != State::Draining)
+            .cloned()
+            .collect();
+        let digest = digest(config, &members);
+        Self {
+            placement: place(&caches),
+            with_draining: (all.len() > caches.len()).then(|| (all.clone(), place(&all))),
+            fingerprint: format!("{digest:016x}"),
+            digest,
+            caches,
+            members,
+            me,
+        }
+    }
+
+    fn placement_of(&self, caches: &[Arc<Member>]) -> Option<Arc<Placement>> {
+        let wanted = inputs(caches);
+        let with_draining = self
+            .with_draining
+            .iter()
+            .map(|(caches, placement)| (caches, placement));
+        let mut built = with_draining.chain([(&self.caches, &self.placement)]);
+        built
+            .find(|(caches, _)| inputs(caches) == wanted)
+            .map(|(_, placement)| placement.clone())
+    }
+}
+
+fn inputs(caches: &[Arc<Member>]) -> Vec<placement::Member> {
+    caches
+        .iter()
+        .map(|cache| placement::Member::new(&*cache.name, cache.weight))
+        .collect()
+}
+
+/// Addresses and suspicion are left out, since neither moves a key.
+fn digest(config: &Config, members: &[Arc<Member>]) -> u64 {
+    let routing = &config.routing;
+    let schemes = format!(
+        "{:?} {:?} {:?}",
+        routing.strategy, routing.placement, routing.entry
+    );
+    let settings = (
+        &config.cluster.seed,
+        schemes,
+        routing.degree,
+        routing.threshold,
+        routing.window,
+    );
+    let members: Vec<_> = (members.iter())
+        .map(|m| {
+            (
+                &m.name,
+                m.weight,
+                &m.zone,
+                m.role,
+                m.state == State::Draining,
+            )
+        })
+        .collect();
+    xxh3_64(&wire::encode(&(settings, members)))
+}
+
+impl Cluster {
+    /// How many members were last heard to have this node's fingerprint, and how many were heard
+    /// at all since it changed. Both count this node.
+    pub fn views_agreeing(&self) -> (usize, usize) {
+        let ours = self.view.load().digest;
+        let members = self.membership.lock();
+        let heard = members.active().filter_map(|peer| peer.fingerprint);
+        heard.fold((1, 1), |(agreeing, known), theirs| {
+            (agreeing + usize::from(theirs == ours), known + 1)
+        })
+    }
+
+    pub(super) async fn follow_membership(self: Arc<Self>) {
+        loop {
+            self.view_outdated.notified().await;
+            self.refresh_view().await;
+            tokio::time::sleep(REFRESH_PAUSE).await;
+        }
+    }
+
+    /// On return the view reflects the membership as it was at the call.
+    pub(super) async fn refresh_view(&self) {
+        let _turn = self.refreshing.lock().await;
+        let (me, members) = snapshot(&self.membership.lock());
+        let last = self.view();
+        if members == last.members {
+            return;
+        }
+        let (config, last_digest) = (self.config.clone(), last.digest);
+        // A large placement takes too long for a thread that serves requests.
+        let build =
+            tokio::task::spawn_blocking(move || View::new(&config, me, members, Some(&last)));
+        let Ok(view) = build.await else {
+            return;
+        };
+        if view.digest != last_digest {
+            self.membership.lock().forget_fingerprints();
+        }
+        self.view.store(Arc::new(view));
+        self.view_changed.send_replace(());
+    }
+}
