@@ -1,12 +1,14 @@
 //! The one body type that crosses module borders.
 
+use std::ops::Range;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http_body::{Frame, SizeHint};
+use http_body::{Body as _, Frame, SizeHint};
 use http_body_util::BodyExt;
 use http_body_util::combinators::UnsyncBoxBody;
+use prometheus::IntCounter;
 
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
@@ -27,6 +29,43 @@ impl Body {
         B::Error: Into<BoxError>,
     {
         Self::Stream(body.map_err(Into::into).boxed_unsync())
+    }
+
+    /// The number of bytes still to come, if known.
+    pub fn length(&self) -> Option<u64> {
+        self.size_hint().exact()
+    }
+
+    /// The bytes in `range`. An end of `u64::MAX` means all the rest, however long.
+    pub fn part(self, range: Range<u64>) -> Self {
+        match self {
+            Self::Whole(bytes) => {
+                let within = |offset: u64| offset.min(bytes.len() as u64) as usize;
+                Self::Whole(bytes.slice(within(range.start)..within(range.end)))
+            }
+            Self::Stream(inner) => Self::stream(Part {
+                inner,
+                skip: range.start,
+                take: (range.end != u64::MAX).then(|| range.end - range.start),
+            }),
+        }
+    }
+
+    /// Adds its bytes to `counter` as they are sent.
+    pub fn counted(self, counter: &IntCounter) -> Self {
+        if let Self::Whole(bytes) = &self {
+            counter.inc_by(bytes.len() as u64);
+            return self;
+        }
+        let counter = counter.clone();
+        self.watched(move |bytes| counter.inc_by(bytes))
+    }
+
+    /// Calls `seen` with the size of each piece that passes.
+    pub fn watched(self, mut seen: impl FnMut(u64) + Send + 'static) -> Self {
+        Self::stream(self.inspect_frame(move |frame| {
+            seen(frame.data_ref().map_or(0, |data| data.len() as u64));
+        }))
     }
 }
 
@@ -63,5 +102,50 @@ impl http_body::Body for Body {
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Self::Stream(stream) => stream.size_hint(),
         }
+    }
+}
+
+struct Part {
+    inner: UnsyncBoxBody<Bytes, BoxError>,
+    skip: u64,
+    take: Option<u64>,
+}
+
+impl http_body::Body for Part {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        while !self.is_end_stream() {
+            let Some(frame) = ready!(Pin::new(&mut self.inner).poll_frame(cx)) else {
+                let short = self.skip > 0 || self.take.is_some();
+                return Poll::Ready(short.then(|| Err("the body ended before its range".into())));
+            };
+            let Ok(mut data) = frame?.into_data() else {
+                continue;
+            };
+            let skipped = self.skip.min(data.len() as u64);
+            self.skip -= skipped;
+            data = data.slice(skipped as usize..);
+            if let Some(take) = &mut self.take {
+                data.truncate((*take).min(data.len() as u64) as usize);
+                *take -= data.len() as u64;
+            }
+            if !data.is_empty() {
+                return Poll::Ready(Some(Ok(Frame::data(data))));
+            }
+        }
+        Poll::Ready(None)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.take == Some(0)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.take.map(SizeHint::with_exact).unwrap_or_default()
     }
 }

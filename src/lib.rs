@@ -12,8 +12,14 @@ mod admin;
 mod body;
 mod cluster;
 mod config;
+mod metrics;
+mod node;
+mod origin;
+mod proxy;
 mod semantics;
+mod server;
 mod store;
 mod text;
 
 pub use config::{Config, ConfigBuilder, ConfigError};
+pub use node::{Node, StartError};

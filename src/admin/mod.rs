@@ -1,3 +1,115 @@
 //! The admin port: metrics, health, and the API.
 
 pub(crate) mod api;
+mod cluster;
+mod guard;
+mod purge;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{delete, get, post};
+use axum::{Json, Router, middleware};
+use tokio::net::TcpListener;
+
+use self::api::ErrorReport;
+use crate::cluster::Cluster;
+use crate::config::Config;
+use crate::metrics::Registry;
+use crate::proxy::Proxy;
+use crate::semantics::Key;
+
+pub(crate) struct Admin {
+    config: Config,
+    proxy: Arc<Proxy>,
+    cluster: Arc<Cluster>,
+    registry: Registry,
+    membership: cluster::Instruments,
+}
+
+impl Admin {
+    pub fn new(
+        config: &Config,
+        proxy: Arc<Proxy>,
+        cluster: Arc<Cluster>,
+        registry: Registry,
+    ) -> Self {
+        Self {
+            config: config.clone(),
+            proxy,
+            cluster,
+            membership: cluster::Instruments::new(&registry),
+            registry,
+        }
+    }
+
+    pub async fn run(self, listener: TcpListener) {
+        let admin = Arc::new(self);
+        let api = Router::new()
+            .route("/cluster", get(cluster::members))
+            .route("/explain", get(cluster::explain))
+            .route("/load", get(cluster::load))
+            .route("/members/{name}", delete(cluster::forget))
+            .route("/purge", post(purge::purge))
+            .fallback(async || Refused(StatusCode::NOT_FOUND, "no such route".into()))
+            .layer(middleware::from_fn_with_state(
+                Arc::clone(&admin),
+                guard::guard,
+            ));
+        let routes = Router::new()
+            .route("/metrics", get(metrics))
+            .route("/healthz", get(async || "ok\n"))
+            .route("/readyz", get(readiness))
+            .nest("/v1", api)
+            .with_state(admin);
+        let service = routes.into_make_service_with_connect_info::<SocketAddr>();
+        if let Err(error) = axum::serve(listener, service).await {
+            tracing::error!("the admin port failed: {error}");
+        }
+    }
+
+    /// The key that a client's request for `url` would have.
+    fn key(&self, url: &str) -> Result<Key, Refused> {
+        Key::from_url(url, &self.config.origin.authority)
+            .map_err(|cause| Refused::bad_request(format!("{url:?} is no usable URL: {cause}")))
+    }
+}
+
+async fn metrics(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, Refused> {
+    admin.proxy.measure();
+    admin.membership.measure(&admin.cluster);
+    let text = admin.registry.render();
+    let text =
+        text.map_err(|error| Refused(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
+    Ok((
+        [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
+        text,
+    ))
+}
+
+async fn readiness(State(admin): State<Arc<Admin>>) -> (StatusCode, &'static str) {
+    if admin.cluster.is_ready() {
+        (StatusCode::OK, "ready\n")
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, "joining or draining\n")
+    }
+}
+
+/// An error, as the API reports it.
+struct Refused(StatusCode, String);
+
+impl Refused {
+    fn bad_request(cause: impl Into<String>) -> Self {
+        Self(StatusCode::BAD_REQUEST, cause.into())
+    }
+}
+
+impl IntoResponse for Refused {
+    fn into_response(self) -> Response {
+        (self.0, Json(ErrorReport { error: self.1 })).into_response()
+    }
+}

@@ -6,6 +6,7 @@
 mod builder;
 mod error;
 mod file;
+mod names;
 mod reader;
 mod secret;
 mod settings;
@@ -15,5 +16,6 @@ pub(crate) mod value;
 
 pub use builder::ConfigBuilder;
 pub use error::ConfigError;
+pub(crate) use names::Named;
 pub(crate) use secret::{Secret, SecretKind};
 pub use settings::*;

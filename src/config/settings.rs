@@ -8,6 +8,7 @@ use bytesize::ByteSize;
 use http::uri::Authority;
 use ipnet::IpNet;
 
+use super::Named;
 use super::reader::Reader;
 use super::secret::{Secret, SecretKind};
 use super::value::{
@@ -112,16 +113,11 @@ pub(crate) struct Node {
 
 impl Node {
     fn read(r: &mut Reader) -> Self {
-        let roles = [
-            ("both", Role::Both),
-            ("edge", Role::Edge),
-            ("cache", Role::Cache),
-        ];
         Self {
             name: r.optional("node.name", label),
             weight: r.get("node.weight", "1", number(0.01..=1000.0)),
             zone: r.optional("node.zone", label),
-            role: r.get("node.role", "both", one_of(&roles)),
+            role: r.get("node.role", "both", one_of(Role::NAMES)),
         }
     }
 }
@@ -194,15 +190,12 @@ pub(crate) struct Routing {
 
 impl Routing {
     fn read(r: &mut Reader) -> Self {
-        let strategies = [("tree", Strategy::Tree), ("ring", Strategy::Ring)];
-        let schemes = [("ring", Scheme::Ring)];
-        let entries = [("adaptive", Entry::Adaptive), ("leaf", Entry::Leaf)];
         r.get("routing.links", "direct", one_of(&[("direct", ())]));
         r.get("routing.near_origin", "false", one_of(&[("false", ())]));
         Self {
-            strategy: r.get("routing.strategy", "tree", one_of(&strategies)),
-            placement: r.get("routing.placement", "ring", one_of(&schemes)),
-            entry: r.get("routing.entry", "adaptive", one_of(&entries)),
+            strategy: r.get("routing.strategy", "tree", one_of(Strategy::NAMES)),
+            placement: r.get("routing.placement", "ring", one_of(Scheme::NAMES)),
+            entry: r.get("routing.entry", "adaptive", one_of(Entry::NAMES)),
             // At degree 1 the tree is a chain through every node.
             degree: r.get("routing.degree", "4", whole(2..=1024)),
             threshold: r.get("routing.threshold", "2", whole(1..=1_000_000)),
@@ -223,13 +216,8 @@ pub(crate) struct Cache {
 
 impl Cache {
     fn read(r: &mut Reader) -> Self {
-        let cookies = [
-            ("pass", SetCookie::Pass),
-            ("strip", SetCookie::Strip),
-            ("store", SetCookie::Store),
-        ];
         Self {
-            set_cookie: r.get("cache.set_cookie", "pass", one_of(&cookies)),
+            set_cookie: r.get("cache.set_cookie", "pass", one_of(SetCookie::NAMES)),
             client_reload: r.get("cache.client_reload", "false", flag),
             heuristic_max: r.get("cache.heuristic_max", "1d", duration),
             heuristic_with_cookie: r.get("cache.heuristic_with_cookie", "false", flag),

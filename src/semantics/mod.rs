@@ -24,11 +24,10 @@ mod vary;
 mod wants;
 
 pub use conditional::{Selection, needs_origin, not_modified_fields, select, strip_conditions};
-pub use date::parse_date;
 pub use fields::{cdn_loop_has, has_token, strip_hop_by_hop};
-pub use key::{BadKey, Key, names_a_node};
+pub use key::{Key, names_a_node};
 pub use location::{invalidated_by, map_location};
-pub use storable::{Policy, Refusal, SetCookie, Storable, assess};
+pub use storable::{Policy, Refusal, SetCookie, assess, is_event_stream};
 pub use tags::{invalidated_groups, tags};
 pub use terms::{Terms, Usability};
 pub use validators::{Validators, merge_304};

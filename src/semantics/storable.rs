@@ -115,6 +115,12 @@ impl Refusal {
     }
 }
 
+/// Whether a response is a stream of server-sent events, which has no end.
+pub fn is_event_stream(response: &HeaderMap) -> bool {
+    lines(response, CONTENT_TYPE)
+        .any(|media_type| without_parameters(media_type).eq_ignore_ascii_case(b"text/event-stream"))
+}
+
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.as_str())
@@ -181,9 +187,6 @@ fn check_response(
     response: &HeaderMap,
     directives: &Directives,
 ) -> Result<(), Refusal> {
-    let is_event_stream =
-        |media_type| without_parameters(media_type).eq_ignore_ascii_case(b"text/event-stream");
-
     if never_stored(status) || directives.must_understand && !understood(status) {
         Err(Refusal::Status)
     } else if directives.no_store && !directives.must_understand {
@@ -191,7 +194,7 @@ fn check_response(
         Err(Refusal::NoStore)
     } else if directives.private {
         Err(Refusal::Private)
-    } else if lines(response, CONTENT_TYPE).any(is_event_stream) {
+    } else if is_event_stream(response) {
         Err(Refusal::EventStream)
     } else if policy.set_cookie == SetCookie::Pass && response.contains_key(SET_COOKIE) {
         Err(Refusal::SetCookie)

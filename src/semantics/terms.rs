@@ -100,6 +100,15 @@ impl Terms {
         self
     }
 
+    /// The terms of a copy that may have been purged: no use of any kind before validation.
+    #[must_use]
+    pub fn withdrawn(self) -> Self {
+        Self {
+            authorized: self.authorized,
+            ..Self::default()
+        }
+    }
+
     /// Whether the copy may answer a request with `Authorization`.
     pub fn serves_authorized(self) -> bool {
         self.authorized

@@ -63,9 +63,13 @@ impl Variant {
         }
     }
 
-    /// Whether there is any request that it does not match.
-    pub fn varies(&self) -> bool {
-        self.unmatchable || !self.selectors.is_empty()
+    /// Whether it depends on a field that a proxy writes or removes, so that a request must first
+    /// be as the origin would see it.
+    pub fn varies_on_forwarding(&self) -> bool {
+        self.selectors.iter().any(|selector| {
+            let name = selector.name.as_str();
+            name.starts_with('x') || matches!(name, "forwarded" | "via" | "cdn-loop" | "host")
+        })
     }
 
     pub fn matches(&self, request: &HeaderMap) -> bool {

@@ -1,7 +1,7 @@
 use std::time::SystemTime;
 
 use super::secs;
-use crate::semantics::parse_date;
+use crate::semantics::date::parse_date;
 
 fn unix(text: &str) -> Option<u64> {
     let time = parse_date(text.as_bytes())?;

@@ -4,7 +4,7 @@ use http::HeaderValue;
 use http::uri::Authority;
 
 use super::fields;
-use crate::semantics::{BadKey, Key, invalidated_by, map_location, names_a_node};
+use crate::semantics::{Key, invalidated_by, key::BadKey, map_location, names_a_node};
 
 fn origin() -> Authority {
     Authority::from_static("Origin.test:8000")

@@ -14,7 +14,7 @@ use std::time::{Duration, SystemTime};
 
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
-use super::{Policy, Refusal, Storable, assess};
+use super::{Policy, Refusal, assess, storable::Storable};
 
 /// Fields from lines of `Name: value`.
 fn fields(text: &str) -> HeaderMap {

@@ -10,6 +10,8 @@ use proptest::sample::{Index, select as one_of};
 use proptest::test_runner::RngSeed;
 
 use super::{fields, now, secs};
+use crate::semantics::date::parse_date;
+use crate::semantics::storable::Storable;
 use crate::semantics::*;
 
 const NAMES: &str = "accept-encoding accept-language age cache-control cache-groups cache-tag \

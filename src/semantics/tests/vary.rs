@@ -35,7 +35,7 @@ fn request(name: &str, value: &str) -> http::HeaderMap {
 #[test]
 fn without_vary_everything_matches() {
     let variant = Variant::of(&fields("a: 1"), &fields("vary: ,"));
-    assert!(!variant.varies());
+    assert!(variant.request_fields().is_empty());
     assert!(variant.matches(&fields("a: 2")));
     assert_eq!(variant.size(), 0);
 }

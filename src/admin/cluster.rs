@@ -1,0 +1,139 @@
+//! The routes and gauges that describe the cluster.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
+use prometheus::IntGauge;
+use serde::Deserialize;
+
+use super::api::{ClusterReport, Explanation, LoadReport, MemberReport, TreePosition, Vanished};
+use super::{Admin, Refused};
+use crate::cluster::{self, Cluster};
+use crate::config::Named;
+use crate::metrics::{Each, Label, Registry};
+use crate::placement::Seed;
+use crate::routing::{Strategy, Tree};
+
+impl Label for cluster::State {
+    fn all() -> impl Iterator<Item = Self> {
+        [Self::Live, Self::Suspect, Self::Draining].into_iter()
+    }
+
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Live => "live",
+            Self::Suspect => "suspect",
+            Self::Draining => "draining",
+        }
+    }
+}
+
+pub(super) struct Instruments {
+    members: Each<cluster::State, IntGauge>,
+}
+
+impl Instruments {
+    pub fn new(registry: &Registry) -> Self {
+        let members = registry.gauges("members", "Members in this node's view.", &["state"]);
+        Self {
+            members: Each::new(|state| members.with_label_values(&[state])),
+        }
+    }
+
+    pub fn measure(&self, cluster: &Cluster) {
+        let view = cluster.view();
+        for state in cluster::State::all() {
+            let members = view.members.iter().filter(|member| member.state == state);
+            self.members[state].set(members.count() as i64);
+        }
+    }
+}
+
+pub(super) async fn members(State(admin): State<Arc<Admin>>) -> Json<ClusterReport> {
+    let view = admin.cluster.view();
+    let share = |name: &str| {
+        let node = view.caches.iter().position(|cache| &*cache.name == name);
+        node.map_or(0.0, |node| view.placement.shares()[node])
+    };
+    let members = view.members.iter().map(|member| MemberReport {
+        name: member.name.to_string(),
+        state: member.state.as_str().to_owned(),
+        weight: member.weight,
+        zone: member.zone.as_deref().map(str::to_owned),
+        share: share(&member.name),
+        role: member.role.name().to_owned(),
+        address: admin.cluster.address().map(|_| member.address.to_string()),
+    });
+    let vanished = admin
+        .cluster
+        .vanished()
+        .into_iter()
+        .map(|(name, gone_for)| Vanished {
+            name: name.to_string(),
+            seconds: gone_for.as_secs(),
+        });
+    Json(ClusterReport {
+        node: admin.cluster.me().name.to_string(),
+        fingerprint: view.fingerprint.clone(),
+        strategy: admin.config.routing.strategy.name().to_owned(),
+        members: members.collect(),
+        vanished: vanished.collect(),
+    })
+}
+
+#[derive(Deserialize)]
+pub(super) struct Subject {
+    url: String,
+}
+
+pub(super) async fn explain(
+    State(admin): State<Arc<Admin>>,
+    subject: Result<Query<Subject>, QueryRejection>,
+) -> Result<Json<Explanation>, Refused> {
+    let Query(subject) = subject.map_err(|_| Refused::bad_request("give the URL as ?url="))?;
+    let key = admin.key(&subject.url)?;
+    let hash = Seed::new(&admin.config.cluster.seed).hash(key.as_str().as_bytes());
+    let (view, routing) = (admin.cluster.view(), &admin.config.routing);
+    let size = match routing.strategy {
+        Strategy::Ring => 1,
+        _ => view.caches.len().max(1) as u32,
+    };
+    let shape = Tree::new(routing.degree, size);
+    let seat = |position| {
+        let node = view.placement.place(hash, position)?;
+        Some(TreePosition {
+            position,
+            node: view.caches[node].name.to_string(),
+            parent: shape.parent(position),
+            level: shape.level(position),
+        })
+    };
+    let tree: Vec<_> = (0..size).filter_map(seat).collect();
+    Ok(Json(Explanation {
+        key: key.to_string(),
+        root: tree.first().map(|root| root.node.clone()),
+        strategy: routing.strategy.name().to_owned(),
+        entry: routing.entry.name().to_owned(),
+        degree: routing.degree,
+        threshold: routing.threshold,
+        tree,
+        holders: admin.proxy.survey_holders(&key).await,
+    }))
+}
+
+pub(super) async fn load(State(admin): State<Arc<Admin>>) -> Json<LoadReport> {
+    Json(admin.proxy.survey_load().await)
+}
+
+pub(super) async fn forget(
+    State(admin): State<Arc<Admin>>,
+    Path(name): Path<String>,
+) -> Result<StatusCode, Refused> {
+    match admin.cluster.forget(&name).await {
+        Ok(()) => Ok(StatusCode::NO_CONTENT),
+        Err(cause) => Err(Refused(StatusCode::CONFLICT, cause.to_string())),
+    }
+}

@@ -1,0 +1,163 @@
+//! Instruments. Every series is made at start-up and bound to a handle, so counting looks nothing up
+//! and traffic cannot add a series.
+
+use prometheus::core::Collector;
+use prometheus::{
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, TextEncoder,
+};
+
+/// Seconds, from a hit in memory to an origin about to time out.
+pub(crate) const LATENCY_BUCKETS: &[f64] = &[
+    0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5,
+    5.0, 10.0, 30.0, 60.0,
+];
+
+/// A fixed set of label values.
+pub(crate) trait Label: Copy + PartialEq {
+    fn all() -> impl Iterator<Item = Self>;
+    fn as_str(self) -> &'static str;
+}
+
+/// Declares a fieldless enum that is a [`Label`].
+macro_rules! label {
+    ($(#[$meta:meta])* $vis:vis enum $name:ident {
+        $($(#[$variant_meta:meta])* $variant:ident = $text:literal,)+
+    }) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        $vis enum $name {
+            $($(#[$variant_meta])* $variant,)+
+        }
+
+        impl $crate::metrics::Label for $name {
+            fn all() -> impl Iterator<Item = Self> {
+                [$(Self::$variant),+].into_iter()
+            }
+
+            fn as_str(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $text,)+
+                }
+            }
+        }
+    };
+}
+pub(crate) use label;
+
+/// One instrument for each value of a label.
+pub(crate) struct Each<L, T>(Vec<(L, T)>);
+
+impl<L: Label, T> Each<L, T> {
+    pub fn new(mut bind: impl FnMut(&'static str) -> T) -> Self {
+        Self(
+            L::all()
+                .map(|label| (label, bind(label.as_str())))
+                .collect(),
+        )
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = &T> {
+        self.0.iter().map(|(_, instrument)| instrument)
+    }
+}
+
+impl<L: Label, T> std::ops::Index<L> for Each<L, T> {
+    type Output = T;
+
+    fn index(&self, label: L) -> &T {
+        let bound = self.0.iter().find(|(bound, _)| *bound == label);
+        &bound.expect("every value of a label is bound").1
+    }
+}
+
+/// One node's instruments. Names are given without their `treering_` prefix.
+#[derive(Clone)]
+pub(crate) struct Registry(prometheus::Registry);
+
+impl Registry {
+    pub fn new() -> Self {
+        let registry = Self(prometheus::Registry::new());
+        #[cfg(target_os = "linux")]
+        {
+            let process = prometheus::process_collector::ProcessCollector::for_self();
+            registry.register(Box::new(process));
+        }
+        registry
+            .gauges(
+                "build_info",
+                "Always 1; the label is the running version.",
+                &["version"],
+            )
+            .with_label_values(&[env!("CARGO_PKG_VERSION")])
+            .set(1);
+        registry
+    }
+
+    pub fn counter(&self, name: &str, help: &str) -> IntCounter {
+        self.add(IntCounter::with_opts(options(name, help)))
+    }
+
+    pub fn counters(&self, name: &str, help: &str, labels: &[&str]) -> IntCounterVec {
+        self.add(IntCounterVec::new(options(name, help), labels))
+    }
+
+    pub fn counter_each<L: Label>(
+        &self,
+        name: &str,
+        help: &str,
+        label: &str,
+    ) -> Each<L, IntCounter> {
+        let family = self.counters(name, help, &[label]);
+        Each::new(|value| family.with_label_values(&[value]))
+    }
+
+    pub fn gauge(&self, name: &str, help: &str) -> IntGauge {
+        self.add(IntGauge::with_opts(options(name, help)))
+    }
+
+    pub fn gauges(&self, name: &str, help: &str, labels: &[&str]) -> IntGaugeVec {
+        self.add(IntGaugeVec::new(options(name, help), labels))
+    }
+
+    pub fn histogram(&self, name: &str, help: &str, buckets: &[f64]) -> Histogram {
+        let options = HistogramOpts::from(options(name, help)).buckets(buckets.to_vec());
+        self.add(Histogram::with_opts(options))
+    }
+
+    /// Everything, in Prometheus's text format.
+    pub fn render(&self) -> prometheus::Result<String> {
+        TextEncoder::new().encode_to_string(&self.0.gather())
+    }
+
+    pub fn register(&self, collector: Box<dyn Collector>) {
+        self.0
+            .register(collector)
+            .expect("metric names are distinct");
+    }
+
+    fn add<C: Collector + Clone + 'static>(&self, instrument: prometheus::Result<C>) -> C {
+        let instrument = instrument.expect("metric names and labels are well-formed");
+        self.register(Box::new(instrument.clone()));
+        instrument
+    }
+}
+
+fn options(name: &str, help: &str) -> Opts {
+    Opts::new(name, help).namespace("treering")
+}
+
+/// Counts in a gauge for as long as it lives.
+pub(crate) struct Counted(IntGauge);
+
+impl Counted {
+    pub fn new(gauge: &IntGauge) -> Self {
+        gauge.inc();
+        Self(gauge.clone())
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}

@@ -1,0 +1,229 @@
+//! One running node: its ports, its tasks, and how it leaves.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::TcpListener;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::admin::Admin;
+use crate::cluster::{self, Cluster};
+use crate::config::Config;
+use crate::metrics::Registry;
+use crate::proxy::Proxy;
+use crate::server::{self, Server};
+use crate::store::Shares;
+use crate::store::marks::Marks;
+
+/// Why a node could not start, or cannot go on.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct StartError(Cause);
+
+#[derive(Debug, thiserror::Error)]
+enum Cause {
+    #[error("cannot listen on {address} (`{setting}`): {reason}")]
+    Listen {
+        setting: &'static str,
+        address: SocketAddr,
+        reason: std::io::Error,
+    },
+    #[error(transparent)]
+    Cluster(cluster::Error),
+}
+
+/// A running cache node. Dropping it stops it at once; [`Node::drain`] stops it gently.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let config = treering::Config::from_toml(
+///     r#"
+///     origin = "http://127.0.0.1:8000"
+///     listen = "127.0.0.1:0"
+///     admin.listen = "127.0.0.1:0"
+///     "#,
+/// )?;
+/// let node = treering::Node::start(config).await?;
+/// node.ready().await;
+/// assert_ne!(node.address().port(), 0);
+/// node.drain().await;
+/// # Ok(())
+/// # }
+/// ```
+pub struct Node {
+    name: Arc<str>,
+    address: SocketAddr,
+    admin_address: SocketAddr,
+    cluster: Arc<Cluster>,
+    proxy: Arc<Proxy>,
+    connections: TaskTracker,
+    closing: CancellationToken,
+    stopped: CancellationToken,
+    handoff_timeout: Duration,
+    drain_timeout: Duration,
+}
+
+impl Node {
+    /// Binds the node's ports and starts serving, on the current tokio runtime.
+    pub async fn start(config: Config) -> Result<Self, StartError> {
+        let (clients, address) = listen("listen", config.listen)?;
+        let (operators, admin_address) = listen("admin.listen", config.admin.listen)?;
+        let marks = Arc::new(Marks::new(
+            rand::random(),
+            Shares::of(config.memory.limit).marks,
+        ));
+        let cluster = Cluster::bind(&config, Arc::clone(&marks)).await;
+        let cluster = cluster.map_err(|error| StartError(Cause::Cluster(error)))?;
+
+        let registry = Registry::new();
+        let connections = TaskTracker::new();
+        let stopped = CancellationToken::new();
+        let closing = stopped.child_token();
+        let proxy = Proxy::new(
+            &config,
+            Arc::clone(&cluster),
+            marks,
+            connections.clone(),
+            &registry,
+        );
+        let server = Server::new(
+            proxy.clone(),
+            connections.clone(),
+            closing.clone(),
+            stopped.clone(),
+            &registry,
+        );
+        let admin = Admin::new(&config, Arc::clone(&proxy), Arc::clone(&cluster), registry);
+
+        cluster.start(proxy.clone());
+        connections.spawn(server.run(clients));
+        tokio::spawn(
+            stopped
+                .clone()
+                .run_until_cancelled_owned(admin.run(operators)),
+        );
+        tokio::spawn(
+            stopped
+                .clone()
+                .run_until_cancelled_owned(Arc::clone(&proxy).keep_house()),
+        );
+
+        let name = Arc::clone(&cluster.me().name);
+        let peers = cluster
+            .address()
+            .map(|address| format!(", peers on {address}"));
+        tracing::info!(
+            "node {name:?} is listening: clients on http://{address}, admin on http://{admin_address}{}; origin http://{}",
+            peers.unwrap_or_default(),
+            config.origin.authority,
+        );
+        Ok(Self {
+            name,
+            address,
+            admin_address,
+            cluster,
+            proxy,
+            connections,
+            closing,
+            stopped,
+            handoff_timeout: config.cluster.handoff_timeout,
+            drain_timeout: config.timeouts.drain,
+        })
+    }
+
+    /// The identity that placement hashes.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Where clients connect.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Where the metrics and the admin API are.
+    pub fn admin_address(&self) -> SocketAddr {
+        self.admin_address
+    }
+
+    /// Where peers connect, if the node has a cluster port.
+    pub fn cluster_address(&self) -> Option<SocketAddr> {
+        self.cluster.address()
+    }
+
+    /// Waits until the node has joined its cluster, or has decided to serve alone.
+    pub async fn ready(&self) {
+        self.cluster.current().await;
+    }
+
+    /// Resolves only if the node cannot go on, as when a live member holds its name.
+    pub async fn failed(&self) -> StartError {
+        StartError(Cause::Cluster(self.cluster.failed().await))
+    }
+
+    /// Leaves the cluster without costing it a request or a copy.
+    pub async fn drain(self) {
+        tracing::info!("draining");
+        self.cluster.drain().await;
+        if timeout(self.handoff_timeout, self.proxy.hand_off())
+            .await
+            .is_err()
+        {
+            tracing::warn!("cluster.handoff_timeout passed before every copy was handed over");
+        }
+        self.closing.cancel();
+        self.connections.close();
+        if timeout(self.drain_timeout, self.connections.wait())
+            .await
+            .is_err()
+        {
+            tracing::warn!(
+                "timeouts.drain passed with {} connections open",
+                self.connections.len()
+            );
+        }
+        if timeout(self.drain_timeout, self.cluster.leave())
+            .await
+            .is_err()
+        {
+            tracing::warn!("timeouts.drain passed with requests from peers still open");
+        }
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.stopped.cancel();
+        self.cluster.stop();
+    }
+}
+
+impl std::fmt::Debug for Node {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let mut node = f.debug_struct("Node");
+        node.field("name", &self.name)
+            .field("address", &self.address)
+            .finish_non_exhaustive()
+    }
+}
+
+fn listen(
+    setting: &'static str,
+    address: SocketAddr,
+) -> Result<(TcpListener, SocketAddr), StartError> {
+    let bound = server::listen(address).and_then(|listener| {
+        let address = listener.local_addr()?;
+        Ok((listener, address))
+    });
+    bound.map_err(|reason| {
+        StartError(Cause::Listen {
+            setting,
+            address,
+            reason,
+        })
+    })
+}

@@ -1,0 +1,51 @@
+//! The cap on fetches that await their head, and the bounded queue before it.
+
+use std::time::Duration;
+
+use prometheus::IntGauge;
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use crate::config::Limits;
+use crate::metrics::Counted;
+
+pub(super) struct Gate {
+    turns: Semaphore,
+    places_in_queue: Semaphore,
+    awaiting: IntGauge,
+    queued: IntGauge,
+}
+
+pub(super) struct Turn<'a> {
+    _permit: SemaphorePermit<'a>,
+    _counted: Counted,
+}
+
+impl Gate {
+    pub fn new(limits: &Limits, awaiting: IntGauge, queued: IntGauge) -> Self {
+        let semaphore = |permits: usize| Semaphore::new(permits.min(Semaphore::MAX_PERMITS));
+        Self {
+            turns: semaphore(limits.origin_fetches),
+            places_in_queue: semaphore(limits.origin_queue),
+            awaiting,
+            queued,
+        }
+    }
+
+    /// Waits for a turn, first come first served. `None` at once if the queue is full, or after
+    /// `patience` in it.
+    pub async fn enter(&self, patience: Duration) -> Option<Turn<'_>> {
+        let permit = match self.turns.try_acquire() {
+            Ok(permit) => permit,
+            Err(_) => {
+                let _place = self.places_in_queue.try_acquire().ok()?;
+                let _counted = Counted::new(&self.queued);
+                let turn = tokio::time::timeout(patience, self.turns.acquire());
+                turn.await.ok()?.ok()?
+            }
+        };
+        Some(Turn {
+            _permit: permit,
+            _counted: Counted::new(&self.awaiting),
+        })
+    }
+}

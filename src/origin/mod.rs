@@ -1,0 +1,219 @@
+//! Requests to the origin: connections, timeouts, the one safe retry, and the cap that protects it.
+
+mod gate;
+mod pool;
+mod reply;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::uri::Authority;
+use http::{Request, Response};
+use http_body::Body as _;
+use hyper::body::Incoming;
+use parking_lot::Mutex;
+use prometheus::{Histogram, IntCounter};
+use tokio::time::Instant;
+
+use self::gate::Gate;
+use self::pool::{Connection, Pool};
+use crate::body::Body;
+use crate::config::Config;
+use crate::metrics::{Each, LATENCY_BUCKETS, Registry, label};
+
+/// A request that cannot be sent twice takes no connection that has been idle for longer: the
+/// origin's keep-alive timeout could close it under the request.
+const SURELY_OPEN: Duration = Duration::from_secs(1);
+
+label! {
+    /// Why the origin gave no answer.
+    pub(crate) enum Fault {
+        Unreachable = "unreachable",
+        Timeout = "timeout",
+        /// It closed the connection, or did not speak HTTP.
+        Broken = "broken",
+        /// Too many fetches were waiting for it already.
+        Busy = "busy",
+        /// The client's own body broke off.
+        Upload = "upload",
+    }
+}
+
+pub(crate) struct Origin {
+    pool: Arc<Pool>,
+    /// Uploads have a gate of their own, since their pace is the client's: slow senders must not
+    /// keep everyone else from the origin.
+    fetches: Gate,
+    uploads: Gate,
+    first_byte: Duration,
+    silence: Duration,
+    requests: IntCounter,
+    faults: Each<Fault, IntCounter>,
+    server_errors: IntCounter,
+    received_bytes: IntCounter,
+    latency: Histogram,
+    last_warning: Mutex<Option<Instant>>,
+}
+
+impl Origin {
+    pub fn new(config: &Config, registry: &Registry) -> Self {
+        let awaiting = registry.gauge("origin_fetches", "Origin requests that await their head.");
+        let queued = registry.gauge("origin_queued", "Origin requests that await their turn.");
+        let gate = || Gate::new(&config.limits, awaiting.clone(), queued.clone());
+        let errors = registry.counters(
+            "origin_errors_total",
+            "Origin requests that failed or were answered with a 5xx.",
+            &["kind"],
+        );
+        Self {
+            pool: Pool::new(config.origin.authority.clone(), config.timeouts.connect),
+            fetches: gate(),
+            uploads: gate(),
+            first_byte: config.timeouts.first_byte,
+            silence: config.timeouts.silence,
+            requests: registry.counter("origin_requests_total", "Requests sent to an origin."),
+            faults: Each::new(|kind| errors.with_label_values(&[kind])),
+            server_errors: errors.with_label_values(&["5xx"]),
+            received_bytes: registry.counter(
+                "origin_received_bytes_total",
+                "Body bytes received from an origin.",
+            ),
+            latency: registry.histogram(
+                "origin_duration_seconds",
+                "Time from an origin request's turn to its response head.",
+                LATENCY_BUCKETS,
+            ),
+            last_warning: Mutex::new(None),
+        }
+    }
+
+    pub fn authority(&self) -> &Authority {
+        self.pool.authority()
+    }
+
+    pub fn requests_sent(&self) -> u64 {
+        self.requests.get()
+    }
+
+    pub fn close_idle_connections(&self) {
+        self.pool.prune();
+    }
+
+    /// Sends `request` as it is: its URI is the target alone, and it has its `Host`.
+    pub async fn send(&self, request: Request<Body>) -> Result<Response<Body>, Fault> {
+        let result = self.send_in_turn(request).await;
+        match &result {
+            Ok(response) if response.status().is_server_error() => self.server_errors.inc(),
+            Ok(_) => {}
+            Err(fault) => self.faults[*fault].inc(),
+        }
+        result
+    }
+
+    async fn send_in_turn(&self, mut request: Request<Body>) -> Result<Response<Body>, Fault> {
+        let has_body = !request.body().is_end_stream();
+        let gate = if has_body {
+            &self.uploads
+        } else {
+            &self.fetches
+        };
+        let Some(_turn) = gate.enter(self.first_byte).await else {
+            return Err(self.warn(Fault::Busy, &"its queue is full (limits.origin_queue)"));
+        };
+        let began = Instant::now();
+        let progress = has_body.then(|| watch_upload(&mut request));
+        let repeatable = !has_body && request.method().is_idempotent();
+
+        let mut reused = self.pool.take((!repeatable).then_some(SURELY_OPEN)).await;
+        loop {
+            let (mut connection, may_retry) = match reused.take() {
+                Some(connection) => (connection, true),
+                None => (self.connect().await?, false),
+            };
+            let spare = (may_retry && repeatable).then(|| without_body(&request));
+            self.requests.inc();
+            let exchange = connection.sender.try_send_request(request);
+            let mut error = match self.await_head(exchange, progress.as_deref()).await? {
+                Ok(response) => return Ok(self.accept(response, connection, began)),
+                Err(error) => error,
+            };
+            // The origin may close an idle connection just as a request is written. What was
+            // never written, or is safe to repeat, goes once more, on a new connection.
+            let unsent = error.take_message().filter(|_| may_retry);
+            let error = error.into_error();
+            request = match unsent.or(spare) {
+                Some(request) if !error.is_parse() => request,
+                _ if has_body && error.is_user() => return Err(Fault::Upload),
+                _ => return Err(self.warn(Fault::Broken, &error)),
+            };
+        }
+    }
+
+    async fn connect(&self) -> Result<Connection, Fault> {
+        self.pool
+            .connect()
+            .await
+            .map_err(|error| match error.kind() {
+                std::io::ErrorKind::TimedOut => self.warn(Fault::Timeout, &error),
+                _ => self.warn(Fault::Unreachable, &error),
+            })
+    }
+
+    /// Waits for the response head. The clock starts again whenever the upload moves.
+    async fn await_head<T>(
+        &self,
+        exchange: impl Future<Output = T>,
+        progress: Option<&Mutex<Instant>>,
+    ) -> Result<T, Fault> {
+        let mut exchange = std::pin::pin!(exchange);
+        let mut since = Instant::now();
+        loop {
+            if let Ok(head) = tokio::time::timeout_at(since + self.first_byte, &mut exchange).await
+            {
+                return Ok(head);
+            }
+            match progress.map(|progress| *progress.lock()) {
+                Some(moved) if moved > since => since = moved,
+                _ => return Err(self.warn(Fault::Timeout, &"no answer within timeouts.first_byte")),
+            }
+        }
+    }
+
+    fn accept(
+        &self,
+        response: Response<Incoming>,
+        connection: Connection,
+        began: Instant,
+    ) -> Response<Body> {
+        self.latency.observe(began.elapsed().as_secs_f64());
+        let lease = self.pool.lease(connection);
+        reply::wrap(response, lease, self.silence, self.received_bytes.clone())
+    }
+
+    /// Logs a fault, at most once a second: an outage would otherwise write a line a request.
+    fn warn(&self, fault: Fault, cause: &dyn std::fmt::Display) -> Fault {
+        let mut last = self.last_warning.lock();
+        if last.is_none_or(|last| last.elapsed() >= Duration::from_secs(1)) {
+            *last = Some(Instant::now());
+            tracing::warn!("origin {} failed: {cause}", self.authority());
+        }
+        fault
+    }
+}
+
+/// Returns the moment at which the request's body last moved.
+fn watch_upload(request: &mut Request<Body>) -> Arc<Mutex<Instant>> {
+    let progress = Arc::new(Mutex::new(Instant::now()));
+    let moved = Arc::clone(&progress);
+    let body = std::mem::replace(request.body_mut(), Body::empty());
+    *request.body_mut() = body.watched(move |_| *moved.lock() = Instant::now());
+    progress
+}
+
+fn without_body(request: &Request<Body>) -> Request<Body> {
+    let mut copy = Request::new(Body::empty());
+    *copy.method_mut() = request.method().clone();
+    *copy.uri_mut() = request.uri().clone();
+    *copy.headers_mut() = request.headers().clone();
+    copy
+}

@@ -1,0 +1,160 @@
+//! A request for a cacheable URL, and its answer, in the form that they keep from hop to hop.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use http::header::{AUTHORIZATION, COOKIE};
+use http::{HeaderMap, Response};
+use serde::{Deserialize, Serialize};
+
+use super::report::{Detail, Failure, Report, Uncached};
+use crate::body::Body;
+use crate::placement::KeyHash;
+use crate::semantics::{Key, Refusal, Usability, Wants};
+use crate::store::{Head, Stored};
+
+/// A GET for a whole response. Ranges and conditions stay at the edge, which applies them.
+#[derive(Clone)]
+pub(super) struct Ask {
+    pub key: Key,
+    pub hash: KeyHash,
+    /// As the origin would get them, but for `Host`.
+    pub headers: HeaderMap,
+    pub wants: Wants,
+    /// A background refresh, which stale-while-revalidate must not answer.
+    pub refresh: bool,
+}
+
+impl Ask {
+    pub fn has_cookie(&self) -> bool {
+        self.headers.contains_key(COOKIE)
+    }
+
+    pub fn is_authorized(&self) -> bool {
+        self.headers.contains_key(AUTHORIZATION)
+    }
+
+    pub fn has_credentials_of(&self, other: &Self) -> bool {
+        self.headers.get_all(AUTHORIZATION) == other.headers.get_all(AUTHORIZATION)
+    }
+
+    pub fn usability(&self, head: &Head, now: Instant) -> Usability {
+        match usability(head, &self.headers, self.wants, now) {
+            Usability::WhileRevalidating if self.refresh => Usability::Stale,
+            usability => usability,
+        }
+    }
+
+    /// Whether `head` may stand in for an origin that fails.
+    pub fn tolerates_on_error(&self, head: &Head, now: Instant) -> bool {
+        let terms = head.terms();
+        terms.usable_on_error_for(head.age(now), self.wants)
+            && (terms.serves_authorized() || !self.is_authorized())
+    }
+}
+
+/// What a request may do with a response of the right variant.
+pub(super) fn usability(head: &Head, request: &HeaderMap, wants: Wants, now: Instant) -> Usability {
+    let terms = head.terms();
+    // RFC 9111 would allow it, but a visitor who has signed in expects more than the public page.
+    if !terms.serves_authorized() && request.contains_key(AUTHORIZATION) {
+        return Usability::Rejected;
+    }
+    terms.usability(head.age(now), wants)
+}
+
+pub(super) struct Answer {
+    pub content: Content,
+    /// What this node did.
+    pub report: Report,
+    pub above: Above,
+}
+
+/// The part of an answer's way that lay beyond this node.
+#[derive(Clone, Default)]
+pub(super) struct Above {
+    /// Their `Cache-Status` entries, the farthest first.
+    pub entries: String,
+    pub hops: u32,
+}
+
+pub(super) enum Content {
+    Shared(Shared),
+    /// For the request that caused it, and nobody else.
+    Private(Response<Body>, Refusal),
+    Failed(Failure),
+}
+
+pub(super) struct Shared {
+    pub head: Arc<Head>,
+    pub body: Body,
+    /// Fields for the request that caused it, such as a stripped `Set-Cookie`.
+    pub personal: HeaderMap,
+    pub excuse: Option<Excuse>,
+}
+
+/// Why an answer serves those who waited for it, even if it is stale.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Excuse {
+    /// It left the origin while they waited, with a lifetime above zero. Without this allowance,
+    /// `max-age=1` would stampede a slow origin.
+    JustFetched,
+    OriginFailed,
+}
+
+impl Shared {
+    pub fn new(head: Arc<Head>, body: Body) -> Self {
+        Self {
+            head,
+            body,
+            personal: HeaderMap::new(),
+            excuse: None,
+        }
+    }
+}
+
+impl Answer {
+    pub fn new(content: Content, mut report: Report) -> Self {
+        match content {
+            Content::Shared(_) => {}
+            Content::Private(_, refusal) => {
+                report.detail = Some(Detail::Uncached(Uncached::Response(refusal)));
+            }
+            Content::Failed(failure) => report.detail = Some(Detail::Failed(failure)),
+        }
+        Self {
+            content,
+            report,
+            above: Above::default(),
+        }
+    }
+
+    pub fn failed(failure: Failure) -> Self {
+        Self::new(Content::Failed(failure), Report::default())
+    }
+
+    /// An answer from the store; `detail` says why, if the copy is stale.
+    pub fn stored(copy: &Stored, detail: Option<Detail>, now: Instant) -> Self {
+        copy.count_hit();
+        let mut shared = Shared::new(Arc::clone(&copy.head), copy.body.clone().into());
+        if detail == Some(Detail::StaleIfError) {
+            shared.excuse = Some(Excuse::OriginFailed);
+        }
+        let report = Report {
+            ttl: Some(copy.head.ttl(now)),
+            detail,
+            ..Report::default()
+        };
+        Self::new(Content::Shared(shared), report)
+    }
+
+    /// Why the origin gave nothing of use, if it did not.
+    pub fn failure(&self) -> Option<Failure> {
+        match &self.content {
+            Content::Shared(_) => None,
+            Content::Private(response, _) => Failure::of_status(response.status()),
+            Content::Failed(failure) => Some(*failure),
+        }
+    }
+}

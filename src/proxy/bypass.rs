@@ -1,0 +1,126 @@
+//! Requests that go to the origin as they are: writes, tunnels, and what no copy could answer.
+
+use std::sync::Arc;
+
+use http::header::{CONNECTION, TE, TRANSFER_ENCODING, UPGRADE};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
+use http_body::Body as _;
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+
+use super::Proxy;
+use super::client::Client;
+use super::fill::{tidy_response, with_host};
+use super::reply::Reply;
+use super::report::{Detail, Failure, Forward, Report, Uncached};
+use crate::body::Body;
+use crate::metrics::Counted;
+use crate::semantics::{self, Key};
+use crate::store::marks::Mark;
+
+impl Proxy {
+    pub(super) async fn bypass(self: &Arc<Self>, client: Client, reason: Uncached) -> Reply {
+        let forward = if reason == Uncached::Method {
+            Forward::Method
+        } else {
+            Forward::Bypass
+        };
+        let result = if client.parts.method.is_safe() {
+            self.relay(client).await
+        } else {
+            // A write takes effect, and must invalidate, even if its client does not stay.
+            let proxy = Arc::clone(self);
+            let write = tokio::spawn(async move { proxy.relay(client).await });
+            write.await.unwrap_or(Err(Failure::OriginError))
+        };
+        match result {
+            Ok(response) => {
+                let report = Report::forwarded(forward, Some(response.status()));
+                Reply::new(response, report.because(Detail::Uncached(reason)))
+            }
+            Err(failure) => {
+                let mut reply = Reply::failed(failure);
+                reply.report.forward = Some(forward);
+                reply
+            }
+        }
+    }
+
+    async fn relay(&self, client: Client) -> Result<Response<Body>, Failure> {
+        let Client {
+            key,
+            mut parts,
+            body,
+            host,
+            upgrade,
+            ..
+        } = client;
+        let mut headers = with_host(&key, parts.headers)?;
+        if let Some(protocols) = &upgrade {
+            offer_upgrade(&mut headers, protocols.clone());
+        } else if headers.contains_key(TE) {
+            headers.insert(CONNECTION, HeaderValue::from_static("te"));
+        }
+        // Left to itself, hyper would send a GET of unknown length without its body.
+        if body.size_hint().exact().is_none() {
+            headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+        }
+        let mut request = Request::new(Body::stream(body));
+        *request.method_mut() = parts.method.clone();
+        *request.uri_mut() = parts
+            .uri
+            .path_and_query()
+            .cloned()
+            .ok_or(Failure::BadHost)?
+            .into();
+        *request.headers_mut() = headers;
+
+        let mut response = self.origin.send(request).await?;
+        let switched_to = response.headers().get(UPGRADE).cloned();
+        tidy_response(&mut response);
+        self.map_location(host.as_ref(), key.is_https(), response.headers_mut());
+
+        let status = response.status();
+        if status == StatusCode::SWITCHING_PROTOCOLS {
+            let client_side = parts
+                .extensions
+                .remove::<OnUpgrade>()
+                .filter(|_| upgrade.is_some());
+            let (client_side, protocol) =
+                client_side.zip(switched_to).ok_or(Failure::OriginError)?;
+            offer_upgrade(response.headers_mut(), protocol);
+            self.tunnel(client_side, hyper::upgrade::on(&mut response));
+        } else if !parts.method.is_safe() && (status.is_success() || status.is_redirection()) {
+            self.invalidate(&key, response.headers());
+        }
+        Ok(response)
+    }
+
+    /// RFC 9111 section 4.4, and RFC 9875 section 3. It holds here at once, and reaches the other
+    /// members in the next batch.
+    fn invalidate(&self, key: &Key, response: &HeaderMap) {
+        for key in semantics::invalidated_by(key, response).iter().chain([key]) {
+            self.cluster.invalidate(Mark::url(key.schemeless()));
+        }
+        for group in semantics::invalidated_groups(response) {
+            self.cluster.invalidate(Mark::tag(&group));
+        }
+    }
+
+    fn tunnel(&self, client: OnUpgrade, origin: OnUpgrade) {
+        let counted = Counted::new(&self.instruments.tunnels);
+        self.tunnels.spawn(async move {
+            let _counted = counted;
+            if let Ok((client, origin)) = tokio::try_join!(client, origin) {
+                let (mut client, mut origin) = (TokioIo::new(client), TokioIo::new(origin));
+                // Either side may end it, in any way.
+                let _ = tokio::io::copy_bidirectional(&mut client, &mut origin).await;
+            }
+        });
+    }
+}
+
+fn offer_upgrade(headers: &mut HeaderMap, protocols: HeaderValue) {
+    headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
+    headers.insert(UPGRADE, protocols);
+}

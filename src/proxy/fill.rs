@@ -1,0 +1,174 @@
+//! Filling the cache from the origin: a full fetch or a revalidation, and the verdict on it.
+
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use http::header::{DATE, HOST, VIA};
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
+
+use super::Proxy;
+use super::ask::{Answer, Ask, Content, Excuse, Shared};
+use super::report::{Failure, Forward, Report};
+use super::wire::PEER_HEADER;
+use crate::body::Body;
+use crate::semantics::{self, Key};
+use crate::store::marks::Epoch;
+use crate::store::{BodyId, Head, Provenance, Stored};
+
+pub(super) const OUR_VIA: HeaderValue = HeaderValue::from_static("1.1 treering");
+
+/// When a fetch began, by the wall clock and by the purge log.
+#[derive(Clone, Copy)]
+struct Began(SystemTime, Epoch);
+
+impl Proxy {
+    pub(super) async fn fetch_from_origin(
+        &self,
+        ask: &Ask,
+        held: Option<&Stored>,
+        forward: Forward,
+    ) -> Answer {
+        match self.exchange(ask, held).await {
+            Ok((status, content)) => Answer::new(content, Report::forwarded(forward, Some(status))),
+            Err(failure) => Answer::new(Content::Failed(failure), Report::forwarded(forward, None)),
+        }
+    }
+
+    /// The status that the origin gave, and what came of it.
+    async fn exchange(
+        &self,
+        ask: &Ask,
+        held: Option<&Stored>,
+    ) -> Result<(StatusCode, Content), Failure> {
+        let began = Began(SystemTime::now(), self.marks.epoch());
+        let mut request = self.origin_request(ask)?;
+        // A copy that may not serve a signed-in visitor is not theirs to revalidate either.
+        let candidate = held.filter(|copy| {
+            let open_to_all = copy.head.terms().serves_authorized();
+            copy.head.validators.any() && (open_to_all || !ask.is_authorized())
+        });
+        if let Some(copy) = candidate {
+            copy.head.validators.add_conditions(request.headers_mut());
+        }
+        let mut response = self.send_to_origin(request).await?;
+
+        if let Some(copy) = candidate.filter(|_| response.status() == StatusCode::NOT_MODIFIED) {
+            if copy.head.validators.confirmed_by(response.headers()) {
+                let mut renewed = Response::new(copy.body.clone().into());
+                *renewed.status_mut() = copy.head.status;
+                *renewed.headers_mut() =
+                    semantics::merge_304(&copy.head.headers, response.headers());
+                let content = self.judge(ask, renewed, copy.head.body_id, began, held);
+                return Ok((StatusCode::NOT_MODIFIED, content));
+            }
+            // The 304 speaks of another representation (RFC 9111 section 4.3.4).
+            response = self.send_to_origin(self.origin_request(ask)?).await?;
+        }
+        let status = response.status();
+        if status.is_informational() {
+            return Err(Failure::OriginError);
+        }
+        Ok((
+            status,
+            self.judge(ask, response, BodyId(rand::random()), began, held),
+        ))
+    }
+
+    /// Decides, once for the whole cluster, whether a response is shared and on what terms.
+    fn judge(
+        &self,
+        ask: &Ask,
+        response: Response<Body>,
+        body_id: BodyId,
+        Began(sent, born): Began,
+        held: Option<&Stored>,
+    ) -> Content {
+        let (status, now) = (response.status(), Instant::now());
+        let headers = response.headers();
+        let verdict = semantics::assess(
+            &self.policy,
+            &ask.headers,
+            status,
+            headers,
+            sent,
+            SystemTime::now(),
+        );
+        let storable = match verdict {
+            Ok(storable) => storable,
+            Err(refusal) => return Content::Private(response, refusal),
+        };
+        // An error page with a lifetime must not displace the copy that is to stand in for it.
+        if let Some(failure) = Failure::of_status(status)
+            && held.is_some_and(|copy| ask.tolerates_on_error(&copy.head, now))
+        {
+            return Content::Failed(failure);
+        }
+        let (mut parts, body) = response.into_parts();
+        let personal = take_fields(&mut parts.headers, &storable.personal);
+        let provenance = Provenance {
+            terms: storable.terms,
+            body_id,
+            age: storable.age,
+            received: now,
+            born,
+        };
+        Content::Shared(Shared {
+            head: Arc::new(Head::new(&ask.headers, status, &parts.headers, provenance)),
+            body,
+            personal,
+            excuse: (!storable.terms.lifetime.is_zero()).then_some(Excuse::JustFetched),
+        })
+    }
+
+    pub(super) fn origin_request(&self, ask: &Ask) -> Result<Request<Body>, Failure> {
+        let target = PathAndQuery::try_from(ask.key.target()).map_err(|_| Failure::BadHost)?;
+        let mut request = Request::new(Body::empty());
+        *request.uri_mut() = target.into();
+        *request.headers_mut() = with_host(&ask.key, ask.headers.clone())?;
+        Ok(request)
+    }
+
+    async fn send_to_origin(&self, request: Request<Body>) -> Result<Response<Body>, Failure> {
+        let mut response = self.origin.send(request).await?;
+        tidy_response(&mut response);
+        Ok(response)
+    }
+}
+
+pub(super) fn with_host(key: &Key, mut headers: HeaderMap) -> Result<HeaderMap, Failure> {
+    let host = HeaderValue::from_str(key.authority()).map_err(|_| Failure::BadHost)?;
+    headers.insert(HOST, host);
+    Ok(headers)
+}
+
+/// Readies an origin's response to be passed on.
+pub(super) fn tidy_response(response: &mut Response<Body>) {
+    *response.version_mut() = http::Version::HTTP_11;
+    let headers = response.headers_mut();
+    // Beside Transfer-Encoding it does not frame the body (RFC 9112 section 6.3).
+    if headers.contains_key(http::header::TRANSFER_ENCODING) {
+        headers.remove(http::header::CONTENT_LENGTH);
+    }
+    semantics::strip_hop_by_hop(headers);
+    headers.remove(PEER_HEADER);
+    headers.append(VIA, OUR_VIA);
+    // RFC 9110 section 6.6.1.
+    if !headers.contains_key(DATE)
+        && let Ok(date) = HeaderValue::try_from(httpdate::fmt_http_date(SystemTime::now()))
+    {
+        headers.insert(DATE, date);
+    }
+}
+
+/// Moves the fields called `names` into a map of their own.
+pub(super) fn take_fields(headers: &mut HeaderMap, names: &[http::HeaderName]) -> HeaderMap {
+    let mut taken = HeaderMap::new();
+    for name in names {
+        for value in headers.get_all(name) {
+            taken.append(name, value.clone());
+        }
+        headers.remove(name);
+    }
+    taken
+}

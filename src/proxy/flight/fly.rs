@@ -1,0 +1,244 @@
+//! The task behind a flight. It outlives the request that started it: it fetches, tells the
+//! waiters, feeds them the body, and keeps a copy.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use http::StatusCode;
+use http_body::Body as _;
+use http_body_util::BodyExt;
+use tokio::sync::oneshot;
+
+use super::spool::{Cut, Reader};
+use super::{Flight, Landing, Ticket};
+use crate::body::Body;
+use crate::metrics::Counted;
+use crate::proxy::Proxy;
+use crate::proxy::ask::{Answer, Ask, Content, Excuse};
+use crate::proxy::markers::Scope;
+use crate::proxy::report::{Detail, Failure, Uncached};
+use crate::proxy::route::{Rank, Route};
+use crate::semantics::{Refusal, Usability};
+use crate::store::{Head, Stored};
+
+/// However the task ends, even by a panic, the flight closes and its waiters are told.
+struct Flying {
+    proxy: Arc<Proxy>,
+    flight: Arc<Flight>,
+    route: Route,
+    _counted: Counted,
+}
+
+impl Drop for Flying {
+    fn drop(&mut self) {
+        self.proxy.flights.close(&self.flight);
+        self.flight.land(Landing::Failed(Failure::OriginError));
+        self.flight.spool.finish(Err(Cut::Upstream));
+    }
+}
+
+impl Proxy {
+    /// Starts the flight's task, and returns the answer for its first request. A flight that
+    /// is not `joinable` stops if that request leaves before the head arrives.
+    pub(in crate::proxy) fn launch(
+        self: &Arc<Self>,
+        ticket: Ticket,
+        route: Route,
+        joinable: bool,
+    ) -> impl Future<Output = Answer> + Send + use<> {
+        let (first, answer) = oneshot::channel();
+        let flying = Flying {
+            proxy: Arc::clone(self),
+            flight: ticket.flight,
+            route,
+            _counted: Counted::new(&self.instruments.flights),
+        };
+        tokio::spawn(flying.fly(ticket.reader, first, joinable));
+        async {
+            answer
+                .await
+                .unwrap_or_else(|_| Answer::failed(Failure::OriginError))
+        }
+    }
+}
+
+impl Flying {
+    async fn fly(mut self, reader: Reader, mut first: oneshot::Sender<Answer>, joinable: bool) {
+        let (proxy, flight) = (Arc::clone(&self.proxy), Arc::clone(&self.flight));
+        let (ask, now) = (&flight.ask, Instant::now());
+
+        // Look again. Another flight may have stored its copy and closed between this request's
+        // look and its boarding, and the origin would then be asked twice.
+        let (held, forward) = proxy.look(ask, now);
+        let mut answer = match &held {
+            Some(copy) if ask.usability(&copy.head, now) == Usability::Fresh => {
+                Answer::stored(copy, None, now)
+            }
+            _ => tokio::select! {
+                biased;
+                answer = proxy.fetch(ask, &mut self.route, held.as_deref(), forward) => answer,
+                () = first.closed(), if !joinable => return,
+            },
+        };
+
+        let Content::Shared(shared) = &mut answer.content else {
+            self.land_empty(&answer, held.as_ref());
+            let _ = first.send(answer);
+            return;
+        };
+        let (head, excuse) = (Arc::clone(&shared.head), shared.excuse);
+        let body = std::mem::replace(&mut shared.body, proxy.read(ask, &head, reader));
+        let fits = body
+            .length()
+            .is_none_or(|length| length <= proxy.flights.largest_body());
+        flight.spool.set_length(body.length());
+
+        proxy.markers.clear(&ask.key);
+        // A copy that was worth keeping is worth renewing, and no fetch from the origin is wasted.
+        if held.is_some() || self.route.ended_at_origin() {
+            flight.keep();
+        }
+        if !fits {
+            proxy
+                .markers
+                .set(&ask.key, Scope::Ranges, Uncached::TooLarge, Instant::now());
+            answer.report.detail = Some(Detail::Uncached(Uncached::TooLarge));
+        }
+        if answer.report.forward.is_some() {
+            answer.report.stored |= fits && flight.keeps();
+        }
+
+        // A body that is already here is stored before anyone hears of it, so that a client who
+        // has its answer finds a hit when it asks again.
+        let stream = match body {
+            Body::Whole(bytes) => {
+                self.complete(&head, excuse, Some(bytes.clone()).filter(|_| fits), bytes);
+                None
+            }
+            stream => Some(stream),
+        };
+        flight.land(Landing::Shared {
+            head: Arc::clone(&head),
+            excuse,
+            report: answer.report,
+            above: answer.above.clone(),
+        });
+        let _ = first.send(answer);
+        if let Some(stream) = stream {
+            self.pump(&head, excuse, stream, fits).await;
+        }
+    }
+
+    /// Draws the lessons of an answer that nobody can share, and tells the waiters.
+    fn land_empty(&self, answer: &Answer, held: Option<&Arc<Stored>>) {
+        let (ask, now) = (&self.flight.ask, Instant::now());
+        let landing = match (answer.failure(), &answer.content) {
+            (None, Content::Private(response, refusal)) => {
+                let scope = scope_of_refusal(ask, response.status(), *refusal);
+                if let Some(scope) = scope {
+                    self.proxy
+                        .markers
+                        .set(&ask.key, scope, Uncached::Response(*refusal), now);
+                }
+                if let (Some(Scope::Everyone), Some(superseded)) = (scope, held) {
+                    self.proxy.store.remove(&ask.key, superseded);
+                }
+                Landing::Unshareable(scope)
+            }
+            (failure, _) => Landing::Failed(failure.unwrap_or(Failure::OriginError)),
+        };
+        if let Some(copy) = held
+            && (ask.refresh || matches!(landing, Landing::Failed(_)))
+        {
+            copy.back_off(now);
+        }
+        self.proxy.flights.close(&self.flight);
+        self.flight.land(landing);
+    }
+
+    /// Moves the body into the spool. Returning without completing it cuts every reader.
+    async fn pump(&mut self, head: &Arc<Head>, excuse: Option<Excuse>, mut body: Body, fits: bool) {
+        let flight = Arc::clone(&self.flight);
+        let mut received = 0;
+        let last = loop {
+            if !flight
+                .spool
+                .room(fits && flight.keeps(), self.proxy.silence)
+                .await
+            {
+                return;
+            }
+            let chunk = match body.frame().await {
+                None => break Bytes::new(),
+                // Trailers are dropped: a stored copy could not give them to later requests.
+                Some(Ok(frame)) => frame.into_data().unwrap_or_default(),
+                Some(Err(error)) => {
+                    let rest =
+                        self.proxy
+                            .resume(&flight.ask, &mut self.route, head, received, &error);
+                    if let Some(rest) = rest.await {
+                        body = rest;
+                        continue;
+                    }
+                    self.proxy.instruments.cut_bodies.inc();
+                    tracing::debug!("the body of {:?} was cut: {error}", flight.ask.key.as_str());
+                    return;
+                }
+            };
+            if body.is_end_stream() {
+                break chunk;
+            }
+            received += chunk.len() as u64;
+            flight.spool.push(chunk);
+        };
+        let whole = flight
+            .keeps()
+            .then(|| flight.spool.assemble(&last))
+            .flatten();
+        self.complete(head, excuse, whole, last);
+    }
+
+    /// Stores the `whole` body if it is wanted, and only then lets readers have its `last` chunk.
+    fn complete(
+        &self,
+        head: &Arc<Head>,
+        excuse: Option<Excuse>,
+        whole: Option<Bytes>,
+        last: Bytes,
+    ) {
+        let Self { proxy, flight, .. } = self;
+        if let Some(body) = whole.filter(|_| flight.keeps()) {
+            let now = Instant::now();
+            let copy = Stored::new(Arc::clone(head), body, flight.rank == Rank::ROOT);
+            if excuse == Some(Excuse::OriginFailed) {
+                copy.back_off(now);
+            }
+            proxy
+                .store
+                .insert(&flight.ask.key, &flight.ask.headers, copy, now);
+            proxy.instruments.count_copy(flight.rank);
+            proxy.cluster.set_holds_copies(true);
+        }
+        proxy.flights.close(flight);
+        flight.spool.push(last);
+        flight.spool.finish(Ok(()));
+    }
+}
+
+/// Whom an unshareable answer speaks for. One client must not switch caching off for others.
+fn scope_of_refusal(ask: &Ask, status: StatusCode, refusal: Refusal) -> Option<Scope> {
+    let says_nothing = ask.is_authorized()
+        || refusal == Refusal::RequestNoStore
+        || status.is_server_error()
+        || matches!(
+            status,
+            StatusCode::PARTIAL_CONTENT | StatusCode::NOT_MODIFIED
+        );
+    let scope = if ask.has_cookie() {
+        Scope::WithCookie
+    } else {
+        Scope::Everyone
+    };
+    (!says_nothing).then_some(scope)
+}

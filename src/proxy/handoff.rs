@@ -1,0 +1,84 @@
+//! Handing root copies to their next owners before leaving.
+//!
+//! The leaver does not push bodies. It asks the next owner to probe it, so a copy changes hands
+//! under the same guards as on any other hop: purges, rules and age.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+use std::time::Instant;
+
+use futures_util::StreamExt;
+use http_body_util::BodyExt;
+
+use super::Proxy;
+use super::ask::{Ask, Content};
+use super::report::Forward;
+use super::route::{Rank, Route, Stop, Way};
+use super::wire::{Purpose, Reply};
+use crate::semantics::Key;
+use crate::store::Stored;
+
+const AT_ONCE: usize = 16;
+/// Owners tried for one copy. The first may be leaving too.
+const HEIRS: usize = 3;
+
+impl Proxy {
+    /// Hands over the fresh root copies, hottest first. The caller limits the time.
+    pub async fn hand_off(self: &Arc<Self>) {
+        let now = Instant::now();
+        let mut copies: Vec<_> = self.store.iter().collect();
+        copies.retain(|(_, copy)| {
+            copy.is_at_root() && copy.head.terms().is_fresh(copy.head.age(now))
+        });
+        copies.sort_by_cached_key(|(_, copy)| Reverse(copy.hits()));
+        futures_util::stream::iter(copies)
+            .for_each_concurrent(AT_ONCE, |(key, copy)| self.hand_over(key, copy))
+            .await;
+    }
+
+    async fn hand_over(&self, key: Key, copy: Arc<Stored>) {
+        let ask = self.ask(key, copy.head.variant.request_fields());
+        let (view, me) = (self.cluster.view(), self.cluster.me());
+        let owners = view
+            .placement
+            .owners(ask.hash, 0)
+            .map(|node| &view.caches[node]);
+        let heirs = owners.filter(|member| member.name != me.name && !self.avoids(member, &[]));
+        let heirs: Vec<_> = heirs
+            .take(HEIRS)
+            .map(|member| Stop::new(Rank::ROOT, member))
+            .collect();
+        for heir in heirs {
+            let purpose = Purpose::Adopt {
+                name: Arc::clone(&me.name),
+                address: me.address,
+            };
+            let reply = self
+                .ask_peer(&heir, &ask, purpose, None, Forward::UriMiss)
+                .await;
+            if let Some(Reply::Adopted) = reply {
+                self.instruments.handed_over.inc();
+                return;
+            }
+        }
+    }
+
+    /// Takes a copy from `donor`, and says whether it arrived whole.
+    pub(super) async fn adopt(self: &Arc<Self>, ask: &Arc<Ask>, donor: Stop) -> bool {
+        if !self.cluster.is_ready() {
+            return false;
+        }
+        let answer = self
+            .alone(ask, Route::new(Rank::ROOT, Way::Donor(donor)), true)
+            .await;
+        let Content::Shared(mut shared) = answer.content else {
+            return false;
+        };
+        while let Some(frame) = shared.body.frame().await {
+            if frame.is_err() {
+                return false;
+            }
+        }
+        true
+    }
+}

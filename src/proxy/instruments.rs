@@ -1,0 +1,140 @@
+//! What the proxy counts.
+
+use std::time::Duration;
+
+use http::StatusCode;
+use prometheus::{Histogram, IntCounter, IntGauge};
+
+use super::report::{Detail, Failure, Outcome, Report, Uncached};
+use super::route::Rank;
+use crate::metrics::{Each, LATENCY_BUCKETS, Registry};
+use crate::routing::Tree;
+
+/// Levels from the last of these down share one series.
+const LEVELS: [&str; 6] = ["0", "1", "2", "3", "4", "5+"];
+const CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
+
+pub(super) struct Instruments {
+    pub clients: Each<Outcome, IntCounter>,
+    pub peers: Each<Outcome, IntCounter>,
+    pub peer_requests: IntCounter,
+    pub client_bytes: IntCounter,
+    pub peer_bytes: IntCounter,
+    pub peer_bodies: IntCounter,
+    pub hops: Histogram,
+    pub flights: IntGauge,
+    pub waiters: IntGauge,
+    pub tunnels: IntGauge,
+    pub cut_bodies: IntCounter,
+    pub failovers: IntCounter,
+    pub rule_conflicts: IntCounter,
+    pub handed_over: IntCounter,
+    pub store_bytes: IntGauge,
+    pub store_objects: IntGauge,
+    duration: Histogram,
+    classes: [IntCounter; CLASSES.len()],
+    uncached: Each<Uncached, IntCounter>,
+    failures: Each<Failure, IntCounter>,
+    levels: [IntCounter; LEVELS.len()],
+    /// At the root, inside the tree, and at the edge.
+    copies: [IntCounter; 3],
+    /// Large enough for any position.
+    tree: Tree,
+}
+
+impl Instruments {
+    pub fn new(registry: &Registry, degree: u32) -> Self {
+        let requests =
+            registry.counters("requests_total", "Requests received.", &["from", "outcome"]);
+        let sent = registry.counters("sent_bytes_total", "Body bytes sent.", &["to", "zone"]);
+        sent.with_label_values(&["peer", "other"]);
+        let classes = registry.counters("responses_total", "Responses to clients.", &["class"]);
+        let levels = registry.counters(
+            "tree_requests_total",
+            "Requests from peers, by the level of the tree at which they arrived; the root is 0.",
+            &["level"],
+        );
+        let copies = registry.counters(
+            "copies_total",
+            "Copies stored: at the root always, elsewhere once the count reached the threshold.",
+            &["at"],
+        );
+        let tiered = |name, help| {
+            let tiers = registry.gauges(name, help, &["tier"]);
+            tiers.with_label_values(&["disk"]);
+            tiers.with_label_values(&["memory"])
+        };
+        Self {
+            clients: Each::new(|outcome| requests.with_label_values(&["client", outcome])),
+            peers: Each::new(|outcome| requests.with_label_values(&["peer", outcome])),
+            peer_requests: registry
+                .counter("peer_requests_total", "Content requests sent to peers."),
+            client_bytes: sent.with_label_values(&["client", ""]),
+            peer_bytes: sent.with_label_values(&["peer", "same"]),
+            peer_bodies: registry.counter("peer_bodies_total", "Bodies sent to peers."),
+            hops: registry.histogram(
+                "miss_hops",
+                "Peer hops between the edge and the answer, for requests that were no hit there.",
+                &[0.0, 1.0, 2.0, 3.0, 4.0, 6.0, 8.0],
+            ),
+            flights: registry.gauge("flights", "Fetches under way."),
+            waiters: registry.gauge("waiters", "Requests waiting for another request's fetch."),
+            tunnels: registry.gauge("tunnels", "Open WebSockets and other upgraded connections."),
+            cut_bodies: registry.counter("cut_bodies_total", "Shared bodies that broke off."),
+            failovers: registry.counter("failovers_total", "Times a request went around a peer."),
+            rule_conflicts: registry.counter(
+                "rule_conflicts_total",
+                "Requests declined because the peer has another origin or other cache settings.",
+            ),
+            handed_over: registry
+                .counter("handed_over_total", "Copies handed over while draining."),
+            store_bytes: tiered("store_bytes", "Bytes stored, with headers and keys."),
+            store_objects: tiered("store_objects", "URLs stored."),
+            duration: registry.histogram(
+                "request_duration_seconds",
+                "Time from a client's request to its response head.",
+                LATENCY_BUCKETS,
+            ),
+            classes: CLASSES.map(|class| classes.with_label_values(&[class])),
+            uncached: registry.counter_each(
+                "uncached_total",
+                "Client requests whose answer could not be stored.",
+                "reason",
+            ),
+            failures: registry.counter_each(
+                "failures_total",
+                "Errors that the cache itself gave to clients.",
+                "reason",
+            ),
+            levels: LEVELS.map(|level| levels.with_label_values(&[level])),
+            copies: ["root", "tree", "edge"].map(|at| copies.with_label_values(&[at])),
+            tree: Tree::new(degree, u32::MAX),
+        }
+    }
+
+    pub fn count_client(&self, report: &Report, status: StatusCode, took: Duration) {
+        self.clients[report.outcome()].inc();
+        self.classes[usize::from(status.as_u16() / 100).min(CLASSES.len()) - 1].inc();
+        self.duration.observe(took.as_secs_f64());
+        match report.detail {
+            Some(Detail::Uncached(reason)) => self.uncached[reason].inc(),
+            Some(Detail::Failed(failure)) => self.failures[failure].inc(),
+            _ => {}
+        }
+    }
+
+    pub fn count_level(&self, rank: Rank) {
+        if let Some(position) = rank.position() {
+            self.levels[(self.tree.level(position) as usize).min(LEVELS.len() - 1)].inc();
+        }
+    }
+
+    pub fn count_copy(&self, rank: Rank) {
+        let [root, tree, edge] = &self.copies;
+        match rank {
+            Rank::ROOT => root.inc(),
+            Rank::EDGE => edge.inc(),
+            _ => tree.inc(),
+        }
+    }
+}

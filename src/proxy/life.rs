@@ -1,0 +1,314 @@
+//! The life of a request, top to bottom.
+//!
+//! ```text
+//! client ─▶ 1 look locally ─▶ 2 bypass? ─▶ 3 count ─▶ 4 join a flight ─▶ reply
+//!                 │ hit           │ yes        ▲              │ none
+//!                 ▼               ▼            │              ▼
+//!               reply          origin        peer ◀── 5 climb the tree ──▶ origin, at the root
+//! ```
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use http::header::{COOKIE, RANGE};
+use http::{Method, Request, Response};
+use http_body::Body as _;
+use hyper::body::Incoming;
+
+use super::Proxy;
+use super::ask::{self, Answer, Ask};
+use super::client::Client;
+use super::flight::{Boarded, Flight, Ticket};
+use super::markers::Scope;
+use super::reply::Reply;
+use super::report::{Detail, Failure, Forward, Report, Uncached};
+use super::route::{Rank, Route, Way};
+use super::waiter::{Next, Waiter};
+use crate::body::Body;
+use crate::routing::Seat;
+use crate::semantics::{self, Refusal, Usability, Wants};
+use crate::store::marks::Epoch;
+use crate::store::{Lookup, Stored};
+
+/// After this many flights that brought somebody else's answer, a request fetches for itself.
+const MOST_FLIGHTS: usize = 4;
+
+impl Proxy {
+    pub async fn serve_client(
+        self: &Arc<Self>,
+        request: Request<Incoming>,
+        address: IpAddr,
+    ) -> Response<Body> {
+        let now = Instant::now();
+        let reply = match self.admit(request, address) {
+            Err(failure) => Reply::failed(failure),
+            Ok(client) => match self.hit(&client, now) {
+                Some(reply) => reply,
+                // Boxed, so that a hit does not carry the room that a miss needs.
+                None => Box::pin(self.miss(client)).await,
+            },
+        };
+        self.send(reply, now)
+    }
+
+    /// Step 1, the hot path: a fresh copy is served with no hop and no wait.
+    fn hit(&self, client: &Client, now: Instant) -> Option<Reply> {
+        if never_cached(client).is_some() || !self.cluster.is_current(now) {
+            return None;
+        }
+        let headers = &client.parts.headers;
+        let Lookup::Copy(copy) = self.store.lookup(&client.key, headers, now) else {
+            return None;
+        };
+        let head = &copy.head;
+        let wants = Wants::of(&self.policy, headers);
+        // These headers are not yet as the origin would see them.
+        if head.variant.varies_on_forwarding()
+            || ask::usability(head, headers, wants, now) != Usability::Fresh
+        {
+            return None;
+        }
+        copy.count_hit();
+        let report = Report {
+            ttl: Some(head.ttl(now)),
+            ..Report::default()
+        };
+        Some(self.reply_from(client, head, copy.body.clone().into(), report, now))
+    }
+
+    async fn miss(self: &Arc<Self>, mut client: Client) -> Reply {
+        if let Some(reply) = self.answer_here(&client).await {
+            return reply;
+        }
+        self.prepare_for_origin(&mut client);
+        if let Some(reason) = never_cached(&client) {
+            return self.bypass(client, reason).await;
+        }
+
+        self.cluster.current().await;
+        let (ask, now) = (Arc::new(self.ask_for(&client)), Instant::now());
+        if let Some(reason) = self.spares_a_full_fetch(&client, &ask, now) {
+            return self.bypass(client, reason).await;
+        }
+        let answer = self.obtain(&ask, self.plan(&ask, now)).await;
+        self.instruments.hops.observe(answer.above.hops.into());
+        match self.reply_with(&client, answer) {
+            Ok(reply) => reply,
+            Err(reason) => self.bypass(client, reason).await,
+        }
+    }
+
+    /// Step 2, for a request that wants less than the whole response. The whole is normally
+    /// fetched, to be stored; where it will not be, the request goes to the origin as it is.
+    fn spares_a_full_fetch(&self, client: &Client, ask: &Ask, now: Instant) -> Option<Uncached> {
+        if !client.wants_less_than_whole() || ask.wants.only_if_cached() {
+            return None;
+        }
+        let held = self.look(ask, now).0;
+        if held.is_some_and(|copy| ask.usability(&copy.head, now) != Usability::Rejected) {
+            return None;
+        }
+        let headers = &client.parts.headers;
+        let too_large = || self.markers.get(&ask.key, Scope::Ranges, now);
+        (ask.is_authorized()
+            .then_some(Uncached::Response(Refusal::Authorization)))
+        .or_else(|| {
+            self.markers
+                .bypass(&ask.key, headers.contains_key(COOKIE), now)
+        })
+        .or_else(|| too_large().filter(|_| headers.contains_key(RANGE)))
+    }
+
+    /// Steps 1 to 5 at one rank. Clients' and peers' requests meet here.
+    pub(super) async fn obtain(self: &Arc<Self>, ask: &Arc<Ask>, route: Route) -> Answer {
+        let mut waiter = Waiter::new(ask, self.marks.epoch());
+        let mut counted = None;
+        for _ in 0..MOST_FLIGHTS {
+            // 1. Look locally.
+            let now = Instant::now();
+            let (held, forward) = self.look_for(&mut waiter, now);
+            if let Some(answer) = held
+                .as_ref()
+                .and_then(|copy| self.use_copy(ask, copy, &route, now))
+            {
+                return answer;
+            }
+            if ask.wants.only_if_cached() && route.rank == Rank::ROOT {
+                return Answer::failed(Failure::NotCached);
+            }
+
+            // 2. Bypass.
+            if self
+                .markers
+                .bypass(&ask.key, ask.has_cookie(), now)
+                .is_some()
+            {
+                return self.alone(ask, route.by(Way::Origin), false).await;
+            }
+
+            // 3. Count. Waiters count too, once each.
+            let keep = *counted.get_or_insert_with(|| self.count(ask, route.rank, now));
+            if ask.wants.only_if_cached()
+                || held.is_some_and(|copy| copy.head.is_validated_at_every_use())
+            {
+                return self.alone(ask, route, keep).await;
+            }
+
+            // 4. Join a flight, or start one, which 5. climbs the tree.
+            let suits = |flight: &Flight| self.suits(&waiter, flight, now);
+            let (ticket, early) =
+                match self
+                    .flights
+                    .board(ask, route.rank, self.marks.epoch(), suits)
+                {
+                    Boarded::First(ticket) => return self.lead(ticket, route, keep, true).await,
+                    Boarded::Waiter { ticket, early } => (ticket, early),
+                };
+            if keep {
+                ticket.flight.keep();
+            }
+            match self.wait(&mut waiter, ticket, early, forward).await {
+                Next::Answer(answer) => return self.or_stale(ask, *answer),
+                Next::Regroup => {}
+                Next::Alone => break,
+                Next::Bypass => return self.alone(ask, route.by(Way::Origin), false).await,
+            }
+        }
+        self.alone(ask, route, counted == Some(true)).await
+    }
+
+    /// The copy that suits `ask`, fresh or not, and why the request would have to go on.
+    pub(super) fn look(&self, ask: &Ask, now: Instant) -> (Option<Arc<Stored>>, Forward) {
+        self.look_for(&mut Waiter::new(ask, Epoch(0)), now)
+    }
+
+    fn look_for(&self, waiter: &mut Waiter, now: Instant) -> (Option<Arc<Stored>>, Forward) {
+        let ask = waiter.ask;
+        match self.store.lookup(&ask.key, &ask.headers, now) {
+            Lookup::Copy(copy) => {
+                waiter.sibling = Some(Arc::clone(&copy.head));
+                match ask.usability(&copy.head, now) {
+                    Usability::Rejected => (Some(copy), Forward::Request),
+                    _ => (Some(copy), Forward::Stale),
+                }
+            }
+            Lookup::OtherVariant(head) => {
+                waiter.sibling = Some(head);
+                (None, Forward::VaryMiss)
+            }
+            Lookup::Nothing => (None, Forward::UriMiss),
+        }
+    }
+
+    /// Answers from `copy`, if it is fresh or may be served stale.
+    fn use_copy(
+        self: &Arc<Self>,
+        ask: &Ask,
+        copy: &Stored,
+        route: &Route,
+        now: Instant,
+    ) -> Option<Answer> {
+        if route.rank == Rank::ROOT {
+            copy.promote();
+        }
+        let detail = match ask.usability(&copy.head, now) {
+            Usability::Fresh => None,
+            Usability::Tolerated => Some(Detail::MaxStale),
+            Usability::WhileRevalidating => {
+                if !copy.is_backing_off(now) && !ask.wants.only_if_cached() {
+                    self.refresh(ask, copy, route, now);
+                }
+                Some(Detail::StaleWhileRevalidate)
+            }
+            _ if copy.is_backing_off(now) && ask.tolerates_on_error(&copy.head, now) => {
+                Some(Detail::StaleIfError)
+            }
+            Usability::Stale | Usability::Rejected => return None,
+        };
+        Some(Answer::stored(copy, detail, now))
+    }
+
+    /// Starts a flight that nobody waits for, unless one is under way. Those of all nodes meet
+    /// at the root, so the cluster refreshes once.
+    fn refresh(self: &Arc<Self>, ask: &Ask, copy: &Stored, route: &Route, now: Instant) {
+        let ask = Arc::new(Ask {
+            refresh: true,
+            ..ask.clone()
+        });
+        let mut waiter = Waiter::new(&ask, self.marks.epoch());
+        waiter.sibling = Some(Arc::clone(&copy.head));
+        let suits = |flight: &Flight| self.suits(&waiter, flight, now);
+        match self.flights.board(&ask, route.rank, waiter.began, suits) {
+            Boarded::First(ticket) => drop(self.launch(ticket, route.clone(), true)),
+            Boarded::Waiter { ticket, .. } => ticket.flight.keep(),
+        }
+    }
+
+    /// Counts a request at its seat. True once the count has reached the threshold q.
+    fn count(&self, ask: &Ask, rank: Rank, now: Instant) -> bool {
+        let seat = rank.position().map_or(Seat::Edge, Seat::Position);
+        self.demand.count(ask.hash, seat, self.uptime(now))
+    }
+
+    /// Fetches for this request only, side by side with any others.
+    pub(super) async fn alone(
+        self: &Arc<Self>,
+        ask: &Arc<Ask>,
+        route: Route,
+        keep: bool,
+    ) -> Answer {
+        let ticket = self.flights.charter(ask, route.rank, self.marks.epoch());
+        self.lead(ticket, route, keep, false).await
+    }
+
+    async fn lead(
+        self: &Arc<Self>,
+        ticket: Ticket,
+        route: Route,
+        keep: bool,
+        joinable: bool,
+    ) -> Answer {
+        let ask = Arc::clone(&ticket.flight.ask);
+        if keep {
+            ticket.flight.keep();
+        }
+        let answer = self.launch(ticket, route, joinable).await;
+        self.or_stale(&ask, answer)
+    }
+
+    /// Replaces a failure with a stale copy, where stale-if-error allows it.
+    fn or_stale(&self, ask: &Ask, answer: Answer) -> Answer {
+        if answer.failure().is_none() {
+            return answer;
+        }
+        // Looked up anew, since a purge may have come during the fetch.
+        let now = Instant::now();
+        match self.look(ask, now).0 {
+            Some(copy) if ask.tolerates_on_error(&copy.head, now) => {
+                let mut stale = Answer::stored(&copy, Some(Detail::StaleIfError), now);
+                stale.report.forward = Some(Forward::Stale);
+                stale.report.status = answer.report.status;
+                stale.report.collapsed = answer.report.collapsed;
+                Answer {
+                    above: answer.above,
+                    ..stale
+                }
+            }
+            _ => answer,
+        }
+    }
+}
+
+/// Why no stored copy could answer this request, if none could.
+fn never_cached(client: &Client) -> Option<Uncached> {
+    if !matches!(client.parts.method, Method::GET | Method::HEAD) {
+        Some(Uncached::Method)
+    } else if client.upgrade.is_some() {
+        Some(Uncached::Upgrade)
+    } else if !client.body.is_end_stream() {
+        Some(Uncached::RequestBody)
+    } else {
+        semantics::needs_origin(&client.parts.headers).then_some(Uncached::Precondition)
+    }
+}

@@ -1,0 +1,73 @@
+//! Requests that end at the edge: those that have looped, and the `PURGE` method.
+
+use http::{HeaderMap, StatusCode};
+
+use super::Proxy;
+use super::client::Client;
+use super::reply::{Reply, own_response};
+use super::report::{Detail, Failure, Report, Uncached};
+use crate::semantics;
+use crate::store::marks::Mark;
+
+impl Proxy {
+    pub(super) async fn answer_here(&self, client: &Client) -> Option<Reply> {
+        if self.has_looped(client) {
+            return Some(Reply::failed(Failure::Loop));
+        }
+        // Never passed on: a success from the origin would invalidate, and so purge after all.
+        if client.parts.method != "PURGE" {
+            return None;
+        }
+        let visitor = self.visitor(client);
+        if !self
+            .purgers
+            .iter()
+            .any(|network| network.contains(&visitor))
+        {
+            return Some(Reply::failed(Failure::PurgeForbidden));
+        }
+        let purges = marks_of(client)
+            .into_iter()
+            .map(|mark| self.cluster.purge(mark));
+        let results = futures_util::future::join_all(purges).await;
+        let worst = results
+            .into_iter()
+            .max_by_key(|purged| purged.unconfirmed.len())?;
+        let status = if worst.unconfirmed.is_empty() {
+            StatusCode::OK
+        } else {
+            StatusCode::ACCEPTED
+        };
+        let json =
+            serde_json::json!({"confirmed": worst.confirmed, "unconfirmed": worst.unconfirmed});
+        let response = own_response(status, "application/json", format!("{json}\n"));
+        Some(Reply::new(
+            response,
+            Report::default().because(Detail::Uncached(Uncached::Method)),
+        ))
+    }
+}
+
+/// What a `PURGE` names: the tags in its headers, a prefix if its target ends in `*` or `.*`, or
+/// else its URL.
+fn marks_of(client: &Client) -> Vec<Mark> {
+    let (url, headers) = (client.key.schemeless(), &client.parts.headers);
+    let mut marks: Vec<Mark> = semantics::tags(headers)
+        .iter()
+        .map(|tag| Mark::tag(tag))
+        .collect();
+    if marks.is_empty() {
+        let prefix = url.strip_suffix(".*").or_else(|| url.strip_suffix('*'));
+        marks.push(prefix.map_or_else(|| Mark::url(url), Mark::prefix));
+    }
+    if is_soft(headers) {
+        marks = marks.into_iter().map(Mark::soft).collect();
+    }
+    marks
+}
+
+fn is_soft(headers: &HeaderMap) -> bool {
+    ["soft-purge", "fastly-soft-purge"]
+        .iter()
+        .any(|name| headers.get(*name).is_some_and(|value| value == "1"))
+}

@@ -1,0 +1,109 @@
+//! URLs lately seen to be uncacheable, whose requests skip the queue.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::report::Uncached;
+use crate::semantics::Key;
+
+const LIFETIME: Duration = Duration::from_secs(10);
+
+/// The requests that a marker applies to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Scope {
+    Everyone,
+    WithCookie,
+    /// The body is too large to keep, so fetching all of it for a range would be a waste.
+    Ranges,
+}
+
+#[derive(Clone, Copy)]
+struct Marker {
+    id: u64,
+    reason: Uncached,
+    until: Instant,
+}
+
+/// A table of fixed size, in which a new marker displaces an old one. Losing a marker costs one
+/// wait, and a false one costs a few fetches; neither can give a wrong answer.
+pub(super) struct Markers {
+    slots: Box<[Mutex<Option<Marker>>]>,
+    salt: u64,
+}
+
+impl Markers {
+    pub fn new(memory_bytes: usize, salt: u64) -> Self {
+        let slots = (memory_bytes / size_of::<Mutex<Option<Marker>>>()).clamp(64, 1 << 14);
+        Self {
+            slots: (0..slots).map(|_| Mutex::new(None)).collect(),
+            salt,
+        }
+    }
+
+    pub fn set(&self, key: &Key, scope: Scope, reason: Uncached, now: Instant) {
+        let (id, slot) = self.slot(key, scope);
+        let until = now + LIFETIME;
+        *slot.lock() = Some(Marker { id, reason, until });
+    }
+
+    pub fn get(&self, key: &Key, scope: Scope, now: Instant) -> Option<Uncached> {
+        let (id, slot) = self.slot(key, scope);
+        let marker = slot
+            .lock()
+            .filter(|marker| marker.id == id && now < marker.until)?;
+        Some(marker.reason)
+    }
+
+    /// Why a request should go straight to the origin, if it should.
+    pub fn bypass(&self, key: &Key, has_cookie: bool, now: Instant) -> Option<Uncached> {
+        let for_cookies = || self.get(key, Scope::WithCookie, now).filter(|_| has_cookie);
+        self.get(key, Scope::Everyone, now).or_else(for_cookies)
+    }
+
+    pub fn clear(&self, key: &Key) {
+        for scope in [Scope::Everyone, Scope::WithCookie, Scope::Ranges] {
+            let (id, slot) = self.slot(key, scope);
+            slot.lock().take_if(|marker| marker.id == id);
+        }
+    }
+
+    fn slot(&self, key: &Key, scope: Scope) -> (u64, &Mutex<Option<Marker>>) {
+        let id = xxh3_64_with_seed(key.as_str().as_bytes(), self.salt).wrapping_add(scope as u64);
+        (id, &self.slots[(id % self.slots.len() as u64) as usize])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const REASON: Uncached = Uncached::TooLarge;
+
+    fn key(path: &str) -> Key {
+        Key::from_peer(&format!("http://example.com{path}")).unwrap()
+    }
+
+    #[test]
+    fn a_marker_lapses() {
+        let (markers, now) = (Markers::new(4096, 1), Instant::now());
+        markers.set(&key("/a"), Scope::Everyone, REASON, now);
+        assert_eq!(
+            markers.bypass(&key("/a"), false, now + LIFETIME / 2),
+            Some(REASON)
+        );
+        assert_eq!(markers.bypass(&key("/b"), false, now), None);
+        assert_eq!(markers.bypass(&key("/a"), false, now + LIFETIME), None);
+    }
+
+    #[test]
+    fn a_marker_learnt_with_a_cookie_spares_other_requests() {
+        let (markers, now) = (Markers::new(4096, 1), Instant::now());
+        markers.set(&key("/a"), Scope::WithCookie, REASON, now);
+        assert_eq!(markers.bypass(&key("/a"), true, now), Some(REASON));
+        assert_eq!(markers.bypass(&key("/a"), false, now), None);
+        markers.clear(&key("/a"));
+        assert_eq!(markers.bypass(&key("/a"), true, now), None);
+    }
+}

@@ -1,0 +1,185 @@
+//! The life of a request. Start reading at `life.rs`; the other files are its steps.
+
+mod ask;
+mod bypass;
+mod client;
+mod climb;
+mod fill;
+mod flight;
+mod handoff;
+mod instruments;
+mod life;
+mod local;
+mod markers;
+mod peer_client;
+mod peer_server;
+mod reply;
+mod report;
+mod route;
+mod survey;
+mod waiter;
+mod wire;
+
+use std::sync::{Arc, Once};
+use std::time::{Duration, Instant};
+
+use ipnet::IpNet;
+use tokio_util::task::TaskTracker;
+use xxhash_rust::xxh3::xxh3_64;
+
+use self::flight::{Budget, Flights};
+use self::instruments::Instruments;
+use self::markers::Markers;
+use self::report::Signature;
+use crate::cluster::Cluster;
+use crate::config::{self, Config, Named, Role};
+use crate::metrics::Registry;
+use crate::origin::Origin;
+use crate::placement::Seed;
+use crate::routing::{Demand, Rules};
+use crate::semantics::Policy;
+use crate::store::marks::Marks;
+use crate::store::{Shares, Store};
+
+pub(crate) struct Proxy {
+    name: Arc<str>,
+    signature: Signature,
+    started: Instant,
+
+    role: Role,
+    routing: config::Routing,
+    seed: Seed,
+    policy: Policy,
+    /// A digest of what decides the contents of a copy. Peers whose digests differ share nothing.
+    rules: u64,
+    warn_of_other_rules: Once,
+    trusted_proxies: Vec<IpNet>,
+    purgers: Vec<IpNet>,
+    warm_for: Duration,
+    silence: Duration,
+    /// A live peer answers within its origin timeouts. This ends the wait if it does not.
+    peer_patience: Duration,
+
+    cluster: Arc<Cluster>,
+    origin: Origin,
+    store: Store,
+    marks: Arc<Marks>,
+    demand: Demand,
+    markers: Markers,
+    flights: Flights,
+    tunnels: TaskTracker,
+    instruments: Instruments,
+}
+
+impl Proxy {
+    /// Tunnels, which outlive their connections' HTTP, are spawned on `tunnels`.
+    pub fn new(
+        config: &Config,
+        cluster: Arc<Cluster>,
+        marks: Arc<Marks>,
+        tunnels: TaskTracker,
+        registry: &Registry,
+    ) -> Arc<Self> {
+        let Config {
+            routing,
+            cache,
+            timeouts,
+            ..
+        } = config;
+        let shares = Shares::of(config.memory.limit);
+        let name = Arc::clone(&cluster.me().name);
+        let rules = Rules::new(
+            routing.strategy,
+            routing.entry,
+            routing.degree,
+            routing.threshold,
+            routing.window,
+        );
+        let evictions = registry.counter("store_evictions_total", "Copies evicted to make room.");
+        registry
+            .gauge("memory_limit_bytes", "The value of memory.limit.")
+            .set(config.memory.limit as i64);
+        Arc::new(Self {
+            signature: Signature::new(&name),
+            name,
+            started: Instant::now(),
+            role: config.node.role,
+            routing: routing.clone(),
+            seed: Seed::new(&config.cluster.seed),
+            policy: Policy {
+                set_cookie: cache.set_cookie,
+                client_reload: cache.client_reload,
+                heuristic_max: cache.heuristic_max,
+                heuristic_with_cookie: cache.heuristic_with_cookie,
+                stale_if_error: cache.stale_if_error,
+            },
+            rules: digest(config),
+            warn_of_other_rules: Once::new(),
+            trusted_proxies: config.trusted_proxies.clone(),
+            purgers: config.purge.allow.clone(),
+            warm_for: config.cluster.warm_for,
+            silence: timeouts.silence,
+            peer_patience: (timeouts.connect + timeouts.first_byte + config.cluster.peer_timeout)
+                .saturating_mul(4),
+            cluster,
+            origin: Origin::new(config, registry),
+            store: Store::new(
+                shares.copies,
+                cache.max_variants,
+                Arc::clone(&marks),
+                evictions,
+            ),
+            marks,
+            demand: Demand::new(rules, shares.counters),
+            markers: Markers::new(shares.markers, rand::random()),
+            flights: Flights::new(Budget {
+                each: shares.largest_body,
+                total: shares.flights,
+                held: registry.gauge("flight_bytes", "Body bytes held by fetches under way."),
+            }),
+            tunnels,
+            instruments: Instruments::new(registry, routing.degree),
+        })
+    }
+
+    /// Brings the gauges that nothing else moves up to date.
+    pub fn measure(&self) {
+        let (bytes, objects) = self.store.usage();
+        self.instruments.store_bytes.set(bytes as i64);
+        self.instruments.store_objects.set(objects as i64);
+    }
+
+    /// Frees what purges and idleness leave behind. It never returns.
+    pub async fn keep_house(self: Arc<Self>) {
+        loop {
+            let began = Instant::now();
+            self.origin.close_idle_connections();
+            if self.marks.sweep_due() {
+                let proxy = Arc::clone(&self);
+                let _ =
+                    tokio::task::spawn_blocking(move || proxy.store.sweep(Instant::now())).await;
+            }
+            self.cluster.set_holds_copies(self.store.usage().1 > 0);
+            // A large store under steady writes is swept for a twentieth of the time at most.
+            tokio::time::sleep((began.elapsed() * 20).max(Duration::from_secs(1))).await;
+        }
+    }
+
+    fn uptime(&self, now: Instant) -> Duration {
+        now.saturating_duration_since(self.started)
+    }
+}
+
+/// Part of the peer protocol: a setting added later may enter only when it is not at its default.
+fn digest(config: &Config) -> u64 {
+    let cache = &config.cache;
+    let set_cookie = cache.set_cookie.name();
+    let text = format!(
+        "{} {set_cookie} {} {} {}",
+        config.origin.authority.as_str().to_ascii_lowercase(),
+        cache.heuristic_max.as_millis(),
+        cache.heuristic_with_cookie,
+        cache.stale_if_error.as_millis(),
+    );
+    xxh3_64(text.as_bytes())
+}

@@ -1,0 +1,192 @@
+//! Answering a peer.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use futures_util::future::BoxFuture;
+use http::header::CONTENT_LENGTH;
+use http::{HeaderMap, Request, Response};
+use http_body::Body as _;
+use hyper::body::Incoming;
+
+use super::Proxy;
+use super::ask::{Answer, Ask, Content};
+use super::report::Outcome;
+use super::route::{Rank, Route, Stop, Way};
+use super::wire::{self, ContentQuery, Kind, Purpose, Query, Verdict};
+use crate::body::Body;
+use crate::cluster;
+use crate::routing::SMALL_BODY;
+use crate::semantics::{Key, Usability};
+use crate::store::BodyId;
+
+impl cluster::Content for Proxy {
+    fn serve(self: Arc<Self>, request: Request<Incoming>) -> BoxFuture<'static, Response<Body>> {
+        let mut headers = request.into_parts().0.headers;
+        Box::pin(async move {
+            match wire::take(&mut headers) {
+                Some(Query::Content(query)) => self.serve_content(query, headers).await,
+                Some(Query::Load) => super::survey::json(&self.load()),
+                Some(Query::Copies(key)) => super::survey::json(&self.copies(&key)),
+                None => self.bare(Kind::Declined.into()),
+            }
+        })
+    }
+}
+
+impl Proxy {
+    async fn serve_content(
+        self: &Arc<Self>,
+        query: ContentQuery,
+        headers: HeaderMap,
+    ) -> Response<Body> {
+        let Ok(key) = Key::from_peer(&query.key) else {
+            return self.bare(Kind::Declined.into());
+        };
+        if query.rules != self.rules {
+            self.instruments.rule_conflicts.inc();
+            self.warn_of_other_rules.call_once(|| {
+                tracing::warn!(
+                    "a peer has another origin or other [cache] settings; its requests are declined"
+                );
+            });
+            return self.bare(Kind::Declined.into());
+        }
+        self.cluster.current().await;
+        // A purge may reach a child before its parent. The child must not refill from here then.
+        if !self.marks.covers(&query.needs) {
+            return self.bare(Kind::Behind.into());
+        }
+        let ask = Arc::new(Ask {
+            refresh: query.refresh,
+            ..self.ask(key, headers)
+        });
+
+        let now = Instant::now();
+        let (answer, hot) = match query.purpose {
+            Purpose::Climb { rank, path, .. } if !Route::descends(rank, &path) => (None, false),
+            Purpose::Climb {
+                rank,
+                path,
+                direct,
+                given_up,
+            } => {
+                self.instruments.count_level(rank);
+                let hot = direct && self.demand.count_direct(ask.hash, self.uptime(now));
+                if hot {
+                    (self.answer_from_store(&ask, SMALL_BODY, now), true)
+                } else {
+                    let route = Route {
+                        rank,
+                        way: Way::Up(path),
+                        given_up,
+                    };
+                    (Some(self.obtain(&ask, route).await), false)
+                }
+            }
+            Purpose::Probe => (self.answer_from_store(&ask, u64::MAX, now), false),
+            Purpose::Adopt { name, address } => {
+                let donor = Stop {
+                    rank: Rank::ROOT,
+                    name,
+                    address,
+                };
+                let kind = if self.adopt(&ask, donor).await {
+                    Kind::Adopted
+                } else {
+                    Kind::Declined
+                };
+                return self.bare(kind.into());
+            }
+        };
+        match answer {
+            Some(answer) => self.encode(answer, query.has, hot),
+            None => self.bare(Verdict {
+                hot,
+                ..Kind::Declined.into()
+            }),
+        }
+    }
+
+    /// A fresh copy of at most `largest` bytes, if there is one.
+    fn answer_from_store(&self, ask: &Ask, largest: u64, now: Instant) -> Option<Answer> {
+        let copy = self.look(ask, now).0?;
+        let fresh = ask.usability(&copy.head, now) == Usability::Fresh;
+        (fresh && copy.body.len() as u64 <= largest).then(|| Answer::stored(&copy, None, now))
+    }
+
+    /// A reply that has no content.
+    fn bare(&self, verdict: Verdict) -> Response<Body> {
+        let outcome = if verdict.kind == Kind::Adopted {
+            Outcome::Miss
+        } else {
+            Outcome::Declined
+        };
+        self.instruments.peers[outcome].inc();
+        let mut response = Response::new(Body::empty());
+        wire::write(response.headers_mut(), &verdict);
+        response
+    }
+
+    fn encode(&self, answer: Answer, asker_has: Option<BodyId>, hot: bool) -> Response<Body> {
+        let (kind, mut headers, body) = match answer.content {
+            Content::Shared(shared) => {
+                let head = &shared.head;
+                let mut headers = head.headers.clone();
+                for (name, value) in &shared.personal {
+                    headers.append(name, value.clone());
+                }
+                let kind = Kind::Shared {
+                    status: head.status.as_u16(),
+                    terms: head.terms(),
+                    age_micros: head
+                        .age(Instant::now())
+                        .as_micros()
+                        .try_into()
+                        .unwrap_or(u64::MAX),
+                    body: head.body_id,
+                    personal: shared.personal.keys().map(ToString::to_string).collect(),
+                    excuse: shared.excuse,
+                };
+                let body = if asker_has == Some(head.body_id) {
+                    Body::empty()
+                } else {
+                    shared.body
+                };
+                (kind, headers, body)
+            }
+            Content::Private(response, refusal) => {
+                let (parts, body) = response.into_parts();
+                (
+                    Kind::Private {
+                        status: parts.status.as_u16(),
+                        refusal,
+                    },
+                    parts.headers,
+                    body,
+                )
+            }
+            Content::Failed(failure) => (Kind::Failed(failure), HeaderMap::new(), Body::empty()),
+        };
+        // hyper states the length of the body that is really sent.
+        headers.remove(CONTENT_LENGTH);
+        let trail = self.signature.sign(&answer.above.entries, &answer.report);
+        wire::write(
+            &mut headers,
+            &Verdict {
+                kind,
+                trail,
+                hops: answer.above.hops,
+                hot,
+            },
+        );
+
+        self.instruments.peers[answer.report.outcome()].inc();
+        if !body.is_end_stream() {
+            self.instruments.peer_bodies.inc();
+        }
+        let mut response = Response::new(body.counted(&self.instruments.peer_bytes));
+        *response.headers_mut() = headers;
+        response
+    }
+}

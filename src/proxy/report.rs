@@ -1,0 +1,280 @@
+//! What a node did with a request, and why. One set of names feeds `Cache-Status` and the metrics.
+
+use std::fmt::Write;
+
+use http::{HeaderName, HeaderValue, StatusCode};
+use serde::{Deserialize, Serialize};
+
+use crate::metrics::{Label, label};
+use crate::origin::Fault;
+use crate::semantics::Refusal;
+
+pub(super) const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
+
+label! {
+    pub(super) enum Outcome {
+        /// A fresh copy from this node's store.
+        Hit = "hit",
+        /// A stale copy, as the origin or the client allowed.
+        Stale = "stale",
+        /// Fetched from a peer or the origin.
+        Miss = "miss",
+        /// A stored body, after a peer or the origin confirmed it.
+        Revalidated = "revalidated",
+        /// Served by a fetch that another request had started.
+        Collapsed = "collapsed",
+        /// An answer that is for this request alone.
+        Pass = "pass",
+        Error = "error",
+        /// A peer was told to climb the tree, or a probe found nothing.
+        Declined = "declined",
+    }
+}
+
+label! {
+    /// Why a request went on, as RFC 9211 section 2.2 names it.
+    pub(super) enum Forward {
+        UriMiss = "uri-miss",
+        VaryMiss = "vary-miss",
+        Stale = "stale",
+        Request = "request",
+        Method = "method",
+        Bypass = "bypass",
+    }
+}
+
+label! {
+    /// Why a node answered with an error of its own.
+    #[derive(Serialize, Deserialize)]
+    #[serde(rename_all = "kebab-case")]
+    pub(super) enum Failure {
+        OriginUnreachable = "origin-unreachable",
+        OriginTimeout = "origin-timeout",
+        OriginBusy = "origin-busy",
+        /// The origin gave its 503 to the request that led this one's flight.
+        OriginUnavailable = "origin-unavailable",
+        PeerTimeout = "peer-timeout",
+        NotCached = "only-if-cached",
+        Loop = "loop",
+        BadHost = "bad-host",
+        BadUpload = "bad-upload",
+        NotAnEdge = "not-an-edge",
+        NoTunnels = "connect",
+        PurgeForbidden = "purge-forbidden",
+        #[serde(other)]
+        OriginError = "origin-error",
+    }
+}
+
+impl Failure {
+    /// The one place where failures become statuses.
+    pub fn explain(self) -> (StatusCode, &'static str) {
+        use StatusCode as S;
+        match self {
+            Self::OriginUnreachable => (S::BAD_GATEWAY, "The origin server cannot be reached."),
+            Self::OriginError => (S::BAD_GATEWAY, "The origin server gave no usable answer."),
+            Self::OriginTimeout => (
+                S::GATEWAY_TIMEOUT,
+                "The origin server did not answer in time.",
+            ),
+            Self::PeerTimeout => (S::GATEWAY_TIMEOUT, "Another cache did not answer in time."),
+            Self::OriginBusy => (
+                S::SERVICE_UNAVAILABLE,
+                "Too many requests await the origin.",
+            ),
+            Self::OriginUnavailable => {
+                (S::SERVICE_UNAVAILABLE, "The origin server is unavailable.")
+            }
+            Self::NotCached => (S::GATEWAY_TIMEOUT, "No stored copy suits only-if-cached."),
+            Self::Loop => (S::LOOP_DETECTED, "The origin leads back to this cache."),
+            Self::BadHost => (
+                S::BAD_REQUEST,
+                "A request needs one valid Host, and a path.",
+            ),
+            Self::BadUpload => (S::BAD_REQUEST, "The request's body broke off."),
+            Self::NotAnEdge => (
+                S::MISDIRECTED_REQUEST,
+                "This node's role is to serve peers only.",
+            ),
+            Self::NoTunnels => (
+                S::NOT_IMPLEMENTED,
+                "A reverse proxy does not serve CONNECT.",
+            ),
+            Self::PurgeForbidden => (S::FORBIDDEN, "This address is not in purge.allow."),
+        }
+    }
+
+    /// The failure that an origin's status amounts to, if any (RFC 5861 section 4).
+    pub fn of_status(status: StatusCode) -> Option<Self> {
+        match status {
+            StatusCode::INTERNAL_SERVER_ERROR | StatusCode::BAD_GATEWAY => Some(Self::OriginError),
+            StatusCode::SERVICE_UNAVAILABLE => Some(Self::OriginUnavailable),
+            StatusCode::GATEWAY_TIMEOUT => Some(Self::OriginTimeout),
+            _ => None,
+        }
+    }
+}
+
+impl From<Fault> for Failure {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Unreachable => Self::OriginUnreachable,
+            Fault::Timeout => Self::OriginTimeout,
+            Fault::Broken => Self::OriginError,
+            Fault::Busy => Self::OriginBusy,
+            Fault::Upload => Self::BadUpload,
+        }
+    }
+}
+
+/// Why an answer is not kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Uncached {
+    Response(Refusal),
+    Method,
+    Upgrade,
+    RequestBody,
+    Precondition,
+    TooLarge,
+}
+
+impl Label for Uncached {
+    fn all() -> impl Iterator<Item = Self> {
+        let own = [
+            Self::Method,
+            Self::Upgrade,
+            Self::RequestBody,
+            Self::Precondition,
+            Self::TooLarge,
+        ];
+        Refusal::ALL.iter().copied().map(Self::Response).chain(own)
+    }
+
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Response(refusal) => refusal.as_str(),
+            Self::Method => "method",
+            Self::Upgrade => "upgrade",
+            Self::RequestBody => "request-body",
+            Self::Precondition => "precondition",
+            Self::TooLarge => "too-large",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Detail {
+    Uncached(Uncached),
+    Failed(Failure),
+    StaleWhileRevalidate,
+    StaleIfError,
+    MaxStale,
+}
+
+impl Detail {
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Uncached(reason) => reason.as_str(),
+            Self::Failed(failure) => failure.as_str(),
+            Self::StaleWhileRevalidate => "stale-while-revalidate",
+            Self::StaleIfError => "stale-if-error",
+            Self::MaxStale => "max-stale",
+        }
+    }
+}
+
+/// One node's entry in `Cache-Status` (RFC 9211).
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Report {
+    /// `None` when the request went no further.
+    pub forward: Option<Forward>,
+    /// What the next hop said: 304 when it confirmed a stored body.
+    pub status: Option<StatusCode>,
+    pub ttl: Option<i64>,
+    pub stored: bool,
+    pub collapsed: bool,
+    pub detail: Option<Detail>,
+}
+
+impl Report {
+    pub fn forwarded(forward: Forward, status: Option<StatusCode>) -> Self {
+        Self {
+            forward: Some(forward),
+            status,
+            ..Self::default()
+        }
+    }
+
+    pub fn because(self, detail: Detail) -> Self {
+        Self {
+            detail: Some(detail),
+            ..self
+        }
+    }
+
+    pub fn outcome(&self) -> Outcome {
+        match (self.detail, self.forward) {
+            (Some(Detail::Failed(_)), _) => Outcome::Error,
+            (Some(Detail::StaleWhileRevalidate | Detail::StaleIfError | Detail::MaxStale), _) => {
+                Outcome::Stale
+            }
+            _ if self.collapsed => Outcome::Collapsed,
+            (Some(Detail::Uncached(_)), _) => Outcome::Pass,
+            (None, None) => Outcome::Hit,
+            _ if self.status == Some(StatusCode::NOT_MODIFIED) => Outcome::Revalidated,
+            _ => Outcome::Miss,
+        }
+    }
+}
+
+/// This node's name, as a structured-field string.
+pub(super) struct Signature(String);
+
+impl Signature {
+    pub fn new(name: &str) -> Self {
+        let mut text = String::from('"');
+        for byte in name.bytes() {
+            // Such a string holds printable ASCII only (RFC 9651 section 3.3.3).
+            let _ = match byte {
+                b'"' | b'\\' => write!(text, "\\{}", byte as char),
+                b' '..=b'~' => write!(text, "{}", byte as char),
+                _ => write!(text, "%{byte:02X}"),
+            };
+        }
+        Self(text + "\"")
+    }
+
+    /// The entries of the nodes `above`, then this node's.
+    pub fn sign(&self, above: &str, report: &Report) -> String {
+        let mut text = String::with_capacity(above.len() + self.0.len() + 48);
+        if !above.is_empty() {
+            text.extend([above, ", "]);
+        }
+        text.push_str(&self.0);
+        match report.forward {
+            Some(forward) => text.extend(["; fwd=", forward.as_str()]),
+            None if report.ttl.is_some() => text.push_str("; hit"),
+            None => {}
+        }
+        if let Some(status) = report.status {
+            text.extend(["; fwd-status=", status.as_str()]);
+        }
+        if let Some(ttl) = report.ttl {
+            let _ = write!(text, "; ttl={ttl}");
+        }
+        if report.stored {
+            text.push_str("; stored");
+        }
+        if report.collapsed {
+            text.push_str("; collapsed");
+        }
+        if let Some(detail) = report.detail {
+            text.extend(["; detail=", detail.as_str()]);
+        }
+        text
+    }
+
+    pub fn header(&self, above: &str, report: &Report) -> Option<HeaderValue> {
+        HeaderValue::try_from(self.sign(above, report)).ok()
+    }
+}

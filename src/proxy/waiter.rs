@@ -1,0 +1,140 @@
+//! Waiting on another request's flight: which to join, and whether its answer will do.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::Proxy;
+use super::ask::{Answer, Ask, Content, Excuse, Shared};
+use super::flight::{Flight, Landing, Ticket};
+use super::markers::Scope;
+use super::report::{Forward, Report};
+use crate::metrics::Counted;
+use crate::semantics::Usability;
+use crate::store::Head;
+use crate::store::marks::{Epoch, Verdict};
+
+/// A request, and what it has learnt about which flights to join.
+pub(super) struct Waiter<'a> {
+    pub ask: &'a Ask,
+    /// The marks applied when it arrived. Nothing that they purged may answer it.
+    pub began: Epoch,
+    /// Some response for this URL, which tells what the URL varies on.
+    pub sibling: Option<Arc<Head>>,
+    /// A flight with `Cookie` brought a private answer, which says nothing about this request.
+    shuns_cookies: bool,
+}
+
+impl<'a> Waiter<'a> {
+    pub fn new(ask: &'a Ask, began: Epoch) -> Self {
+        Self {
+            ask,
+            began,
+            sibling: None,
+            shuns_cookies: false,
+        }
+    }
+}
+
+/// What a waiter does once its flight has landed.
+pub(super) enum Next {
+    Answer(Box<Answer>),
+    /// Look again, and join or start a flight that suits it better.
+    Regroup,
+    /// Climb the tree by itself.
+    Alone,
+    /// Go to the origin by itself.
+    Bypass,
+}
+
+impl Proxy {
+    /// Whether a flight is worth joining, as far as can be told yet.
+    pub(super) fn suits(&self, waiter: &Waiter, flight: &Flight, now: Instant) -> bool {
+        let (mine, theirs) = (waiter.ask, &flight.ask);
+        match flight.landing() {
+            Some(Landing::Shared { head, .. }) => self.fits(waiter, flight, &head, None, now),
+            Some(_) => false,
+            None => {
+                let same_variant =
+                    |head: &Arc<Head>| head.variant.same_choice(&mine.headers, &theirs.headers);
+                mine.has_credentials_of(theirs)
+                    && waiter.sibling.as_ref().is_none_or(same_variant)
+                    && !(waiter.shuns_cookies && theirs.has_cookie())
+                    && (waiter.began <= flight.born
+                        || self.marks.verdict(mine.key.schemeless(), &[], flight.born)
+                            == Verdict::Valid)
+            }
+        }
+    }
+
+    /// Sharing is storing: a waiter gets only what a cache could have served it.
+    fn fits(
+        &self,
+        waiter: &Waiter,
+        flight: &Flight,
+        head: &Head,
+        excuse: Option<Excuse>,
+        now: Instant,
+    ) -> bool {
+        let ask = waiter.ask;
+        // A purge that came after this request began makes it no promise.
+        let unpurged = waiter.began <= flight.born
+            || head.verdict(&ask.key, &self.marks, now) == Verdict::Valid;
+        let usable = match (ask.usability(head, now), excuse) {
+            (Usability::Fresh | Usability::Tolerated | Usability::WhileRevalidating, _) => true,
+            (Usability::Stale, Some(Excuse::JustFetched)) => true,
+            (_, Some(Excuse::OriginFailed)) => ask.tolerates_on_error(head, now),
+            _ => false,
+        };
+        unpurged && usable && head.variant.matches(&ask.headers)
+    }
+
+    pub(super) async fn wait(
+        self: &Arc<Self>,
+        waiter: &mut Waiter<'_>,
+        Ticket { flight, reader }: Ticket,
+        early: bool,
+        forward: Forward,
+    ) -> Next {
+        let counted = Counted::new(&self.instruments.waiters);
+        let landing = flight.landed().await;
+        drop(counted);
+        let collapsed = |report| Report {
+            forward: Some(forward),
+            collapsed: true,
+            ..report
+        };
+        match landing {
+            Landing::Shared {
+                head,
+                excuse,
+                report,
+                above,
+            } => {
+                let excuse = excuse.filter(|_| early);
+                if self.fits(waiter, &flight, &head, excuse, Instant::now()) {
+                    let body = self.read(&flight.ask, &head, reader);
+                    let shared = Shared {
+                        excuse,
+                        ..Shared::new(head, body)
+                    };
+                    let answer = Answer::new(Content::Shared(shared), collapsed(report));
+                    return Next::Answer(Box::new(Answer { above, ..answer }));
+                }
+                if head.is_validated_at_every_use() {
+                    return Next::Alone;
+                }
+                waiter.sibling = Some(head);
+                Next::Regroup
+            }
+            Landing::Unshareable(Some(Scope::WithCookie)) if !waiter.ask.has_cookie() => {
+                waiter.shuns_cookies = true;
+                Next::Regroup
+            }
+            Landing::Unshareable(_) => Next::Bypass,
+            Landing::Failed(failure) => {
+                let report = collapsed(Report::default());
+                Next::Answer(Box::new(Answer::new(Content::Failed(failure), report)))
+            }
+        }
+    }
+}

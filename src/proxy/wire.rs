@@ -1,0 +1,157 @@
+//! The peer protocol: HTTP/2, with the client's or the origin's own headers, and one more that
+//! holds JSON. A reader ignores fields that it does not know, and declines purposes that it does
+//! not know, so a cluster can be upgraded one node at a time.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::ask::{Answer, Excuse};
+use super::report::Failure;
+use super::route::{Rank, Route, Stop, Way};
+use crate::semantics::{Refusal, Terms};
+use crate::store::BodyId;
+use crate::store::marks::MarkId;
+
+/// Removed from whatever clients and origins send, and read only on the cluster port.
+pub(super) const PEER_HEADER: HeaderName = HeaderName::from_static("treering-peer");
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Query {
+    Content(ContentQuery),
+    /// The node's counters.
+    Load,
+    /// The node's copies of one key.
+    Copies(String),
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct ContentQuery {
+    pub key: String,
+    /// A digest of the settings that decide what is stored.
+    pub rules: u64,
+    pub purpose: Purpose,
+    /// Marks that the sender has applied. No older copy or flight may answer it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub needs: Vec<MarkId>,
+    /// The body that the sender holds, which need not be sent again.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub has: Option<BodyId>,
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub refresh: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Purpose {
+    /// Act at `rank`, and go on by `path` if need be.
+    Climb {
+        rank: Rank,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        path: Vec<Stop>,
+        /// Straight from an edge to the root.
+        #[serde(default, skip_serializing_if = "is_false")]
+        direct: bool,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        given_up: Vec<Arc<str>>,
+    },
+    /// Answer from the store, or decline. It neither joins nor starts a flight.
+    Probe,
+    /// Probe the sender, which is leaving, and keep the copy as its root.
+    Adopt { name: Arc<str>, address: SocketAddr },
+}
+
+impl Purpose {
+    pub fn climb(route: &Route, next: &Stop) -> Self {
+        Self::Climb {
+            rank: next.rank,
+            path: route.beyond().to_vec(),
+            direct: matches!(route.way, Way::Direct(_)),
+            given_up: route.given_up.clone(),
+        }
+    }
+}
+
+/// The response's own status is always 200, so that HTTP/2 frames any body; the real one is here.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Verdict {
+    pub kind: Kind,
+    /// The `Cache-Status` entries of the sender and the nodes above it.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub trail: String,
+    /// Peer hops above the sender.
+    #[serde(default)]
+    pub hops: u32,
+    /// The URL is hot: climb from a leaf, next time if not this time.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub hot: bool,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Kind {
+    Shared {
+        status: u16,
+        terms: Terms,
+        /// Peers pass ages, and compare no clocks.
+        age_micros: u64,
+        /// If it is the one that the asker has, the body is left out.
+        body: BodyId,
+        /// Fields that are for the asker's first request alone.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        personal: Vec<String>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        excuse: Option<Excuse>,
+    },
+    Private {
+        status: u16,
+        refusal: Refusal,
+    },
+    Failed(Failure),
+    /// The sender lacks marks that the asker needs: sync, and ask again.
+    Behind,
+    /// The URL is hot, a probe found nothing, the rules differ, or the query was not understood.
+    Declined,
+    Adopted,
+}
+
+impl From<Kind> for Verdict {
+    fn from(kind: Kind) -> Self {
+        Self {
+            kind,
+            trail: String::new(),
+            hops: 0,
+            hot: false,
+        }
+    }
+}
+
+/// A peer's reply, as the asker acts on it.
+pub(super) enum Reply {
+    Answer(Box<Answer>),
+    Hot,
+    Declined,
+    Adopted,
+}
+
+pub(super) fn write(headers: &mut HeaderMap, message: &impl Serialize) {
+    // JSON escapes every control character but DEL, which no key or name holds.
+    let json = serde_json::to_vec(message).ok();
+    if let Some(mut value) = json.and_then(|json| HeaderValue::try_from(json).ok()) {
+        // Never the same twice, so it would only push other fields out of HPACK's table.
+        value.set_sensitive(true);
+        headers.insert(PEER_HEADER, value);
+    }
+}
+
+pub(super) fn take<T: DeserializeOwned>(headers: &mut HeaderMap) -> Option<T> {
+    serde_json::from_slice(headers.remove(PEER_HEADER)?.as_bytes()).ok()
+}
+
+fn is_false(flag: &bool) -> bool {
+    !flag
+}

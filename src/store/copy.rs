@@ -1,0 +1,83 @@
+//! One stored response.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::Head;
+
+const FIRST_BACK_OFF: Duration = Duration::from_secs(1);
+const LONGEST_BACK_OFF: Duration = Duration::from_secs(16);
+/// Hits are counted up to here. Past it the hottest copies are only read, by every core at once.
+const MANY_HITS: u32 = 1 << 16;
+
+pub(crate) struct Stored {
+    pub head: Arc<Head>,
+    pub body: Bytes,
+    /// Whether this node holds it as the URL's root, so that it may be the cluster's only copy.
+    at_root: AtomicBool,
+    hits: AtomicU32,
+    /// The last pause after a failed revalidation, and when it ends.
+    back_off: Mutex<Option<(Duration, Instant)>>,
+}
+
+impl Stored {
+    pub fn new(head: Arc<Head>, body: Bytes, at_root: bool) -> Arc<Self> {
+        Arc::new(Self {
+            head,
+            body,
+            at_root: AtomicBool::new(at_root),
+            hits: AtomicU32::new(0),
+            back_off: Mutex::new(None),
+        })
+    }
+
+    pub fn is_at_root(&self) -> bool {
+        self.at_root.load(Ordering::Relaxed)
+    }
+
+    /// Notes that this node has become the URL's root.
+    pub fn promote(&self) {
+        self.at_root.store(true, Ordering::Relaxed);
+    }
+
+    pub fn hits(&self) -> u32 {
+        self.hits.load(Ordering::Relaxed)
+    }
+
+    pub fn count_hit(&self) {
+        if self.hits() < MANY_HITS {
+            self.hits.fetch_add(1, Ordering::Relaxed);
+        }
+    }
+
+    /// Halves the hits, and says whether there were any.
+    pub(super) fn fade(&self) -> bool {
+        let hits = self.hits();
+        self.hits.store(hits / 2, Ordering::Relaxed);
+        hits > 0
+    }
+
+    /// Notes that revalidation failed: the next attempt waits twice as long as the last.
+    pub fn back_off(&self, now: Instant) {
+        let mut back_off = self.back_off.lock();
+        let pause = match *back_off {
+            Some((_, until)) if now < until => return,
+            Some((pause, _)) => (pause * 2).min(LONGEST_BACK_OFF),
+            None => FIRST_BACK_OFF,
+        };
+        *back_off = Some((pause, now + pause));
+    }
+
+    pub fn is_backing_off(&self, now: Instant) -> bool {
+        self.back_off.lock().is_some_and(|(_, until)| now < until)
+    }
+
+    /// The bytes that it occupies.
+    pub(super) fn size(&self) -> u64 {
+        (size_of::<Self>() + self.head.size() + self.body.len()) as u64
+    }
+}

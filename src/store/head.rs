@@ -1,0 +1,165 @@
+//! Everything about a shareable response but its body, parsed once.
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use bytes::BytesMut;
+use http::header::{AGE, CONTENT_LENGTH, TRAILER};
+use http::{HeaderMap, HeaderValue, StatusCode};
+use serde::{Deserialize, Serialize};
+
+use super::marks::{Epoch, Marks, Tag, Verdict};
+use crate::semantics::{self, Key, Terms, Usability, Validators, Variant, Wants};
+
+/// Names one body as it left the origin, and outlives revalidation. Peers compare these rather
+/// than validators, which may be weak or absent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct BodyId(pub u64);
+
+/// What a node learns about a response besides its status and headers.
+pub(crate) struct Provenance {
+    pub terms: Terms,
+    pub body_id: BodyId,
+    /// The response's age at `received`.
+    pub age: Duration,
+    pub received: Instant,
+    /// The marks applied here when its fetch began: only later ones can purge it.
+    pub born: Epoch,
+}
+
+pub(crate) struct Head {
+    pub status: StatusCode,
+    /// Without `Age` and `Content-Length`, which each reply gets anew.
+    pub headers: HeaderMap,
+    pub variant: Variant,
+    pub validators: Validators,
+    pub body_id: BodyId,
+    terms: Terms,
+    age: Duration,
+    received: Instant,
+    tags: Box<[Tag]>,
+    /// The epoch up to which marks are reflected in the two fields below.
+    checked: AtomicU64,
+    purged: AtomicBool,
+    distrusted: AtomicBool,
+    /// Its age when it was found to be softly purged.
+    expired_at: OnceLock<Duration>,
+}
+
+impl Head {
+    pub fn new(
+        request: &HeaderMap,
+        status: StatusCode,
+        headers: &HeaderMap,
+        provenance: Provenance,
+    ) -> Self {
+        let headers = compact(headers);
+        Self {
+            status,
+            variant: Variant::of(request, &headers),
+            validators: Validators::of(&headers),
+            tags: semantics::tags(&headers)
+                .iter()
+                .map(|tag| Tag::new(tag))
+                .collect(),
+            headers,
+            body_id: provenance.body_id,
+            terms: provenance.terms,
+            age: provenance.age,
+            received: provenance.received,
+            checked: AtomicU64::new(provenance.born.0),
+            purged: AtomicBool::new(false),
+            distrusted: AtomicBool::new(false),
+            expired_at: OnceLock::new(),
+        }
+    }
+
+    pub fn age(&self, now: Instant) -> Duration {
+        self.age
+            .saturating_add(now.saturating_duration_since(self.received))
+    }
+
+    /// Its terms, as cut short by the marks seen at the last [`Head::verdict`].
+    pub fn terms(&self) -> Terms {
+        if self.distrusted.load(Ordering::Relaxed) {
+            return self.terms.withdrawn();
+        }
+        match self.expired_at.get() {
+            Some(age) => self.terms.expired_at(*age),
+            None => self.terms,
+        }
+    }
+
+    /// Whole seconds of freshness left; negative once stale.
+    pub fn ttl(&self, now: Instant) -> i64 {
+        let seconds = |time: Duration| i64::try_from(time.as_secs()).unwrap_or(i64::MAX);
+        seconds(self.terms().lifetime) - seconds(self.age(now))
+    }
+
+    /// Whether the origin wants to be asked for every use, so that no fetch can serve two requests.
+    pub fn is_validated_at_every_use(&self) -> bool {
+        self.terms.usability(Duration::ZERO, Wants::default()) == Usability::Stale
+    }
+
+    /// What purges and writes say of it. While no new mark has come, this reads two counters.
+    pub fn verdict(&self, key: &Key, marks: &Marks, now: Instant) -> Verdict {
+        let epoch = marks.epoch();
+        let checked = Epoch(self.checked.load(Ordering::Acquire));
+        if checked < epoch {
+            match marks.verdict(key.schemeless(), &self.tags, checked) {
+                Verdict::Valid => {}
+                Verdict::Soft => drop(self.expired_at.set(self.age(now))),
+                Verdict::Revalidate => self.distrusted.store(true, Ordering::Relaxed),
+                Verdict::Hard => self.purged.store(true, Ordering::Relaxed),
+            }
+            self.checked.fetch_max(epoch.0, Ordering::Release);
+        }
+        if self.purged.load(Ordering::Relaxed) {
+            Verdict::Hard
+        } else if self.distrusted.load(Ordering::Relaxed) {
+            Verdict::Revalidate
+        } else if self.expired_at.get().is_some() {
+            Verdict::Soft
+        } else {
+            Verdict::Valid
+        }
+    }
+
+    /// The bytes that it occupies.
+    pub fn size(&self) -> usize {
+        /// A `HeaderMap`'s entry and index.
+        const FIELD: usize = 112;
+        let text = self
+            .headers
+            .iter()
+            .map(|(name, value)| name.as_str().len() + value.len());
+        size_of::<Self>()
+            + self.headers.capacity() * FIELD
+            + text.sum::<usize>()
+            + self.variant.size()
+            + self.validators.size()
+            + size_of_val(&*self.tags)
+    }
+}
+
+/// Copies the fields to keep into one buffer of their own. As parsed, each value would pin the
+/// whole read buffer that it came in.
+fn compact(headers: &HeaderMap) -> HeaderMap {
+    let kept = || {
+        let renewed = [AGE, CONTENT_LENGTH, TRAILER];
+        headers
+            .iter()
+            .filter(move |(name, _)| !renewed.contains(name))
+    };
+    let mut text = BytesMut::with_capacity(kept().map(|(_, value)| value.len()).sum());
+    kept().for_each(|(_, value)| text.extend_from_slice(value.as_bytes()));
+    let mut text = text.freeze();
+    // Two to spare, so that a reply adds `Age` and `Cache-Status` without rebuilding the index.
+    let mut compacted = HeaderMap::with_capacity(kept().count() + 2);
+    for (name, value) in kept() {
+        let shared = HeaderValue::from_maybe_shared(text.split_to(value.len()));
+        compacted.append(name, shared.unwrap_or_else(|_| value.clone()));
+    }
+    compacted
+}

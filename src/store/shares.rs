@@ -1,0 +1,31 @@
+//! How `memory.limit` is divided.
+
+const MIB: u64 = 1024 * 1024;
+
+/// Bytes for each thing that grows with traffic.
+pub(crate) struct Shares {
+    /// Bodies, headers and keys in the store.
+    pub copies: u64,
+    pub marks: usize,
+    pub counters: usize,
+    pub markers: usize,
+    /// Bodies on their way. They come on top of the rest, and only while they are in flight.
+    pub flights: u64,
+    pub largest_body: u64,
+}
+
+impl Shares {
+    pub fn of(limit: u64) -> Self {
+        let percent = |share: u64| limit / 100 * share;
+        let small = |share: u64| usize::try_from(percent(share)).unwrap_or(usize::MAX);
+        Self {
+            copies: percent(92),
+            marks: small(5),
+            counters: small(2),
+            markers: small(1),
+            flights: limit / 2,
+            // moka weighs an entry in 32 bits.
+            largest_body: (limit / 8).clamp(16 * MIB, 1024 * MIB).min(limit / 3),
+        }
+    }
+}

@@ -1,0 +1,9 @@
+//! Behaviour through real sockets: a scripted origin, a cluster of real nodes, and clients.
+
+#![allow(clippy::unwrap_used)]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod admin;
+mod trees;
