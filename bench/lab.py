@@ -1,0 +1,184 @@
+"""Servers for measurements: on free loopback ports, in a scratch folder, stopped on exit."""
+
+from __future__ import annotations
+
+import http.client
+import json
+import os
+import secrets
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+REPOSITORY = Path(__file__).resolve().parent.parent
+
+
+def program(name: str) -> str:
+    """The path of an outside program, or an exit that says what to install."""
+    path = shutil.which(name) or shutil.which(name, path="/usr/sbin")
+    return path or sys.exit(f"this measurement needs {name}; on Debian, apt-get install {name}")
+
+
+def release_binary() -> str:
+    """Builds treering, unless TREERING_BINARY names a build to use."""
+    if given := os.environ.get("TREERING_BINARY"):
+        return given
+    subprocess.run(["cargo", "build", "--release", "--locked"], cwd=REPOSITORY, check=True)
+    target = REPOSITORY / os.environ.get("CARGO_TARGET_DIR", "target")
+    return str(target / "release" / "treering")
+
+
+def fetch(port: int, target: str, method: str = "GET") -> tuple[http.client.HTTPResponse, bytes]:
+    connection = http.client.HTTPConnection("127.0.0.1", port, timeout=60)
+    try:
+        connection.request(method, target)
+        response = connection.getresponse()
+        return response, response.read()
+    finally:
+        connection.close()
+
+
+def listens(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def wait_until(what: str, condition: Callable[[], object]) -> None:
+    deadline = time.monotonic() + 60
+    while time.monotonic() < deadline:
+        try:
+            if condition():
+                return
+        except OSError:
+            pass
+        time.sleep(0.05)
+    sys.exit(f"gave up waiting until {what}")
+
+
+@dataclass
+class Server:
+    port: int
+    process: subprocess.Popen[bytes]
+
+
+@dataclass
+class Node(Server):
+    admin: int
+
+    def api(self, route: str) -> Any:
+        return json.loads(fetch(self.admin, route)[1])
+
+    def load(self, counter: str) -> list[int]:
+        """One counter of `/v1/load`, for each member."""
+        report = self.api("/v1/load")
+        if report["unreachable"]:
+            sys.exit(f"unreachable members: {report['unreachable']}")
+        return [node[counter] for node in report["nodes"]]
+
+
+class Lab(ExitStack):
+    def __init__(self) -> None:
+        super().__init__()
+        self.binary = release_binary()
+        self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="treering-")))
+        # nginx's workers run as another user.
+        self.folder.chmod(0o755)
+        self._ports = iter(range(20000 + secrets.randbelow(8000), 32768))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def free_port(self) -> int:
+        """Below the ephemeral range, so that no outgoing connection takes it meanwhile."""
+        for port in self._ports:
+            with socket.socket() as tcp, socket.socket(type=socket.SOCK_DGRAM) as udp:
+                try:
+                    tcp.bind(("127.0.0.1", port))
+                    udp.bind(("127.0.0.1", port))
+                except OSError:
+                    continue
+            return port
+        sys.exit("no free port")
+
+    def spawn(
+        self, command: Sequence[str], core: int | None = None, **environment: str
+    ) -> subprocess.Popen[bytes]:
+        pin = [] if core is None else ["taskset", "--cpu-list", str(core)]
+        process = subprocess.Popen([*pin, *command], env={**os.environ, **environment})
+        self.callback(process.wait)
+        # nginx must pass the signal on to its workers; a node need not drain.
+        self.callback(process.kill if command[0] == self.binary else process.terminate)
+        return process
+
+    def nginx(self, server: str, http: str = "", core: int | None = None) -> Server:
+        """One worker, with `server` and `http` as the bodies of those blocks."""
+        port = self.free_port()
+        home = self.folder / f"nginx-{port}"
+        home.mkdir()
+        kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+        (home / "nginx.conf").write_text(f"""
+            daemon off; worker_processes 1; pid nginx.pid; error_log stderr error;
+            events {{ worker_connections 4096; }}
+            http {{
+                access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000;
+                {" ".join(f"{kind}_temp_path {kind};" for kind in kinds)}
+                {http}
+                server {{ listen 127.0.0.1:{port} backlog=4096; {server} }}
+            }}""")
+        command = [program("nginx"), "-p", str(home), "-c", "nginx.conf", "-e", "stderr"]
+        process = self.spawn(command, core)
+        wait_until("nginx listens", lambda: listens(port))
+        return Server(port, process)
+
+    def origin(self, files: dict[str, bytes]) -> Server:
+        """nginx, serving `files` by name with a lifetime of an hour."""
+        root = Path(tempfile.mkdtemp(dir=self.folder))
+        root.chmod(0o755)
+        for name, content in files.items():
+            (root / name).write_bytes(content)
+        return self.nginx(f"root {root}; expires 1h;")
+
+    def cluster(
+        self, origin: Server, size: int, settings: Sequence[str] = (), core: int | None = None
+    ) -> list[Node]:
+        """`size` processes, once all agree on the members."""
+        nodes, peers = [], [self.free_port() for _ in range(size)]
+        secret = secrets.token_hex(16)
+        for index, peer in enumerate(peers):
+            port, admin = self.free_port(), self.free_port()
+            command = [self.binary, "serve", "--origin", f"http://127.0.0.1:{origin.port}"]
+            command += ["--name", f"n{index}", "--listen", f"127.0.0.1:{port}"]
+            command += ["--admin", f"127.0.0.1:{admin}", "--cluster-listen", f"127.0.0.1:{peer}"]
+            command += ["--join", f"127.0.0.1:{peers[0]}"] if index else []
+            command += [word for setting in settings for word in ("--set", setting)]
+            process = self.spawn(command, core, TREERING_CLUSTER_SECRET=secret, TREERING_LOG="warn")
+            nodes.append(Node(port, process, admin))
+            if index == 0:
+                wait_until("the first node is up", lambda: nodes[0].api("/v1/cluster"))
+        wait_until(
+            "the views agree",
+            lambda: all(len(node.api("/v1/cluster")["members"]) == size for node in nodes),
+        )
+        return nodes
+
+
+class Verdicts:
+    """Prints each target with what was measured, and exits non-zero if any was missed."""
+
+    def __init__(self) -> None:
+        self.missed = False
+
+    def check(self, what: str, measured: object, target: str, met: bool) -> None:
+        print(f"{'ok    ' if met else 'MISSED'} {what}: {measured} (target: {target})")
+        self.missed |= not met
+
+    def exit(self) -> None:
+        sys.exit(int(self.missed))
