@@ -4,12 +4,14 @@ mod admin_client;
 mod check;
 mod client;
 mod completions;
+mod demo;
 mod explain;
 mod forget;
 mod output;
 mod process;
 mod purge;
 mod replay;
+mod serve;
 mod settings;
 mod status;
 mod trail;
@@ -26,6 +28,10 @@ use clap::Parser;
     after_help = "New here? Try `treering demo`."
 )]
 enum Command {
+    /// Run a node: a cache on its own, or a member of a cluster
+    Serve(serve::Args),
+    /// Run a whole cluster on this machine, and watch it take a flash crowd
+    Demo(demo::Args),
     /// Test settings without starting a node
     Check(check::Args),
     /// List a cluster's members and their load
@@ -45,6 +51,8 @@ enum Command {
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let outcome = match Command::parse() {
+        Command::Serve(args) => serve::run(args),
+        Command::Demo(args) => demo::run(args),
         Command::Check(args) => check::run(args),
         Command::Status(args) => status::run(args),
         Command::Explain(args) => explain::run(args),

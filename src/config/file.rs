@@ -12,7 +12,10 @@ pub(super) fn parse(text: &str, path: Option<&Path>) -> Result<Layer, ConfigErro
     // The parser's own rendering quotes the line, which may hold a misplaced secret.
     let table = DeTable::parse(text).map_err(|error| {
         let offset = error.span().map_or(0, |span| span.start);
-        let cause = format!("not valid TOML: {}", error.message());
+        let cause = format!(
+            "not valid TOML: {}",
+            file.lookalike_at(offset).unwrap_or(error.message())
+        );
         ConfigError::new(file.place(offset), file.key_at(offset).as_deref(), cause)
     })?;
     let mut layer = Layer::new();
@@ -36,6 +39,17 @@ impl File<'_> {
 
     fn place(&self, offset: usize) -> Place {
         Place::Line(self.path.map(Path::to_owned), self.lines_before(offset) + 1)
+    }
+
+    /// Text pasted from a web page or a word processor can look right and not parse.
+    fn lookalike_at(&self, offset: usize) -> Option<&'static str> {
+        let line = self.text.lines().nth(self.lines_before(offset))?;
+        let mut before_comment = line.chars().take_while(|c| *c != '#');
+        before_comment.find_map(|c| match c {
+            '\u{a0}' => Some("the line has a no-break space; type a plain one"),
+            '\u{2018}'..='\u{201e}' => Some("the line has curly quotes; type straight ones"),
+            _ => None,
+        })
     }
 
     /// The key of a line that does not parse, as far as one can tell.

@@ -97,6 +97,10 @@ fn a_fault_in_a_file_names_its_line_and_key() {
         ),
         ("listen = ['a']", "line 1: listen: takes one value"),
         ("[[routing]]\ndegree = 3", "line 1: routing: is a table"),
+        (
+            "workers =\u{a0}1",
+            "line 1: workers: not valid TOML: the line has a no-break space",
+        ),
         ("[routng]", "line 1: routng: unknown setting"),
         (
             "workers = 1\nworkers = 2",

@@ -1,7 +1,10 @@
 //! The `treering` binary, run as its users run it.
 #![cfg(test)]
 
+mod admin;
 mod check;
+mod demo;
 mod http;
 mod process;
 mod replay;
+mod serve;

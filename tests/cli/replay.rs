@@ -6,7 +6,7 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use crate::http::{Server, dead_port, response};
-use crate::process::{Outcome, Process, eventually, run, treering};
+use crate::process::{Outcome, Process, cluster, eventually, run, treering};
 
 fn replay(log: impl AsRef<[u8]>, args: &[&str]) -> Outcome {
     let file = tempfile::NamedTempFile::new().unwrap();
@@ -72,6 +72,37 @@ fn targets_take_turns_under_one_host() {
     )
     .success();
     assert!(first.heads()[2].contains("host: other.test"));
+}
+
+#[test]
+fn the_report_agrees_with_what_the_origin_saw() {
+    let origin = Server::origin();
+    let nodes = cluster(origin.address, &["one", "two", "three"]);
+    let targets: Vec<_> = nodes.iter().map(|node| node.address.to_string()).collect();
+    // Ten in a row for each URL, so that many wait on another's fetch.
+    let log: String = (0..300).map(|line| format!("{}\n", line / 10)).collect();
+    let admin = nodes[0].admin.to_string();
+    let report = replay(
+        &log,
+        &["--target", &targets.join(","), "--admin", &admin, "--json"],
+    )
+    .json();
+    assert_eq!(origin.heads().len(), 30);
+    assert_eq!(
+        (&report["origin_fetches"], &report["hit_ratio"]),
+        (&json!(30), &json!(0.9)),
+        "{report:#}"
+    );
+    for counted in report["cluster"]["nodes"].as_array().unwrap() {
+        let traced = &report["nodes"][counted["name"].as_str().unwrap()];
+        assert_eq!(traced["client_requests"], 100);
+        assert_eq!(traced["origin_fetches"], counted["origin_requests"]);
+    }
+    assert!(
+        replay(log, &["--target", &targets[0]])
+            .success()
+            .contains("hit ratio       100.0%")
+    );
 }
 
 #[test]

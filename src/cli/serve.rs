@@ -1,0 +1,47 @@
+//! `treering serve`: one node, until a signal stops it.
+
+use std::process::ExitCode;
+
+use anyhow::{Result, bail};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::level_filters::LevelFilter;
+
+use super::process::{self, Stop};
+use super::settings::Settings;
+use crate::{Config, Node};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    settings: Settings,
+}
+
+pub(super) fn run(Args { settings }: Args) -> Result<ExitCode> {
+    let checked = settings.sources()?.build_with_notes()?;
+    process::start_logging(LevelFilter::INFO)?;
+    for note in &checked.notes {
+        tracing::warn!("{note}");
+    }
+    process::raise_open_file_limit();
+    process::block_on(checked.config.workers, serve(checked.config))?;
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn serve(config: Config) -> Result<()> {
+    // Before the ports open: whoever can see the node may signal it.
+    let mut stop = Stop::listen()?;
+    let mut hangup = signal(SignalKind::hangup())?;
+    let node = Node::start(config).await?;
+    loop {
+        tokio::select! {
+            () = stop.requested() => break,
+            error = node.failed() => return Err(error.into()),
+            _ = hangup.recv() => tracing::warn!("SIGHUP has no effect: restart the node to change its settings"),
+        }
+    }
+    tracing::info!("draining; a second signal stops at once");
+    tokio::select! {
+        () = node.drain() => Ok(()),
+        () = stop.requested() => bail!("stopped by a second signal, before the drain ended"),
+    }
+}
