@@ -27,7 +27,7 @@ impl Named for Strategy {
 }
 
 impl Named for Scheme {
-    const NAMES: &[(&str, Self)] = &[("ring", Self::Ring)];
+    const NAMES: &[(&str, Self)] = &[("ring", Self::Ring), ("rendezvous", Self::Rendezvous)];
 }
 
 impl Named for Entry {

@@ -11,7 +11,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use crate::http::get;
 
 /// Only a test that fails waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(90);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 pub const SECRET: &str = "a secret for the tests";
 
 /// The binary, with none of the caller's variables.
@@ -192,7 +192,8 @@ pub struct Node {
 impl Node {
     pub fn start(command: &mut Command) -> Self {
         let mut process = Process::spawn(command);
-        let ports = addresses(&process.line_with("listening"));
+        let line = process.line_with("listening");
+        let ports = addresses(line.split("origin").next().unwrap());
         eventually(|| get(ports[1], "/readyz").status == 200);
         Self {
             process,
