@@ -1,7 +1,7 @@
 //! The way that a request took, read from its answer's `Cache-Status` (RFC 9211).
 
 use http::HeaderMap;
-use sfv::{List, ListEntry, Parser};
+use sfv::{BareItem, List, ListEntry, Parser};
 
 /// Where a request ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,7 +30,7 @@ impl Trail {
             .flat_map(|entries| entries.into_iter().rev());
         let mut trail = Self {
             nodes: Vec::new(),
-            source: Source::Origin,
+            source: Source::Node,
         };
         for entry in entries {
             let ListEntry::Item(item) = entry else { break };
@@ -39,21 +39,27 @@ impl Trail {
                 break;
             };
             trail.nodes.push(name.as_str().to_owned());
-            let has = |name: &str| {
-                let mut parameters = item.params.iter();
-                parameters
-                    .any(|(key, value)| key.as_str() == name && value.as_boolean() != Some(false))
+            let value = |name: &str| {
+                item.params
+                    .iter()
+                    .find(|(key, _)| key.as_str() == name)
+                    .map(|(_, value)| value)
             };
-            trail.source = if has("hit") {
-                Source::Copy
-            } else if has("collapsed") {
-                Source::Flight
-            } else if has("fwd") {
-                continue;
-            } else {
-                Source::Node
+            let flag = |name: &str| value(name).and_then(BareItem::as_boolean) == Some(true);
+            let status = value("fwd-status")
+                .and_then(BareItem::as_integer)
+                .map(i64::from);
+            let (source, is_last) = match status {
+                _ if flag("hit") => (Source::Copy, true),
+                _ if flag("collapsed") => (Source::Flight, true),
+                // A peer's answer shows as a status only when it confirms a stored body.
+                Some(status) => (Source::Origin, status != 304),
+                None => (Source::Node, false),
             };
-            break;
+            trail.source = source;
+            if is_last {
+                break;
+            }
         }
         (!trail.nodes.is_empty()).then_some(trail)
     }
@@ -94,7 +100,29 @@ mod tests {
                 "a c",
                 Source::Copy,
             ),
-            (["OriginCache; hit", fetched], "c", Source::Origin),
+            (
+                [r#""behind the origin"; hit"#, fetched],
+                "c",
+                Source::Origin,
+            ),
+            (
+                [r#""c"; hit"#, r#""a"; fwd=stale; fwd-status=304"#],
+                "a c",
+                Source::Copy,
+            ),
+            (
+                ["OriginCache; hit", r#""c"; fwd=stale; fwd-status=304"#],
+                "c",
+                Source::Origin,
+            ),
+            (
+                [
+                    r#""c"; fwd=uri-miss; detail=origin-busy"#,
+                    r#""a"; fwd=uri-miss"#,
+                ],
+                "a c",
+                Source::Node,
+            ),
             (["not a list!", fetched], "c", Source::Origin),
         ] {
             assert_eq!(read(&lines), Some((nodes.into(), source)), "{lines:?}");

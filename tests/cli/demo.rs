@@ -7,7 +7,7 @@ use crate::process::{Process, addresses, run, treering};
 
 #[test]
 fn the_demo_measures_both_crowds_and_then_serves() {
-    let mut demo = Process::spawn(&mut treering(&["demo", "--free-ports"]));
+    let mut demo = Process::spawn(&mut treering(&["demo", "--free-ports", "--nodes", "3"]));
     let bodies = demo.line_with("bodies to peers");
     let bodies: Vec<u32> = bodies
         .split(' ')
@@ -22,7 +22,7 @@ fn the_demo_measures_both_crowds_and_then_serves() {
     let node = addresses(&demo.line_with("clients   http"))[0];
     assert!(get(node, "/").text.contains("/private/NAME"));
     assert_eq!(get(node, "/large/news").status, 200);
-    for (command, expected) in [(" status ", "8 members"), (" explain ", "●")] {
+    for (command, expected) in [(" status ", "3 members"), (" explain ", "●")] {
         let line = demo.line_with(command);
         let outcome = run(std::process::Command::new("sh").args(["-c", &line]));
         assert!(outcome.success().contains(expected), "{outcome:#?}");

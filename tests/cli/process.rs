@@ -35,6 +35,8 @@ pub fn member(origin: SocketAddr, name: &str, others: &[Node]) -> Command {
     let mut command = serve(origin);
     command.args(["--name", name, "--cluster-listen", "127.0.0.1:0"]);
     command.env("TREERING_CLUSTER_SECRET", SECRET);
+    // An overloaded machine must not pass for a frozen peer.
+    command.env("TREERING_CLUSTER_PEER_TIMEOUT", "10s");
     for other in others {
         command.args(["--join", &other.cluster.unwrap().to_string()]);
     }

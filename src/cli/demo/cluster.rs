@@ -38,6 +38,8 @@ impl Cluster {
             .cluster_secret(format!("{:032x}", rand::random::<u128>()))
             .set("origin", format!("http://{origin}"))
             .set("routing.strategy", strategy)
+            // In one process no peer can freeze alone; a busy machine must not look like one.
+            .set("cluster.peer_timeout", "10s")
             .set("listen", ANY_PORT)
             .set("admin.listen", ANY_PORT)
             .set("cluster.listen", ANY_PORT);

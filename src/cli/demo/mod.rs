@@ -97,8 +97,8 @@ async fn demonstrate(args: &Args) -> Result<ExitCode> {
             let clients = u64::from(args.nodes) * CLIENTS_PER_NODE;
             print(&format!(
                 "A flash crowd: {clients} clients, spread over the nodes, ask {} times for {}.\n\
-                 A plain ring keeps one copy, at the URL's owner. A random tree makes more\n\
-                 as the URL gets hot. Here is what each node sent, measured just now:\n",
+                 A plain ring keeps one copy, at the URL's owner. With random trees, nodes keep\n\
+                 copies as the URL gets hot. Here is what each node sent, measured just now:\n",
                 count(clients * REQUESTS_PER_CLIENT),
                 request.target,
             ))?;
