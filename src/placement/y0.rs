@@ -14,7 +14,7 @@ const UPDATE_FACTOR: f64 = 1.5;
 /// many a node as one of this size. Their ids may then go round the circle more than once.
 const SMALLEST_CLUSTER: u32 = 16;
 /// Bounds what one member's word can make every other allocate.
-const MOST_IDS: f64 = 65_536.0;
+const GREATEST_CAPACITY: f64 = 16_384.0;
 
 /// What a node believed about the cluster when it last chose its Y0 ids.
 ///
@@ -41,7 +41,7 @@ impl Estimates {
         Self {
             nodes: nodes.max(1),
             capacity: if capacity > 0.0 {
-                capacity.min(MOST_IDS)
+                capacity.min(GREATEST_CAPACITY)
             } else {
                 0.0
             },
@@ -107,14 +107,14 @@ pub(super) fn ids(node: &Node) -> Vec<u32> {
 }
 
 /// One id in each of about `count` slots, counting back from the node's anchor.
-pub(crate) fn cluster(node: &Node, count: f64) -> Vec<u32> {
+pub(super) fn cluster(node: &Node, count: f64) -> Vec<u32> {
     let spacing = (TURN / node.estimates.slots()) as u64;
     let start = u64::from(anchor(node)) / spacing * spacing;
     let id = |index: u32| {
         let back = u64::from(index) * spacing + node.name.point(index + 1) % spacing;
         start.wrapping_sub(back) as u32
     };
-    (0..count.min(MOST_IDS).round() as u32).map(id).collect()
+    (0..count.round() as u32).map(id).collect()
 }
 
 #[derive(Clone, Debug)]

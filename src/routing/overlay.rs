@@ -132,6 +132,10 @@ impl Overlay {
 
     /// The 2·log2(n) distinct nodes that follow one of a node's ids.
     fn successor_list(&self, node: usize, id: u32) -> Vec<usize> {
+        // Of a run of ids, only the last needs its list. A strong node has very long runs.
+        if self.circle.successors(id.wrapping_add(1)).next() == Some(node) {
+            return Vec::new();
+        }
         let wanted = ((2.0 * self.log_n()).round() as usize).min(self.routers - 1);
         let mut list = Vec::with_capacity(wanted);
         for successor in self.circle.successors(id) {
