@@ -18,6 +18,7 @@ mod origin;
 mod proxy;
 mod semantics;
 mod server;
+mod sim;
 mod store;
 mod text;
 

@@ -13,6 +13,7 @@ mod purge;
 mod replay;
 mod serve;
 mod settings;
+mod simulate;
 mod status;
 mod trail;
 
@@ -44,6 +45,8 @@ enum Command {
     Forget(forget::Args),
     /// Send an access log's requests at a running cluster
     Replay(replay::Args),
+    /// Check the papers' figures, or size a cluster, on the code that serves
+    Simulate(simulate::Args),
     /// Print a shell's completion script
     Completions(completions::Args),
 }
@@ -59,6 +62,7 @@ pub fn main() -> ExitCode {
         Command::Purge(args) => purge::run(args),
         Command::Forget(args) => forget::run(args),
         Command::Replay(args) => replay::run(args),
+        Command::Simulate(args) => simulate::run(args),
         Command::Completions(args) => completions::run(args),
     };
     outcome.unwrap_or_else(|error| {
