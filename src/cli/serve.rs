@@ -39,7 +39,6 @@ async fn serve(config: Config) -> Result<()> {
             _ = hangup.recv() => tracing::warn!("SIGHUP has no effect: restart the node to change its settings"),
         }
     }
-    tracing::info!("draining; a second signal stops at once");
     tokio::select! {
         () = node.drain() => Ok(()),
         () = stop.requested() => bail!("stopped by a second signal, before the drain ended"),
