@@ -2,6 +2,7 @@
 
 mod counters;
 mod demand;
+pub mod latency;
 pub mod multihash;
 pub mod overlay;
 mod tree;
