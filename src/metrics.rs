@@ -1,9 +1,12 @@
 //! Instruments. Every series is made at start-up and bound to a handle, so counting looks nothing up
 //! and traffic cannot add a series.
 
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use prometheus::core::Collector;
 use prometheus::{
-    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, TextEncoder,
+    Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
+    TextEncoder,
 };
 
 /// Seconds, from a hit in memory to an origin about to time out.
@@ -115,6 +118,10 @@ impl Registry {
         self.add(IntGauge::with_opts(options(name, help)))
     }
 
+    pub fn ratio(&self, name: &str, help: &str) -> Gauge {
+        self.add(Gauge::with_opts(options(name, help)))
+    }
+
     pub fn gauges(&self, name: &str, help: &str, labels: &[&str]) -> IntGaugeVec {
         self.add(IntGaugeVec::new(options(name, help), labels))
     }
@@ -144,6 +151,27 @@ impl Registry {
 
 fn options(name: &str, help: &str) -> Opts {
     Opts::new(name, help).namespace("treering")
+}
+
+/// A counter that shows a total which is kept elsewhere.
+pub(crate) struct Mirror {
+    counter: IntCounter,
+    shown: AtomicU64,
+}
+
+impl Mirror {
+    pub fn new(counter: IntCounter) -> Self {
+        Self {
+            counter,
+            shown: AtomicU64::new(0),
+        }
+    }
+
+    /// Scrapes may overlap, and bring their totals out of order.
+    pub fn follow(&self, total: u64) {
+        let shown = self.shown.fetch_max(total, Ordering::Relaxed);
+        self.counter.inc_by(total.saturating_sub(shown));
+    }
 }
 
 /// Counts in a gauge for as long as it lives.

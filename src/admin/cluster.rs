@@ -1,4 +1,4 @@
-//! The routes and gauges that describe the cluster.
+//! The routes that describe the cluster.
 
 use std::sync::Arc;
 
@@ -6,64 +6,23 @@ use axum::Json;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
-use prometheus::IntGauge;
 use serde::Deserialize;
 
 use super::api::{ClusterReport, Explanation, LoadReport, MemberReport, TreePosition, Vanished};
 use super::{Admin, Refused};
-use crate::cluster::{self, Cluster};
 use crate::config::Named;
-use crate::metrics::{Each, Label, Registry};
+use crate::metrics::Label;
 use crate::placement::Seed;
 use crate::routing::{Strategy, Tree};
 
-impl Label for cluster::State {
-    fn all() -> impl Iterator<Item = Self> {
-        [Self::Live, Self::Suspect, Self::Draining].into_iter()
-    }
-
-    fn as_str(self) -> &'static str {
-        match self {
-            Self::Live => "live",
-            Self::Suspect => "suspect",
-            Self::Draining => "draining",
-        }
-    }
-}
-
-pub(super) struct Instruments {
-    members: Each<cluster::State, IntGauge>,
-}
-
-impl Instruments {
-    pub fn new(registry: &Registry) -> Self {
-        let members = registry.gauges("members", "Members in this node's view.", &["state"]);
-        Self {
-            members: Each::new(|state| members.with_label_values(&[state])),
-        }
-    }
-
-    pub fn measure(&self, cluster: &Cluster) {
-        let view = cluster.view();
-        for state in cluster::State::all() {
-            let members = view.members.iter().filter(|member| member.state == state);
-            self.members[state].set(members.count() as i64);
-        }
-    }
-}
-
 pub(super) async fn members(State(admin): State<Arc<Admin>>) -> Json<ClusterReport> {
     let view = admin.cluster.view();
-    let share = |name: &str| {
-        let node = view.caches.iter().position(|cache| &*cache.name == name);
-        node.map_or(0.0, |node| view.placement.shares()[node])
-    };
     let members = view.members.iter().map(|member| MemberReport {
         name: member.name.to_string(),
         state: member.state.as_str().to_owned(),
         weight: member.weight,
         zone: member.zone.as_deref().map(str::to_owned),
-        share: share(&member.name),
+        share: view.share(&member.name),
         role: member.role.name().to_owned(),
         address: admin.cluster.address().map(|_| member.address.to_string()),
     });

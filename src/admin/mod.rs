@@ -3,6 +3,7 @@
 pub(crate) mod api;
 mod cluster;
 mod guard;
+mod instruments;
 mod purge;
 
 use std::net::SocketAddr;
@@ -17,6 +18,7 @@ use axum::{Json, Router, middleware};
 use tokio::net::TcpListener;
 
 use self::api::ErrorReport;
+use self::instruments::Instruments;
 use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::metrics::Registry;
@@ -28,7 +30,7 @@ pub(crate) struct Admin {
     proxy: Arc<Proxy>,
     cluster: Arc<Cluster>,
     registry: Registry,
-    membership: cluster::Instruments,
+    instruments: Instruments,
 }
 
 impl Admin {
@@ -41,8 +43,8 @@ impl Admin {
         Self {
             config: config.clone(),
             proxy,
+            instruments: Instruments::new(&registry, &cluster),
             cluster,
-            membership: cluster::Instruments::new(&registry),
             registry,
         }
     }
@@ -81,7 +83,7 @@ impl Admin {
 
 async fn metrics(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, Refused> {
     admin.proxy.measure();
-    admin.membership.measure(&admin.cluster);
+    admin.instruments.measure(&admin.cluster);
     let text = admin.registry.render();
     let text =
         text.map_err(|error| Refused(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;

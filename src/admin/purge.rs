@@ -36,7 +36,7 @@ pub(super) async fn purge(
         }
     };
     let purged = admin
-        .cluster
+        .proxy
         .purge(if request.soft { mark.soft() } else { mark })
         .await;
     tracing::info!("purged {}", serde_json::json!(request));

@@ -85,6 +85,12 @@ pub(super) fn snapshot(membership: &Membership) -> (Arc<Member>, Vec<Arc<Member>
 }
 
 impl View {
+    /// The part of all URLs whose root is the member called `name`.
+    pub fn share(&self, name: &str) -> f64 {
+        let node = self.caches.iter().position(|cache| &*cache.name == name);
+        node.map_or(0.0, |node| self.placement.shares()[node])
+    }
+
     pub(super) fn new(
         config: &Config,
         me: Arc<Member>,

@@ -5,10 +5,12 @@ use std::time::Duration;
 use http::StatusCode;
 use prometheus::{Histogram, IntCounter, IntGauge};
 
-use super::report::{Detail, Failure, Outcome, Report, Uncached};
+use super::report::{Detail, Failure, Forward, Outcome, Report, Uncached};
 use super::route::Rank;
+use crate::cluster::Purged;
 use crate::metrics::{Each, LATENCY_BUCKETS, Registry};
 use crate::routing::Tree;
+use crate::store::marks::MarkKind;
 
 /// Levels from the last of these down share one series.
 const LEVELS: [&str; 6] = ["0", "1", "2", "3", "4", "5+"];
@@ -33,11 +35,15 @@ pub(super) struct Instruments {
     pub store_objects: IntGauge,
     duration: Histogram,
     classes: [IntCounter; CLASSES.len()],
+    forwards: Each<Forward, IntCounter>,
     uncached: Each<Uncached, IntCounter>,
     failures: Each<Failure, IntCounter>,
     levels: [IntCounter; LEVELS.len()],
     /// At the root, inside the tree, and at the edge.
     copies: [IntCounter; 3],
+    confirmed_purges: Each<MarkKind, IntCounter>,
+    unconfirmed_purges: Each<MarkKind, IntCounter>,
+    purge_duration: Histogram,
     /// Large enough for any position.
     tree: Tree,
 }
@@ -58,6 +64,11 @@ impl Instruments {
             "copies_total",
             "Copies stored: at the root always, elsewhere once the count reached the threshold.",
             &["at"],
+        );
+        let purges = registry.counters(
+            "purges_total",
+            "Purges asked of this node, by whether every member confirmed.",
+            &["kind", "result"],
         );
         let tiered = |name, help| {
             let tiers = registry.gauges(name, help, &["tier"]);
@@ -96,6 +107,11 @@ impl Instruments {
                 LATENCY_BUCKETS,
             ),
             classes: CLASSES.map(|class| classes.with_label_values(&[class])),
+            forwards: registry.counter_each(
+                "forwarded_total",
+                "Client requests that this node's store did not answer, by the fwd of Cache-Status.",
+                "reason",
+            ),
             uncached: registry.counter_each(
                 "uncached_total",
                 "Client requests whose answer could not be stored.",
@@ -108,6 +124,13 @@ impl Instruments {
             ),
             levels: LEVELS.map(|level| levels.with_label_values(&[level])),
             copies: ["root", "tree", "edge"].map(|at| copies.with_label_values(&[at])),
+            confirmed_purges: Each::new(|kind| purges.with_label_values(&[kind, "confirmed"])),
+            unconfirmed_purges: Each::new(|kind| purges.with_label_values(&[kind, "unconfirmed"])),
+            purge_duration: registry.histogram(
+                "purge_duration_seconds",
+                "Time until every member confirmed a purge, or was given up on.",
+                LATENCY_BUCKETS,
+            ),
             tree: Tree::new(degree, u32::MAX),
         }
     }
@@ -116,11 +139,23 @@ impl Instruments {
         self.clients[report.outcome()].inc();
         self.classes[usize::from(status.as_u16() / 100).min(CLASSES.len()) - 1].inc();
         self.duration.observe(took.as_secs_f64());
+        if let Some(reason) = report.forward {
+            self.forwards[reason].inc();
+        }
         match report.detail {
             Some(Detail::Uncached(reason)) => self.uncached[reason].inc(),
             Some(Detail::Failed(failure)) => self.failures[failure].inc(),
             _ => {}
         }
+    }
+
+    pub fn count_purge(&self, kind: MarkKind, purged: &Purged, took: Duration) {
+        if purged.unconfirmed.is_empty() {
+            self.confirmed_purges[kind].inc();
+        } else {
+            self.unconfirmed_purges[kind].inc();
+        }
+        self.purge_duration.observe(took.as_secs_f64());
     }
 
     pub fn count_level(&self, rank: Rank) {

@@ -1,11 +1,14 @@
 //! Requests that end at the edge: those that have looped, and the `PURGE` method.
 
+use std::time::Instant;
+
 use http::{HeaderMap, StatusCode};
 
 use super::Proxy;
 use super::client::Client;
 use super::reply::{Reply, own_response};
 use super::report::{Detail, Failure, Report, Uncached};
+use crate::cluster::Purged;
 use crate::semantics;
 use crate::store::marks::Mark;
 
@@ -26,9 +29,7 @@ impl Proxy {
         {
             return Some(Reply::failed(Failure::PurgeForbidden));
         }
-        let purges = marks_of(client)
-            .into_iter()
-            .map(|mark| self.cluster.purge(mark));
+        let purges = marks_of(client).into_iter().map(|mark| self.purge(mark));
         let results = futures_util::future::join_all(purges).await;
         let worst = results
             .into_iter()
@@ -45,6 +46,15 @@ impl Proxy {
             response,
             Report::default().because(Detail::Uncached(Uncached::Method)),
         ))
+    }
+
+    /// Purges the whole cluster, for the `PURGE` method or for the admin API.
+    pub async fn purge(&self, mark: Mark) -> Purged {
+        let began = Instant::now();
+        let purged = self.cluster.purge(mark).await;
+        self.instruments
+            .count_purge(mark.kind(), &purged, began.elapsed());
+        purged
     }
 }
 

@@ -3,6 +3,8 @@
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use crate::metrics::label;
+
 /// A longer prefix is cut to this many bytes, which purges more and bounds the cost of a verdict.
 const LONGEST_PREFIX: usize = 2048;
 
@@ -46,6 +48,16 @@ pub(super) enum Target {
     All,
 }
 
+label! {
+    /// What a mark names.
+    pub(crate) enum MarkKind {
+        Url = "url",
+        Prefix = "prefix",
+        Tag = "tag",
+        All = "all",
+    }
+}
+
 impl Mark {
     /// Both schemes and every variant of `host/path?query`.
     pub fn url(schemeless: &str) -> Self {
@@ -75,6 +87,15 @@ impl Mark {
     /// Makes copies stale instead of removing them.
     pub fn soft(self) -> Self {
         Self { soft: true, ..self }
+    }
+
+    pub(crate) fn kind(self) -> MarkKind {
+        match self.target {
+            Target::Url(_) => MarkKind::Url,
+            Target::Prefix { .. } => MarkKind::Prefix,
+            Target::Tag(_) => MarkKind::Tag,
+            Target::All => MarkKind::All,
+        }
     }
 
     fn hard(target: Target) -> Self {

@@ -18,6 +18,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use index::Index;
+pub(crate) use mark::MarkKind;
 use mark::Target;
 pub use mark::{Epoch, Mark, MarkId, Tag, Verdict};
 
