@@ -25,6 +25,8 @@ mod seal;
 mod server;
 mod stats;
 mod streams;
+#[cfg(test)]
+mod tests;
 mod tls;
 mod view;
 mod wire;

@@ -3,105 +3,26 @@
 //! foca knows a member by its name, and everything else is in its [`Identity`]. A member that is
 //! down has *vanished*, unless its last word was that it left.
 
+mod peers;
+mod swim;
+
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
-use std::net::SocketAddr;
-use std::num::NonZero;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use foca::{Foca, NoCustomBroadcast, Notification, PostcardCodec, Timer};
-use rand::SeedableRng;
-use rand::rngs::StdRng;
+use foca::Timer;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::ForgetError;
 use super::identity::{Identity, Phase};
 use super::wire::{Gossip, Record, Roll};
-
-type Swim = Foca<Identity, PostcardCodec, StdRng, NoCustomBroadcast>;
-type SwimMember = foca::Member<Identity>;
+pub(super) use peers::Peer;
+use swim::{Effects, Outbox, Swim, SwimMember, log, swim};
 
 const SPREAD_PERIOD: Duration = Duration::from_millis(200);
 /// A member that is down is remembered, and looked for, at least this long.
 const REMEMBER: Duration = Duration::from_secs(3600);
-
-fn swim(me: Identity, seed: u64) -> Swim {
-    let config = foca::Config {
-        probe_period: Duration::from_millis(800),
-        probe_rtt: Duration::from_millis(400),
-        suspect_to_down_after: Duration::from_secs(5),
-        remove_down_after: None,
-        notify_down_members: true,
-        // With the seal, this fits the smallest IPv6 packet plus common tunnels' headers.
-        max_packet_size: const { NonZero::new(1200).expect("not zero") },
-        ..foca::Config::simple()
-    };
-    Foca::new(me, config, StdRng::seed_from_u64(seed), PostcardCodec)
-}
-
-/// What the caller must do after a change.
-#[derive(Default)]
-pub(super) struct Effects {
-    pub datagrams: Vec<(Identity, Vec<u8>)>,
-    /// Members that failed a probe of this node's own.
-    pub suspects: Vec<SocketAddr>,
-    /// Others have given this node up, or given its name to another: it may have missed marks.
-    pub disowned: bool,
-    /// The view may differ.
-    pub changed: bool,
-}
-
-/// foca's outside world.
-struct Outbox {
-    now: Instant,
-    timers: BinaryHeap<Reverse<(Instant, Timer<Identity>)>>,
-    effects: Effects,
-}
-
-impl foca::Runtime<Identity> for Outbox {
-    fn notify(&mut self, notification: Notification<'_, Identity>) {
-        self.effects.disowned |= matches!(notification, Notification::Rejoin(_));
-    }
-
-    fn send_to(&mut self, to: Identity, data: &[u8]) {
-        self.effects.datagrams.push((to, data.to_vec()));
-    }
-
-    fn submit_after(&mut self, timer: Timer<Identity>, after: Duration) {
-        if let Timer::ChangeSuspectToDown { member_id, .. } = &timer {
-            self.effects.suspects.push(member_id.address);
-        }
-        self.timers.push(Reverse((self.now + after, timer)));
-    }
-}
-
-/// Another member, present or past.
-pub(super) struct Peer {
-    pub member: SwimMember,
-    down_since: Option<Instant>,
-    /// Whether it held copies when this node came to know it.
-    pub held_copies: bool,
-    /// Whether `held_copies` is its own word rather than a guess.
-    has_spoken: bool,
-    /// The fingerprint of its view, if it was heard since ours last changed.
-    pub fingerprint: Option<u64>,
-}
-
-impl Peer {
-    pub fn id(&self) -> &Identity {
-        self.member.id()
-    }
-
-    pub fn is_active(&self) -> bool {
-        self.down_since.is_none()
-    }
-
-    fn down_for(&self, now: Instant) -> Duration {
-        self.down_since
-            .map_or(Duration::ZERO, |since| now.saturating_duration_since(since))
-    }
-}
 
 pub(super) struct Membership {
     swim: Swim,
@@ -403,97 +324,5 @@ impl Membership {
             peer.held_copies = holds_copies;
         }
         Some(peer)
-    }
-
-    /// Brings `peers` up to date with foca, and acts on the differences.
-    fn review(&mut self, speaker: Option<u64>) {
-        let is_news = |member: &&SwimMember| {
-            self.peer(&member.id().name)
-                .is_none_or(|peer| peer.member != **member)
-        };
-        let news: Vec<SwimMember> = self
-            .swim
-            .iter_membership_state()
-            .filter(is_news)
-            .cloned()
-            .collect();
-        if news.is_empty() {
-            return;
-        }
-        let had_peers = self.has_peers();
-        for member in news {
-            self.note(member, speaker);
-        }
-        match (had_peers, self.has_peers()) {
-            (false, true) => self.joined_at = Some(self.outbox.now),
-            (true, false) => self.start_over(),
-            _ => {}
-        }
-    }
-
-    fn note(&mut self, mut member: SwimMember, speaker: Option<u64>) {
-        let id = member.id().clone();
-        if id.name == self.me().name {
-            self.outbox.effects.disowned |= id.outranks(self.me());
-            log(self
-                .swim
-                .handle_timer(Timer::RemoveDown(id), &mut self.outbox));
-            return;
-        }
-        if id.phase == Phase::Left && member.state() != foca::State::Down {
-            member = SwimMember::down(id.clone());
-            self.apply([member.clone()], true);
-        }
-        let is_active = member.state() != foca::State::Down;
-        let before = self
-            .peers
-            .remove(&id.name)
-            .filter(|peer| peer.id().life == id.life);
-        let peer = match before {
-            Some(before) if before.is_active() == is_active => Peer { member, ..before },
-            before => {
-                if is_active {
-                    tracing::info!(name = %id.name, address = %id.address, "a member joined");
-                } else if before.is_some() && id.phase == Phase::Left {
-                    tracing::info!(name = %id.name, "a member left");
-                } else if before.is_some() {
-                    tracing::warn!(name = %id.name, address = %id.address, "a member vanished");
-                }
-                // One datagram each way, and no handshake, makes two members know each other.
-                if is_active && speaker != Some(id.life) {
-                    log(self.swim.announce(id.clone(), &mut self.outbox));
-                }
-                let down_since = (!is_active).then_some(self.outbox.now);
-                Peer {
-                    member,
-                    down_since,
-                    held_copies: false,
-                    has_spoken: false,
-                    fingerprint: None,
-                }
-            }
-        };
-        self.peers.insert(id.name, peer);
-        self.outbox.effects.changed = true;
-    }
-
-    /// A node that was cut off has had nobody to tell that all the others are down. It must not
-    /// tell them when it returns, and foca cannot drop its news.
-    fn start_over(&mut self) {
-        self.swim = swim(self.me().clone(), self.me().life ^ self.me().generation);
-        self.outbox.timers.clear();
-        let known: Vec<SwimMember> = self
-            .peers
-            .values()
-            .map(|peer| peer.member.clone())
-            .collect();
-        self.apply(known, false);
-    }
-}
-
-/// foca's errors concern one message or one probe, and it carries on after each.
-fn log(outcome: Result<(), foca::Error>) {
-    if let Err(error) = outcome {
-        tracing::debug!(%error, "a step of gossip failed");
     }
 }

@@ -1,0 +1,156 @@
+use super::*;
+
+#[tokio::test]
+async fn a_confirmed_purge_is_on_every_member_and_every_later_joiner() {
+    let [a, b, c] = cluster().await;
+    for n in 0..20 {
+        let url = format!("site/{n}");
+        let purged = [&a, &b, &c][n % 3].purge(Mark::url(&url)).await;
+        assert_eq!(
+            purged,
+            Purged {
+                confirmed: 3,
+                unconfirmed: vec![]
+            }
+        );
+        assert!(a.has_purged(&url) && b.has_purged(&url) && c.has_purged(&url));
+    }
+    let d = Node::start(settings("d"), &[&b]).await;
+    assert_eq!(d.marks.frontier().0, a.marks.frontier().0);
+}
+
+#[tokio::test]
+async fn a_confirmer_tells_of_a_member_that_the_purger_did_not_know() {
+    let [a, b] = cluster().await;
+    let c = Node::start(settings("c"), &[]).await;
+    // Only b learns of c: the gossip that would follow is thrown away.
+    {
+        let (mut members, now) = (b.membership.lock(), Instant::now());
+        let mut roll = members.roll(false, now);
+        roll.sender = a.roll().sender;
+        roll.others = vec![wire::Record {
+            member: foca::Member::alive(c.roll().sender),
+            down_for: 0,
+        }];
+        members.merge(&roll, now);
+        members.take_effects();
+    }
+    assert_eq!(
+        a.purge(Mark::url("site/x")).await,
+        Purged {
+            confirmed: 3,
+            unconfirmed: vec![]
+        }
+    );
+    assert!(c.has_purged("site/x"));
+}
+
+#[tokio::test]
+async fn a_vanished_member_is_unconfirmed_until_it_is_forgotten() {
+    let [a, b, c] = cluster().await;
+    c.kill().await;
+    assert_eq!(a.purge(Mark::all()).await.unconfirmed, ["c"]);
+    until("c is out of the views", || {
+        a.names() == "a b" && b.names() == "a b"
+    })
+    .await;
+    let d = Node::start(settings("d"), &[&a]).await;
+    assert_eq!(
+        d.purge(Mark::all()).await,
+        Purged {
+            confirmed: 3,
+            unconfirmed: vec!["c".into()]
+        }
+    );
+    let e = Node::start(settings("e").set("cluster.forget_after", "50ms"), &[&a]).await;
+    until("e has waited long enough", || e.vanished().is_empty()).await;
+    assert_eq!(
+        e.purge(Mark::all()).await,
+        Purged {
+            confirmed: 4,
+            unconfirmed: vec![]
+        }
+    );
+
+    assert_eq!(d.forget("b").await, Err(ForgetError::Live("b".into())));
+    assert_eq!(d.forget("z").await, Err(ForgetError::Unknown("z".into())));
+    d.forget("c").await.unwrap();
+    assert_eq!(
+        b.purge(Mark::all()).await,
+        Purged {
+            confirmed: 4,
+            unconfirmed: vec![]
+        }
+    );
+}
+
+#[tokio::test]
+async fn a_paused_node_catches_up_before_it_is_current() {
+    let [a, b, c] = cluster().await;
+    let frozen = c.freeze().await;
+    assert_eq!(a.purge(Mark::url("site/x")).await.unconfirmed, ["c"]);
+    assert!(!c.is_current(Instant::now()));
+    drop(frozen);
+    soon(c.current()).await;
+    assert!(c.has_purged("site/x") && b.has_purged("site/x"));
+}
+
+#[tokio::test]
+async fn a_forgotten_member_that_wakes_up_catches_up_and_counts_again() {
+    let [a, b, c] = cluster().await;
+    let frozen = c.freeze().await;
+    until("c has vanished", || a.vanished().len() == 1).await;
+    a.forget("c").await.unwrap();
+    assert_eq!(
+        b.purge(Mark::url("site/x")).await,
+        Purged {
+            confirmed: 2,
+            unconfirmed: vec![]
+        }
+    );
+    drop(frozen);
+    soon(c.current()).await;
+    assert!(c.has_purged("site/x"));
+    until("c is back", || {
+        [&a, &b, &c].iter().all(|node| node.names() == "a b c")
+    })
+    .await;
+    assert_eq!(a.purge(Mark::all()).await.confirmed, 3);
+}
+
+#[tokio::test]
+async fn a_paused_node_that_reaches_nobody_serves_on() {
+    let [a, b] = cluster().await;
+    let frozen = b.freeze().await;
+    a.kill().await;
+    until("the lease runs out", || !b.is_current(Instant::now())).await;
+    drop(frozen);
+    soon(b.current()).await;
+    assert!(b.is_current(Instant::now()));
+}
+
+#[tokio::test]
+async fn many_writes_travel_in_few_messages() {
+    let [a, b] = cluster().await;
+    let (before, began) = (a.stats().syncs_sent, Instant::now());
+    for n in 0..2000 {
+        a.invalidate(Mark::url(&format!("site/{n}")));
+        tokio::task::yield_now().await;
+    }
+    until("b has them", || b.stats().marks.url == 2000).await;
+    let sent = a.stats().syncs_sent - before;
+    assert!(
+        sent <= 10 * (began.elapsed().as_secs() + 1),
+        "{sent} messages"
+    );
+}
+
+#[tokio::test]
+async fn gossip_repairs_a_delivery_that_never_happened() {
+    let [a, b, c] = cluster().await;
+    a.marks.issue(Mark::url("site/x"));
+    until("the others have it", || {
+        b.has_purged("site/x") && c.has_purged("site/x")
+    })
+    .await;
+}
