@@ -37,6 +37,8 @@ pub(super) const LARGEST_HEADER_LIST: u32 = 256 << 10;
 const TICKS_A_TIMEOUT: u32 = 10;
 /// Leaves one tick for the part of a tick that preceded the silence, and one for late timers.
 const SILENT_TICKS: u32 = TICKS_A_TIMEOUT - 2;
+/// For TLS and the first trade of marks. Requests give up long before.
+pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The body of a peer's answer. The peer is watched for as long as this is held.
@@ -53,6 +55,13 @@ pub(crate) fn link_failed(error: &hyper::Error) -> bool {
     }
 }
 
+/// Takes just under `timeout` of the time in which this process runs.
+pub(super) async fn patience(timeout: Duration) {
+    for _ in 0..=SILENT_TICKS {
+        sleep(timeout / TICKS_A_TIMEOUT).await;
+    }
+}
+
 pub(super) struct Connection {
     sender: SendRequest<Body>,
     streams: Arc<Streams>,
@@ -65,31 +74,26 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    /// The caller must run [`Self::watch`].
+    /// The caller must bound the handshake, and then run [`Self::watch`].
     pub async fn open(
         address: SocketAddr,
         connector: &TlsConnector,
         timeout: Duration,
         stop: &CancellationToken,
     ) -> Result<Self, LinkError> {
-        let tick = timeout / TICKS_A_TIMEOUT;
+        let socket = tokio::select! {
+            biased;
+            socket = TcpStream::connect(address) => socket,
+            () = patience(timeout) => return Err(LinkError::Frozen),
+        };
         let secure = async {
-            let socket = TcpStream::connect(address).await?;
+            let socket = socket?;
             socket.set_nodelay(true)?;
             connector
                 .connect(ServerName::from(address.ip()), socket)
                 .await
         };
-        let patience = async {
-            for _ in 0..=SILENT_TICKS {
-                sleep(tick).await;
-            }
-        };
-        let stream = tokio::select! {
-            biased;
-            stream = secure => stream.map_err(|error| tls::explain(&error))?,
-            () = patience => return Err(LinkError::Frozen),
-        };
+        let stream = secure.await.map_err(|error| tls::explain(&error))?;
 
         let heard = Arc::new(AtomicBool::new(false));
         let tasks = Tasks(stop.child_token());
@@ -120,7 +124,7 @@ impl Connection {
             streams: Arc::default(),
             heard,
             frozen: AtomicBool::new(false),
-            tick,
+            tick: timeout / TICKS_A_TIMEOUT,
             tasks,
             closed,
         })
@@ -128,10 +132,6 @@ impl Connection {
 
     pub fn is_closed(&self) -> bool {
         self.closed.is_cancelled() || self.tasks.0.is_cancelled()
-    }
-
-    pub fn close(&self) {
-        self.tasks.0.cancel();
     }
 
     pub async fn send(&self, request: Request<Body>) -> Result<Response<LinkBody>, LinkError> {
@@ -182,6 +182,12 @@ impl Connection {
             }
         }
         true
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.tasks.0.cancel();
     }
 }
 

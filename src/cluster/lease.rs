@@ -19,8 +19,12 @@ use super::Cluster;
 
 /// A node that finds no peer in this time serves alone.
 const JOIN_PATIENCE: Duration = Duration::from_secs(5);
-/// While no peer has answered, twice as many are asked after each such pause.
-const HEDGE: Duration = Duration::from_millis(100);
+/// While no peer has answered, one more is asked after each such pause, up to `HEDGES`. Asking all
+/// would answer a stall under load with a handshake between every two members.
+const HEDGE: Duration = Duration::from_millis(200);
+const HEDGES: usize = 3;
+/// If this many members are all catching up too, the cluster was paused as a whole.
+const ENOUGH_ANSWERS: usize = 8;
 
 pub(super) struct Lease {
     base: Instant,
@@ -174,7 +178,7 @@ impl Cluster {
         waiting.retain(|address| !witnesses.contains(address));
         let meet = |address| async move { (address, self.meet(address).await) };
         let mut meetings: FuturesUnordered<_> = witnesses.iter().copied().map(meet).collect();
-        let (mut satisfied, mut width) = (false, 1);
+        let (mut satisfied, mut width, mut answers) = (false, 1, 0);
         while !(satisfied && witnesses.is_empty()) {
             while !satisfied
                 && meetings.len() < width
@@ -185,10 +189,16 @@ impl Cluster {
             match timeout(HEDGE, meetings.next()).await {
                 Ok(Some((address, outcome))) => {
                     witnesses.retain(|witness| *witness != address);
-                    satisfied |= outcome.is_ok_and(|host| host.current || is_first);
+                    match outcome {
+                        Ok(host) => {
+                            answers += 1;
+                            satisfied |= host.current || is_first || answers == ENOUGH_ANSWERS;
+                        }
+                        Err(_) => width += 2,
+                    }
                 }
                 Ok(None) => return,
-                Err(_) => width = width.saturating_mul(2),
+                Err(_) => width += usize::from(width < HEDGES),
             }
         }
     }

@@ -5,6 +5,7 @@
 //! [`Link::settled`] stays true across a restart of the peer.
 
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -17,7 +18,7 @@ use tokio_rustls::TlsConnector;
 use tokio_util::sync::CancellationToken;
 
 use super::LinkError;
-use super::connection::{Connection, LinkBody};
+use super::connection::{Connection, HANDSHAKE_TIMEOUT, LinkBody, patience};
 use super::stats::Counters;
 use super::wire::{self, Call, Trade};
 use crate::body::Body;
@@ -214,18 +215,16 @@ impl Link {
     async fn dial(self: Arc<Self>) {
         let began = Instant::now();
         loop {
-            match self.open().await {
+            match self.attempt().await {
                 Ok(connection) => {
                     if self.down.swap(false, Ordering::Relaxed) {
                         tracing::debug!(peer = %self.address, "a link is back");
                     }
-                    self.state.send_replace(State::Open(connection));
+                    self.state.send_replace(State::Open(connection.clone()));
+                    self.spawn(self.clone().watch(connection));
                     return;
                 }
-                Err(error) => {
-                    self.note_failure(&error);
-                    self.state.send_replace(State::Down(error));
-                }
+                Err(error) => self.give_up(error),
             }
             let pause = (began.elapsed() / 10).clamp(FIRST_RETRY, Duration::from_secs(2));
             tokio::select! {
@@ -235,18 +234,31 @@ impl Link {
         }
     }
 
-    async fn open(self: &Arc<Self>) -> Result<Arc<Connection>, LinkError> {
+    /// Requests give up on a slow handshake, but the handshake goes on. Starting over would waste
+    /// what an overloaded peer has done so far, and with enough callers it would never finish one.
+    async fn attempt(&self) -> Result<Arc<Connection>, LinkError> {
+        let mut opening = pin!(tokio::time::timeout(HANDSHAKE_TIMEOUT, self.open()));
+        loop {
+            tokio::select! {
+                biased;
+                opened = &mut opening => return opened.unwrap_or(Err(LinkError::Frozen)),
+                () = patience(self.dialer.timeout) => self.give_up(LinkError::Frozen),
+            }
+        }
+    }
+
+    async fn open(&self) -> Result<Arc<Connection>, LinkError> {
         let Dialer {
             connector, timeout, ..
         } = &*self.dialer;
         let connection = Connection::open(self.address, connector, *timeout, &self.retired).await?;
-        let connection = Arc::new(connection);
-        self.spawn(self.clone().watch(connection.clone()));
-        let traded = self.trade(|request| connection.send(request)).await;
-        if traded.is_err() {
-            connection.close();
-        }
-        traded.map(|()| connection)
+        self.trade(|request| connection.send(request)).await?;
+        Ok(Arc::new(connection))
+    }
+
+    fn give_up(&self, error: LinkError) {
+        self.note_failure(&error);
+        self.state.send_replace(State::Down(error));
     }
 
     /// Boxed, since it may start [`Self::dial`], which starts it.

@@ -19,11 +19,12 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::server::TlsStream;
 
 use super::Cluster;
-use super::connection::{CONNECTION_WINDOW, LARGEST_FRAME, LARGEST_HEADER_LIST, STREAM_WINDOW};
+use super::connection::{
+    CONNECTION_WINDOW, HANDSHAKE_TIMEOUT, LARGEST_FRAME, LARGEST_HEADER_LIST, STREAM_WINDOW,
+};
 use super::wire::{self, Call, Claim, Meet, Ping, Push, Trade};
 use crate::body::Body;
 
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const HANDSHAKES_AT_ONCE: usize = 1024;
 /// Only frees what a peer that is long gone has left open.
 const KEEP_ALIVE: Duration = Duration::from_secs(60);

@@ -186,13 +186,17 @@ async fn the_sides_of_a_partition_serve_on_and_merge() {
     let all_see = |count| nodes.iter().all(|node| node.view().members.len() == count);
     until("all know all", || all_see(3)).await;
 
-    [&to_a, &to_b, &to_c].map(|relay| relay.set_cut(true));
+    for relay in [&to_a, &to_b, &to_c] {
+        relay.set_cut(true);
+    }
     until("each is alone", || all_see(1)).await;
     soon(b.current()).await;
     assert_eq!(a.purge(Mark::url("site/a")).await.unconfirmed, ["b", "c"]);
     assert_eq!(b.purge(Mark::url("site/b")).await.unconfirmed, ["a", "c"]);
 
-    [&to_a, &to_b, &to_c].map(|relay| relay.set_cut(false));
+    for relay in [&to_a, &to_b, &to_c] {
+        relay.set_cut(false);
+    }
     until("they merge", || all_see(3)).await;
     until("both purges are everywhere", || {
         nodes
