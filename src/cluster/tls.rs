@@ -29,10 +29,14 @@ pub(super) fn endpoints(keys: &[Key]) -> Result<(TlsConnector, TlsAcceptor), Err
 }
 
 fn build(keys: &[Key]) -> Result<(TlsConnector, TlsAcceptor), Box<dyn std::error::Error>> {
-    let client = ClientConfig::builder_with_protocol_versions(&[&rustls::version::TLS13]);
+    #[expect(
+        deprecated,
+        reason = "ring has no post-quantum key exchange, as the manual says"
+    )]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
     let verifier = Arc::new(Vouched {
         vouchers: keys.iter().map(Key::voucher).collect(),
-        algorithms: client.crypto_provider().signature_verification_algorithms,
+        algorithms: provider.signature_verification_algorithms,
     });
     let pair = rcgen::KeyPair::generate()?;
     let private = PrivateKeyDer::Pkcs8(pair.serialize_der().into());
@@ -43,14 +47,16 @@ fn build(keys: &[Key]) -> Result<(TlsConnector, TlsAcceptor), Box<dyn std::error
     }
     let protocol = format!("treering/{VERSION}").into_bytes();
 
-    let mut client = client
+    let mut client = ClientConfig::builder_with_provider(provider.clone())
+        .with_protocol_versions(&[&rustls::version::TLS13])?
         .dangerous()
         .with_custom_certificate_verifier(verifier.clone())
         .with_client_auth_cert(chain.clone(), private.clone_key())?;
     client.alpn_protocols = vec![protocol.clone()];
     client.resumption = rustls::client::Resumption::disabled();
 
-    let mut server = ServerConfig::builder_with_protocol_versions(&[&rustls::version::TLS13])
+    let mut server = ServerConfig::builder_with_provider(provider)
+        .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_client_cert_verifier(verifier)
         .with_single_cert(chain, private)?;
     server.alpn_protocols = vec![protocol];

@@ -2,9 +2,17 @@ use futures_util::future::{join, join_all};
 
 use super::*;
 
+/// For work that can keep a debug build's only thread busy for longer than the usual timeout.
+async fn patient_pair() -> [Node; 2] {
+    let patient = |name| settings(name).set("cluster.peer_timeout", "30s");
+    let a = Node::start(patient("a"), &[]).await;
+    let b = Node::start(patient("b"), &[&a]).await;
+    [a, b]
+}
+
 #[tokio::test]
 async fn large_headers_pass_and_none_makes_content_a_call() {
-    let [a, b] = cluster().await;
+    let [a, b] = patient_pair().await;
     let request = Request::get("http://peer/x")
         .header("treering-peer", "1")
         .header("treering-call", "ping")
@@ -85,7 +93,7 @@ async fn a_restarted_peer_has_all_that_was_settled_before_it_answers() {
 
 #[tokio::test]
 async fn stalled_waiting_and_cancelled_streams_do_not_hinder_others() {
-    let [a, b] = cluster().await;
+    let [a, b] = patient_pair().await;
     let address = b.at();
     let stalled = join_all((0..20).map(|_| a.get(address, "/endless"))).await;
     let witness = a.get(address, "/cut").await.unwrap();
