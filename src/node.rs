@@ -9,6 +9,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::access_log::{self, AccessLog};
 use crate::admin::Admin;
 use crate::cluster::{self, Cluster};
 use crate::config::Config;
@@ -17,6 +18,9 @@ use crate::proxy::Proxy;
 use crate::server::{self, Server};
 use crate::store::Shares;
 use crate::store::marks::Marks;
+
+/// How long the end of a drain waits for the access log, which may be a pipe that nobody reads.
+const LOG_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Why a node could not start, or cannot go on.
 #[derive(Debug, thiserror::Error)]
@@ -33,6 +37,8 @@ enum Cause {
     },
     #[error(transparent)]
     Cluster(cluster::Error),
+    #[error(transparent)]
+    AccessLog(access_log::OpenError),
 }
 
 /// A running cache node. Dropping it stops it at once; [`Node::drain`] stops it gently.
@@ -60,6 +66,7 @@ pub struct Node {
     admin_address: SocketAddr,
     cluster: Arc<Cluster>,
     proxy: Arc<Proxy>,
+    access_log: Option<Arc<AccessLog>>,
     connections: TaskTracker,
     closing: CancellationToken,
     stopped: CancellationToken,
@@ -72,6 +79,9 @@ impl Node {
     pub async fn start(config: Config) -> Result<Self, StartError> {
         let (clients, address) = listen("listen", config.listen)?;
         let (operators, admin_address) = listen("admin.listen", config.admin.listen)?;
+        let registry = Registry::new();
+        let access_log = AccessLog::open(&config, &registry);
+        let access_log = access_log.map_err(|error| StartError(Cause::AccessLog(error)))?;
         let marks = Arc::new(Marks::new(
             rand::random(),
             Shares::of(config.memory.limit).marks,
@@ -79,7 +89,6 @@ impl Node {
         let cluster = Cluster::bind(&config, Arc::clone(&marks)).await;
         let cluster = cluster.map_err(|error| StartError(Cause::Cluster(error)))?;
 
-        let registry = Registry::new();
         let connections = TaskTracker::new();
         let stopped = CancellationToken::new();
         let closing = stopped.child_token();
@@ -88,6 +97,7 @@ impl Node {
             Arc::clone(&cluster),
             marks,
             connections.clone(),
+            access_log.clone(),
             &registry,
         );
         let server = Server::new(
@@ -127,6 +137,7 @@ impl Node {
             admin_address,
             cluster,
             proxy,
+            access_log,
             connections,
             closing,
             stopped,
@@ -165,6 +176,14 @@ impl Node {
         StartError(Cause::Cluster(self.cluster.failed().await))
     }
 
+    /// Opens `access_log.path` anew, as after its file was moved away. If that fails, the failure
+    /// is logged and the old file stays in use.
+    pub fn reopen_logs(&self) {
+        if let Some(log) = &self.access_log {
+            log.reopen();
+        }
+    }
+
     /// Leaves the cluster without costing it a request or a copy.
     pub async fn drain(self) {
         tracing::info!("draining");
@@ -191,6 +210,14 @@ impl Node {
             .is_err()
         {
             tracing::warn!("timeouts.drain passed with requests from peers still open");
+        }
+        if let Some(log) = &self.access_log {
+            // Requests that outlasted the drain write their lines as they are cut off.
+            self.stopped.cancel();
+            let _ = timeout(LOG_PATIENCE, self.connections.wait()).await;
+            if timeout(LOG_PATIENCE, log.flush()).await.is_err() {
+                tracing::warn!("the access log did not take its last lines");
+            }
         }
     }
 }

@@ -1,14 +1,16 @@
-//! Access logs, read as the requests that they record.
+//! Access logs: anybody's, read as the requests that they record, and this node's own.
 
 mod parse;
 #[cfg(test)]
 mod tests;
+mod write;
 
 use std::io::{self, Read};
 
 use http::Method;
 use http::uri::{Authority, PathAndQuery};
 
+pub(crate) use self::write::{AccessLog, Format, OpenError, Visit};
 use crate::text::{Line, Lines};
 
 /// A GET or HEAD from a log.

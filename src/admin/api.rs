@@ -86,7 +86,13 @@ pub(crate) struct LoadReport {
 #[serde(default)]
 pub(crate) struct NodeLoad {
     pub name: String,
+    /// Seconds since it started, by its own clock: the time at which these counts were read.
+    pub uptime: f64,
     pub client_requests: u64,
+    /// Client requests answered from its own store, fresh or stale.
+    pub client_hits: u64,
+    /// Client requests answered with an error of the cache's own.
+    pub client_errors: u64,
     pub peer_requests_received: u64,
     pub peer_requests_sent: u64,
     pub origin_requests: u64,
@@ -96,6 +102,22 @@ pub(crate) struct NodeLoad {
     pub peer_bodies: u64,
     pub store_bytes: u64,
     pub store_objects: u64,
+}
+
+/// `GET /v1/hot`: the URLs that the clients of all members ask for most, hottest first.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct HotReport {
+    pub urls: Vec<HotUrl>,
+    pub unreachable: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct HotUrl {
+    pub url: String,
+    /// Whether `url` is only the beginning of a long URL.
+    pub truncated: bool,
+    /// Requests a second, estimated over about the last ten.
+    pub rate: f64,
 }
 
 /// `POST /v1/purge`: exactly one of `url`, `prefix`, `tag` and `all`.

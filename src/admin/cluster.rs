@@ -8,7 +8,9 @@ use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use serde::Deserialize;
 
-use super::api::{ClusterReport, Explanation, LoadReport, MemberReport, TreePosition, Vanished};
+use super::api::{
+    ClusterReport, Explanation, HotReport, LoadReport, MemberReport, TreePosition, Vanished,
+};
 use super::{Admin, Refused};
 use crate::config::Named;
 use crate::metrics::Label;
@@ -85,6 +87,10 @@ pub(super) async fn explain(
 
 pub(super) async fn load(State(admin): State<Arc<Admin>>) -> Json<LoadReport> {
     Json(admin.proxy.survey_load().await)
+}
+
+pub(super) async fn hottest(State(admin): State<Arc<Admin>>) -> Json<HotReport> {
+    Json(admin.proxy.survey_hottest().await)
 }
 
 pub(super) async fn forget(

@@ -54,6 +54,7 @@ impl Admin {
         let api = Router::new()
             .route("/cluster", get(cluster::members))
             .route("/explain", get(cluster::explain))
+            .route("/hot", get(cluster::hottest))
             .route("/load", get(cluster::load))
             .route("/members/{name}", delete(cluster::forget))
             .route("/purge", post(purge::purge))

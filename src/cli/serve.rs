@@ -36,7 +36,10 @@ async fn serve(config: Config) -> Result<()> {
         tokio::select! {
             () = stop.requested() => break,
             error = node.failed() => return Err(error.into()),
-            _ = hangup.recv() => tracing::warn!("SIGHUP has no effect: restart the node to change its settings"),
+            _ = hangup.recv() => {
+                node.reopen_logs();
+                tracing::info!("SIGHUP reopens the access log; restart the node to change its settings");
+            }
         }
     }
     tokio::select! {

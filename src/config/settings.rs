@@ -1,7 +1,9 @@
 //! Every setting, with its default. Field names are the TOML keys.
 
+use std::fmt;
 use std::net::SocketAddr;
 use std::num::NonZero;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -15,6 +17,7 @@ use super::value::{
     address, duration, flag, host_and_port, http_server, label, network, number, one_of, period,
     reachable_address, size, text, whole,
 };
+use crate::access_log::Format;
 use crate::placement::Scheme;
 use crate::routing::{Entry, Strategy};
 use crate::semantics::SetCookie;
@@ -27,6 +30,7 @@ pub struct Config {
     pub(crate) workers: usize,
     pub(crate) trusted_proxies: Vec<IpNet>,
     pub(crate) admin: Admin,
+    pub(crate) access_log: AccessLog,
     pub(crate) node: Node,
     pub(crate) cluster: Cluster,
     pub(crate) routing: Routing,
@@ -47,6 +51,7 @@ impl Config {
             workers: r.optional("workers", whole(1..=1024)).unwrap_or_else(cores),
             trusted_proxies: r.list("trusted_proxies", network),
             admin: Admin::read(r),
+            access_log: AccessLog::read(r),
             node: Node::read(r),
             cluster: Cluster::read(r),
             routing: Routing::read(r),
@@ -98,6 +103,40 @@ impl Admin {
         Self {
             listen: r.get("admin.listen", "127.0.0.1:9080", address),
             token: r.secret(SecretKind::ADMIN),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct AccessLog {
+    pub target: Option<LogTarget>,
+    pub format: Format,
+}
+
+impl AccessLog {
+    fn read(r: &mut Reader) -> Self {
+        let formats = [("combined", Format::Combined), ("json", Format::Json)];
+        Self {
+            target: match r.optional("access_log.path", text).as_deref() {
+                Some("-") => Some(LogTarget::Stdout),
+                _ => r.path("access_log.path").map(LogTarget::File),
+            },
+            format: r.get("access_log.format", "combined", one_of(&formats)),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum LogTarget {
+    Stdout,
+    File(PathBuf),
+}
+
+impl fmt::Display for LogTarget {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Stdout => f.write_str("stdout"),
+            Self::File(path) => path.display().fmt(f),
         }
     }
 }

@@ -15,6 +15,7 @@ use super::ask::Ask;
 use super::fill::OUR_VIA;
 use super::report::Failure;
 use super::wire::PEER_HEADER;
+use crate::access_log::Visit;
 use crate::config::Role;
 use crate::semantics::{self, Key, Wants};
 
@@ -91,10 +92,24 @@ impl Proxy {
         self.cluster.loop_ids().iter().any(passed)
     }
 
+    /// Starts the request's line in the access log, if there is one.
+    pub(super) fn begin_visit(
+        &self,
+        request: &Request<Incoming>,
+        address: IpAddr,
+    ) -> Option<Box<Visit>> {
+        let log = self.access_log.as_ref()?;
+        Some(log.begin(request, self.visitor_behind(address, request.headers())))
+    }
+
     /// The visitor's address: the last one before the trusted proxies.
     pub(super) fn visitor(&self, client: &Client) -> IpAddr {
-        let mut visitor = client.address;
-        for hop in elements(&client.parts.headers, X_FORWARDED_FOR).rev() {
+        self.visitor_behind(client.address, &client.parts.headers)
+    }
+
+    fn visitor_behind(&self, address: IpAddr, headers: &HeaderMap) -> IpAddr {
+        let mut visitor = address;
+        for hop in elements(headers, X_FORWARDED_FOR).rev() {
             if !self.trusts(visitor) {
                 break;
             }

@@ -41,7 +41,9 @@ impl Proxy {
         address: IpAddr,
     ) -> Response<Body> {
         let now = Instant::now();
-        let reply = match self.admit(request, address) {
+        let visit = self.begin_visit(&request, address);
+        let admitted = self.admit(request, address);
+        let reply = match admitted.inspect(|client| self.sample(&client.key, now)) {
             Err(failure) => Reply::failed(failure),
             Ok(client) => match self.hit(&client, now) {
                 Some(reply) => reply,
@@ -49,7 +51,7 @@ impl Proxy {
                 None => Box::pin(self.miss(client)).await,
             },
         };
-        self.send(reply, now)
+        self.send(reply, now, visit)
     }
 
     /// Step 1, the hot path: a fresh copy is served with no hop and no wait.

@@ -7,6 +7,7 @@ mod climb;
 mod fill;
 mod flight;
 mod handoff;
+mod hottest;
 mod instruments;
 mod life;
 mod local;
@@ -28,9 +29,11 @@ use tokio_util::task::TaskTracker;
 use xxhash_rust::xxh3::xxh3_64;
 
 use self::flight::{Budget, Flights};
+use self::hottest::Hottest;
 use self::instruments::Instruments;
 use self::markers::Markers;
 use self::report::Signature;
+use crate::access_log::AccessLog;
 use crate::cluster::Cluster;
 use crate::config::{self, Config, Named, Role};
 use crate::metrics::Registry;
@@ -69,6 +72,8 @@ pub(crate) struct Proxy {
     flights: Flights,
     tunnels: TaskTracker,
     instruments: Instruments,
+    hottest: Hottest,
+    access_log: Option<Arc<AccessLog>>,
 }
 
 impl Proxy {
@@ -78,6 +83,7 @@ impl Proxy {
         cluster: Arc<Cluster>,
         marks: Arc<Marks>,
         tunnels: TaskTracker,
+        access_log: Option<Arc<AccessLog>>,
         registry: &Registry,
     ) -> Arc<Self> {
         let Config {
@@ -139,6 +145,8 @@ impl Proxy {
             }),
             tunnels,
             instruments: Instruments::new(registry, routing.degree),
+            hottest: Hottest::new(),
+            access_log,
         })
     }
 

@@ -28,6 +28,7 @@ impl cluster::Content for Proxy {
                 Some(Query::Content(query)) => self.serve_content(query, headers).await,
                 Some(Query::Load) => super::survey::json(&self.load()),
                 Some(Query::Copies(key)) => super::survey::json(&self.copies(&key)),
+                Some(Query::Hottest) => super::survey::json(&self.hottest_urls()),
                 None => self.bare(Kind::Declined.into()),
             }
         })

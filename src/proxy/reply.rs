@@ -11,7 +11,9 @@ use super::Proxy;
 use super::ask::{Above, Answer, Content};
 use super::client::Client;
 use super::report::{CACHE_STATUS, Detail, Failure, Report, Uncached};
+use crate::access_log::Visit;
 use crate::body::Body;
+use crate::metrics::Label;
 use crate::semantics::{self, Selection, Validators};
 use crate::store::Head;
 
@@ -198,8 +200,13 @@ impl Proxy {
         }
     }
 
-    /// The last step of every client's request: sign it, and count it.
-    pub(super) fn send(&self, reply: Reply, began: Instant) -> Response<Body> {
+    /// The last step of every client's request: sign it, count it, and log it.
+    pub(super) fn send(
+        &self,
+        reply: Reply,
+        began: Instant,
+        visit: Option<Box<Visit>>,
+    ) -> Response<Body> {
         let Reply {
             mut response,
             report,
@@ -210,7 +217,11 @@ impl Proxy {
         }
         self.instruments
             .count_client(&report, response.status(), began.elapsed());
-        response.map(|body| body.counted(&self.instruments.client_bytes))
+        let response = response.map(|body| body.counted(&self.instruments.client_bytes));
+        match visit {
+            Some(visit) => visit.follow(response, report.outcome().as_str()),
+            None => response,
+        }
     }
 }
 

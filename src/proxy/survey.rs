@@ -11,10 +11,11 @@ use prometheus::IntCounter;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::Proxy;
 use super::peer_client::peer_request;
+use super::report::Outcome;
 use super::wire::Query;
-use crate::admin::api::{CopyReport, Holder, LoadReport, NodeLoad};
+use super::{Proxy, hottest};
+use crate::admin::api::{CopyReport, Holder, HotReport, HotUrl, LoadReport, NodeLoad};
 use crate::body::Body;
 use crate::cluster::Member;
 use crate::semantics::Key;
@@ -35,6 +36,20 @@ impl Proxy {
             }
         }
         report
+    }
+
+    pub async fn survey_hottest(&self) -> HotReport {
+        let (mut urls, mut unreachable) = (Vec::new(), Vec::new());
+        for (name, answer) in self.survey(&Query::Hottest, || self.hottest_urls()).await {
+            match answer {
+                Some(answer) => urls.extend(answer),
+                None => unreachable.push(name),
+            }
+        }
+        HotReport {
+            urls: hottest::merge(urls),
+            unreachable,
+        }
     }
 
     pub async fn survey_holders(&self, key: &Key) -> Vec<Holder> {
@@ -92,6 +107,10 @@ impl Proxy {
         let (store_bytes, store_objects) = self.store.usage();
         NodeLoad {
             name: self.name.to_string(),
+            uptime: self.uptime(Instant::now()).as_secs_f64(),
+            client_hits: instruments.clients[Outcome::Hit].get()
+                + instruments.clients[Outcome::Stale].get(),
+            client_errors: instruments.clients[Outcome::Error].get(),
             client_requests: instruments.clients.values().map(IntCounter::get).sum(),
             peer_requests_received: instruments.peers.values().map(IntCounter::get).sum(),
             peer_requests_sent: instruments.peer_requests.get(),
@@ -102,6 +121,15 @@ impl Proxy {
             store_bytes,
             store_objects,
         }
+    }
+
+    /// Offers a client's request to the count of the hottest URLs.
+    pub(super) fn sample(&self, key: &Key, now: Instant) {
+        (self.hottest).count(key.as_str(), self.uptime(now), rand::random());
+    }
+
+    pub(super) fn hottest_urls(&self) -> Vec<HotUrl> {
+        self.hottest.report(self.uptime(Instant::now()))
     }
 
     pub(super) fn copies(&self, key: &str) -> Vec<CopyReport> {

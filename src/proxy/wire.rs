@@ -27,6 +27,8 @@ pub(super) enum Query {
     Load,
     /// The node's copies of one key.
     Copies(String),
+    /// The URLs that the node's clients ask for most.
+    Hottest,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]

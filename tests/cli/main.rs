@@ -1,6 +1,7 @@
 //! The `treering` binary, run as its users run it.
 #![cfg(test)]
 
+mod access_log;
 mod admin;
 mod check;
 mod demo;
