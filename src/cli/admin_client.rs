@@ -20,9 +20,8 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 /// In case the address is that of some other server.
 const MAX_ANSWER: usize = 16 << 20;
 
-/// The flags of every command that asks a node.
 #[derive(clap::Args)]
-pub(super) struct AdminArgs {
+pub(super) struct AdminPort {
     /// Any node's admin port
     #[arg(
         long,
@@ -31,6 +30,19 @@ pub(super) struct AdminArgs {
         default_value = "127.0.0.1:9080"
     )]
     admin: String,
+}
+
+impl AdminPort {
+    pub(super) fn address(&self) -> Result<Authority> {
+        client::server("--admin", &self.admin)
+    }
+}
+
+/// The flags of every command that uses the API.
+#[derive(clap::Args)]
+pub(super) struct AdminArgs {
+    #[command(flatten)]
+    port: AdminPort,
     /// A file that holds the admin token, in place of TREERING_ADMIN_TOKEN
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
@@ -41,8 +53,7 @@ pub(super) struct AdminArgs {
 
 impl AdminArgs {
     pub(super) fn client(&self) -> Result<AdminClient> {
-        let address = client::server("--admin", &self.admin)?;
-        AdminClient::new(address, token(self.token_file.as_deref())?)
+        AdminClient::new(self.port.address()?, token(self.token_file.as_deref())?)
     }
 }
 
@@ -85,6 +96,17 @@ impl AdminClient {
             base,
             token,
         })
+    }
+
+    pub(super) async fn ensure_ready(&self) -> Result<()> {
+        let request = self.http.get(self.base.join("readyz")?);
+        match self.exchange(request).await? {
+            (StatusCode::OK, body) if body == b"ready\n" => Ok(()),
+            (StatusCode::SERVICE_UNAVAILABLE, _) => {
+                bail!("{} is joining or draining", self.address)
+            }
+            _ => Err(self.stranger("something else")),
+        }
     }
 
     pub(super) async fn cluster(&self) -> Result<ClusterReport> {
@@ -143,7 +165,7 @@ impl AdminClient {
         serde_json::from_slice(&body).map_err(|_| self.stranger("something else"))
     }
 
-    async fn send(&self, mut request: RequestBuilder) -> Result<Vec<u8>> {
+    async fn exchange(&self, mut request: RequestBuilder) -> Result<(StatusCode, Vec<u8>)> {
         if let Some(token) = &self.token {
             request = request.bearer_auth(&token.0);
         }
@@ -162,10 +184,16 @@ impl AdminClient {
                 return Err(self.stranger("too much"));
             }
         }
-        let (address, status) = (&self.address, response.status());
+        let address = &self.address;
         if response.headers().contains_key("cache-status") {
             bail!("{address} is a cache's client port; give --admin the admin port");
         }
+        Ok((response.status(), body))
+    }
+
+    async fn send(&self, request: RequestBuilder) -> Result<Vec<u8>> {
+        let (status, body) = self.exchange(request).await?;
+        let address = &self.address;
         if status.is_success() {
             return Ok(body);
         }

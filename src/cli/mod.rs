@@ -7,6 +7,7 @@ mod completions;
 mod demo;
 mod explain;
 mod forget;
+mod health;
 mod output;
 mod process;
 mod purge;
@@ -35,6 +36,8 @@ enum Command {
     Demo(demo::Args),
     /// Test settings without starting a node
     Check(check::Args),
+    /// Exit 0 if a node is ready, as a container's health check
+    Health(health::Args),
     /// List a cluster's members and their load
     Status(status::Args),
     /// Draw a URL's tree, and show which nodes hold a copy
@@ -57,6 +60,7 @@ pub fn main() -> ExitCode {
         Command::Serve(args) => serve::run(args),
         Command::Demo(args) => demo::run(args),
         Command::Check(args) => check::run(args),
+        Command::Health(args) => health::run(args),
         Command::Status(args) => status::run(args),
         Command::Explain(args) => explain::run(args),
         Command::Purge(args) => purge::run(args),
