@@ -1,0 +1,70 @@
+"""What the checks of this folder share. They run from .ci/checks/, with bench/ on the path."""
+
+from __future__ import annotations
+
+import json
+import re
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlencode
+
+from lab import Lab, fetch, program, wait_until
+
+
+def require(condition: object, what: str) -> None:
+    if not condition:
+        sys.exit(f"FAILED: {what}")
+    print(f"ok: {what}", flush=True)
+
+
+class Prometheus:
+    def __init__(self, lab: Lab, config: Path, port: int) -> None:
+        self.port = port
+        lab.spawn(
+            [
+                program("prometheus"),
+                f"--config.file={config}",
+                f"--web.listen-address=127.0.0.1:{port}",
+                f"--storage.tsdb.path={lab.folder / f'prometheus-{port}'}",
+                "--log.level=error",
+            ]
+        )
+        wait_until("Prometheus is ready", lambda: fetch(port, "/-/ready")[0].status == 200)
+
+    def api(self, route: str, **parameters: str) -> Any:
+        answer = json.loads(fetch(self.port, f"/api/v1/{route}?{urlencode(parameters)}")[1])
+        if answer["status"] != "success":
+            sys.exit(f"Prometheus refused {parameters}: {answer['error']}")
+        return answer["data"]
+
+    def series(self, query: str) -> list[dict[str, str]]:
+        """The labels of each result that is a number."""
+        results = self.api("query", query=query)["result"]
+        return [one["metric"] for one in results if one["value"][1] not in ("NaN", "+Inf", "-Inf")]
+
+    def wait_for(self, query: str) -> None:
+        wait_until(f"Prometheus finds {query}", lambda: self.series(query))
+
+
+@contextmanager
+def demo(binary: str, folder: Path) -> Iterator[int]:
+    """Runs `treering demo` in `folder`, and yields the client port of its first node."""
+    command = [binary, "demo", "--free-ports"]
+    with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as process:
+        watchdog = threading.Timer(300, process.kill)
+        watchdog.start()
+        try:
+            assert process.stdout
+            found = (re.search(r"clients +http://127\.0\.0\.1:(\d+)", s) for s in process.stdout)
+            first = next(filter(None, found), None)
+            yield int(first[1]) if first else sys.exit("the demo ended before it served")
+        finally:
+            process.terminate()
+            process.wait()
+            watchdog.cancel()
+    require(process.returncode == 0, "the demo exits 0")
