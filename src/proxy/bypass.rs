@@ -78,7 +78,6 @@ impl Proxy {
         let mut response = self.origin.send(request).await?;
         let switched_to = response.headers().get(UPGRADE).cloned();
         tidy_response(&mut response);
-        self.map_location(host.as_ref(), key.is_https(), response.headers_mut());
 
         let status = response.status();
         if status == StatusCode::SWITCHING_PROTOCOLS {
@@ -93,6 +92,8 @@ impl Proxy {
         } else if !parts.method.is_safe() && (status.is_success() || status.is_redirection()) {
             self.invalidate(&key, response.headers());
         }
+        // Only now: invalidation must read `Location` as the origin wrote it.
+        self.map_location(host.as_ref(), key.is_https(), response.headers_mut());
         Ok(response)
     }
 
