@@ -29,6 +29,10 @@ impl Proxy {
         held: Option<&Stored>,
         forward: Forward,
     ) -> Answer {
+        // Markers and lost peers lead here from any rank.
+        if ask.wants.only_if_cached() {
+            return Answer::failed(Failure::NotCached);
+        }
         match self.exchange(ask, held).await {
             Ok((status, content)) => Answer::new(content, Report::forwarded(forward, Some(status))),
             Err(failure) => Answer::new(Content::Failed(failure), Report::forwarded(forward, None)),

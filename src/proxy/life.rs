@@ -281,7 +281,7 @@ impl Proxy {
 
     /// Replaces a failure with a stale copy, where stale-if-error allows it.
     fn or_stale(&self, ask: &Ask, answer: Answer) -> Answer {
-        if answer.failure().is_none() {
+        if matches!(answer.failure(), None | Some(Failure::NotCached)) {
             return answer;
         }
         // Looked up anew, since a purge may have come during the fetch.

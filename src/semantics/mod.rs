@@ -27,7 +27,7 @@ pub use conditional::{Selection, needs_origin, not_modified_fields, select, stri
 pub use fields::{cdn_loop_has, has_token, strip_hop_by_hop};
 pub use key::{Key, names_a_node};
 pub use location::{invalidated_by, map_location};
-pub use storable::{Policy, Refusal, SetCookie, assess, is_event_stream};
+pub use storable::{Policy, Refusal, SetCookie, assess, is_about_the_request, is_event_stream};
 pub use tags::{invalidated_groups, tags};
 pub use terms::{Terms, Usability};
 pub use validators::{Validators, merge_304};

@@ -219,6 +219,11 @@ fn personal_fields(
     names
 }
 
+/// Whether a status tells of one request's form or sender, and nothing of its URL.
+pub fn is_about_the_request(status: StatusCode) -> bool {
+    never_stored(status) || status == StatusCode::BAD_REQUEST
+}
+
 /// Answers to one request's range, conditions or connection, and those that RFC 6585 bars.
 fn never_stored(status: StatusCode) -> bool {
     matches!(

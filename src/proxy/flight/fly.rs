@@ -19,7 +19,7 @@ use crate::proxy::ask::{Answer, Ask, Content, Excuse};
 use crate::proxy::markers::Scope;
 use crate::proxy::report::{Detail, Failure, Uncached};
 use crate::proxy::route::{Rank, Route};
-use crate::semantics::{Refusal, Usability};
+use crate::semantics::{self, Refusal, Usability};
 use crate::store::{Head, Stored};
 
 /// However the task ends, even by a panic, the flight closes and its waiters are told.
@@ -149,6 +149,7 @@ impl Flying {
             (failure, _) => Landing::Failed(failure.unwrap_or(Failure::OriginError)),
         };
         if let Some(copy) = held
+            && !ask.wants.only_if_cached()
             && (ask.refresh || matches!(landing, Landing::Failed(_)))
         {
             copy.back_off(now);
@@ -231,10 +232,7 @@ fn scope_of_refusal(ask: &Ask, status: StatusCode, refusal: Refusal) -> Option<S
     let says_nothing = ask.is_authorized()
         || refusal == Refusal::RequestNoStore
         || status.is_server_error()
-        || matches!(
-            status,
-            StatusCode::PARTIAL_CONTENT | StatusCode::NOT_MODIFIED
-        );
+        || semantics::is_about_the_request(status);
     let scope = if ask.has_cookie() {
         Scope::WithCookie
     } else {
