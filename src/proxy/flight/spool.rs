@@ -178,10 +178,9 @@ impl Spool {
                 None => return true,
                 Some(Obstacle::NoReaders) => return false,
                 Some(Obstacle::Everyone) => {
-                    if tokio::time::timeout(patience, self.progress.notified())
-                        .await
-                        .is_err()
-                    {
+                    let moved = tokio::time::timeout(patience, self.progress.notified()).await;
+                    if moved.is_err() {
+                        self.state.lock().leave_everyone_behind();
                         return false;
                     }
                 }
@@ -212,17 +211,28 @@ impl State {
         }
         let positions = || self.readers.values().map(|cursor| cursor.next_chunk);
         let (slowest, fastest) = (positions().min()?, positions().max()?);
-        for chunk in self.chunks.drain(..slowest - self.dropped) {
-            self.held -= chunk.len() as u64;
-            self.budget.held.sub(cost(&chunk));
-        }
-        self.dropped = slowest;
+        self.drop_before(slowest);
         if fastest < self.dropped + self.chunks.len() {
             Some(Obstacle::Everyone)
         } else {
             self.is_over(self.budget.allowance())
                 .then_some(Obstacle::Laggards)
         }
+    }
+
+    fn drop_before(&mut self, first_kept: usize) {
+        for chunk in self.chunks.drain(..first_kept - self.dropped) {
+            self.held -= chunk.len() as u64;
+            self.budget.held.sub(cost(&chunk));
+        }
+        self.dropped = first_kept;
+    }
+
+    /// A client may pause for hours. It must not pin the window meanwhile, and may go on by range.
+    fn leave_everyone_behind(&mut self) {
+        self.wake_readers();
+        self.readers.clear();
+        self.drop_before(self.dropped + self.chunks.len());
     }
 
     /// Charges a wait to the readers in the older half of the window, and cuts those out of grace.
@@ -312,3 +322,6 @@ impl Drop for Reader {
         self.spool.progress.notify_one();
     }
 }
+
+#[cfg(test)]
+mod tests;

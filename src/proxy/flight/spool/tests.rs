@@ -1,0 +1,144 @@
+use futures_util::FutureExt;
+use http_body::Body as _;
+use http_body_util::BodyExt;
+
+use super::*;
+
+const CHUNK: usize = 4096;
+const FOREVER: Duration = Duration::from_secs(3600);
+
+fn budget(each: u64, total: u64) -> Arc<Budget> {
+    let held = IntGauge::new("held", "held").unwrap();
+    Arc::new(Budget { each, total, held })
+}
+
+/// A spool that keeps four chunks.
+fn spool() -> (Arc<Spool>, Reader, Arc<Budget>) {
+    let budget = budget(4 * CHUNK as u64, u64::MAX);
+    let (spool, reader) = Spool::new(Arc::clone(&budget));
+    (spool, reader, budget)
+}
+
+fn chunk(number: u8) -> Bytes {
+    vec![number; CHUNK].into()
+}
+
+/// The numbers of the chunks that are ready, and how the body ended, if it did.
+fn drain(reader: &mut Reader) -> (Vec<u8>, Option<Result<(), Cut>>) {
+    let mut numbers = Vec::new();
+    loop {
+        match reader.frame().now_or_never() {
+            Some(Some(Ok(frame))) => numbers.push(frame.into_data().unwrap()[0]),
+            Some(Some(Err(cut))) => return (numbers, Some(Err(cut))),
+            Some(None) => return (numbers, Some(Ok(()))),
+            None => return (numbers, None),
+        }
+    }
+}
+
+#[test]
+fn a_late_reader_starts_at_the_first_byte() {
+    let (spool, mut early, _) = spool();
+    spool.push(chunk(0));
+    assert_eq!(drain(&mut early), (vec![0], None));
+    spool.push(chunk(1));
+    let mut late = spool.reader().unwrap();
+    spool.finish(Ok(()));
+
+    assert_eq!(drain(&mut early), (vec![1], Some(Ok(()))));
+    assert_eq!(drain(&mut late), (vec![0, 1], Some(Ok(()))));
+}
+
+#[test]
+fn a_cut_follows_the_bytes_before_it_and_is_final() {
+    let (spool, mut reader, _) = spool();
+    spool.push(chunk(0));
+    spool.finish(Err(Cut::Upstream));
+    spool.finish(Ok(()));
+
+    assert_eq!(drain(&mut reader), (vec![0], Some(Err(Cut::Upstream))));
+    assert!(spool.reader().is_none());
+}
+
+#[test]
+fn a_body_is_assembled_up_to_exactly_the_limit() {
+    let (spool, _reader, _) = spool();
+    (0..3).for_each(|number| spool.push(chunk(number)));
+    let whole = [0, 1, 2, 3].map(chunk).concat();
+    assert_eq!(spool.assemble(&chunk(3)).unwrap(), whole);
+
+    spool.push(chunk(3));
+    assert!(spool.assemble(&Bytes::from("x")).is_none());
+    assert!(spool.reader().is_some());
+    spool.push(Bytes::from("x"));
+    assert!(spool.reader().is_none());
+}
+
+#[test]
+fn a_reader_knows_how_much_is_left() {
+    let (spool, mut reader, _) = spool();
+    assert_eq!(reader.size_hint().exact(), None);
+    spool.set_length(Some(2 * CHUNK as u64));
+    for left in [CHUNK as u64, 0] {
+        spool.push(chunk(0));
+        drain(&mut reader);
+        assert_eq!(reader.size_hint().exact(), Some(left));
+        assert_eq!(reader.is_end_stream(), left == 0);
+    }
+}
+
+#[test]
+fn tiny_chunks_count_by_their_number() {
+    let (spool, _reader, budget) = spool();
+    (0..=budget.each / CHUNK_OVERHEAD).for_each(|_| spool.push(Bytes::from("x")));
+    assert!(spool.reader().is_none());
+}
+
+#[test]
+fn a_spent_budget_still_keeps_small_bodies_whole() {
+    let budget = budget(4 * ALWAYS_ALLOWED, 0);
+    let (spool, reader) = Spool::new(Arc::clone(&budget));
+    spool.push(vec![0; ALWAYS_ALLOWED as usize].into());
+    assert!(spool.reader().is_some());
+    spool.push(chunk(1));
+    assert!(spool.reader().is_none());
+
+    drop((spool, reader));
+    assert_eq!(budget.held.get(), 0);
+}
+
+#[tokio::test]
+async fn without_readers_it_goes_on_only_to_be_stored() {
+    let (spool, reader, _) = spool();
+    drop(reader);
+    assert!(spool.room(true, FOREVER).await);
+    assert!(!spool.room(false, FOREVER).await);
+    assert!(spool.reader().is_none());
+}
+
+#[tokio::test]
+async fn past_its_limit_it_follows_the_fastest_reader_and_cuts_a_stalled_one() {
+    let (spool, mut fast, budget) = spool();
+    let mut stalled = spool.reader().unwrap();
+    for number in 0..20 {
+        assert!(spool.room(true, FOREVER).await);
+        spool.push(chunk(number));
+        assert!(budget.held.get() <= 5 * cost(&chunk(0)));
+        if number >= 4 {
+            assert_eq!(spool.room(true, FOREVER).now_or_never(), None);
+        }
+        assert_eq!(drain(&mut fast), (vec![number], None));
+    }
+    assert_eq!(drain(&mut stalled), (vec![], Some(Err(Cut::Behind))));
+}
+
+#[tokio::test]
+async fn readers_that_all_pause_are_left_behind_and_pin_nothing() {
+    let (spool, mut paused, budget) = spool();
+    (0..5).for_each(|number| spool.push(chunk(number)));
+
+    assert!(!spool.room(true, Duration::from_millis(1)).await);
+
+    assert_eq!(budget.held.get(), 0);
+    assert_eq!(drain(&mut paused), (vec![], Some(Err(Cut::Behind))));
+}
