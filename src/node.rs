@@ -122,6 +122,12 @@ impl Node {
                 .run_until_cancelled_owned(Arc::clone(&proxy).keep_house()),
         );
 
+        tokio::spawn(
+            stopped
+                .clone()
+                .run_until_cancelled_owned(Arc::clone(&proxy).tend_replicas()),
+        );
+
         let name = Arc::clone(&cluster.me().name);
         let peers = cluster
             .address()

@@ -42,6 +42,8 @@ pub(crate) struct Explanation {
     pub key: String,
     /// `None` when no member is a cache.
     pub root: Option<String>,
+    /// Set when `tree` is that of the answering node's zone, whose own root then asks `root`.
+    pub zone: Option<String>,
     pub strategy: String,
     pub entry: String,
     pub degree: u32,

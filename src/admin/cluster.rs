@@ -8,14 +8,10 @@ use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use serde::Deserialize;
 
-use super::api::{
-    ClusterReport, Explanation, HotReport, LoadReport, MemberReport, TreePosition, Vanished,
-};
+use super::api::{ClusterReport, Explanation, HotReport, LoadReport, MemberReport, Vanished};
 use super::{Admin, Refused};
 use crate::config::Named;
 use crate::metrics::Label;
-use crate::placement::Seed;
-use crate::routing::{Strategy, Tree};
 
 pub(super) async fn members(State(admin): State<Arc<Admin>>) -> Json<ClusterReport> {
     let view = admin.cluster.view();
@@ -55,34 +51,7 @@ pub(super) async fn explain(
     subject: Result<Query<Subject>, QueryRejection>,
 ) -> Result<Json<Explanation>, Refused> {
     let Query(subject) = subject.map_err(|_| Refused::bad_request("give the URL as ?url="))?;
-    let key = admin.key(&subject.url)?;
-    let hash = Seed::new(&admin.config.cluster.seed).hash(key.as_str().as_bytes());
-    let (view, routing) = (admin.cluster.view(), &admin.config.routing);
-    let size = match routing.strategy {
-        Strategy::Ring => 1,
-        _ => view.caches.len().max(1) as u32,
-    };
-    let shape = Tree::new(routing.degree, size);
-    let seat = |position| {
-        let node = view.placement.place(hash, position)?;
-        Some(TreePosition {
-            position,
-            node: view.caches[node].name.to_string(),
-            parent: shape.parent(position),
-            level: shape.level(position),
-        })
-    };
-    let tree: Vec<_> = (0..size).filter_map(seat).collect();
-    Ok(Json(Explanation {
-        key: key.to_string(),
-        root: tree.first().map(|root| root.node.clone()),
-        strategy: routing.strategy.name().to_owned(),
-        entry: routing.entry.name().to_owned(),
-        degree: routing.degree,
-        threshold: routing.threshold,
-        tree,
-        holders: admin.proxy.survey_holders(&key).await,
-    }))
+    Ok(Json(admin.proxy.explain(&admin.key(&subject.url)?).await))
 }
 
 pub(super) async fn load(State(admin): State<Arc<Admin>>) -> Json<LoadReport> {

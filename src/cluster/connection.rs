@@ -50,7 +50,9 @@ pub(crate) fn link_failed(error: &hyper::Error) -> bool {
         .source()
         .and_then(|cause| cause.downcast_ref::<h2::Error>())
     {
-        Some(cause) => cause.is_io() || cause.is_go_away(),
+        Some(cause) => {
+            cause.is_io() || cause.is_go_away() || cause.reason() == Some(h2::Reason::CONNECT_ERROR)
+        }
         None => true,
     }
 }
@@ -60,6 +62,11 @@ pub(super) async fn patience(timeout: Duration) {
     for _ in 0..=SILENT_TICKS {
         sleep(timeout / TICKS_A_TIMEOUT).await;
     }
+}
+
+/// Ends a body so that [`link_failed`] holds for it at the other end too.
+pub(crate) fn relayed_link_failure() -> crate::body::BoxError {
+    h2::Error::from(h2::Reason::CONNECT_ERROR).into()
 }
 
 pub(super) struct Connection {

@@ -7,6 +7,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Role;
+use crate::placement::Estimates;
+
+/// The attribute that holds Y0's estimates.
+const ESTIMATES: u8 = 0;
 
 /// Three identities must fit in one datagram, with room for attributes.
 pub(super) const LONGEST_NAME_AND_ZONE: usize = 256;
@@ -52,6 +56,17 @@ impl Identity {
             generation: self.generation.saturating_add(1),
             ..self.clone()
         }
+    }
+
+    pub fn estimates(&self) -> Option<Estimates> {
+        let (nodes, capacity) = postcard::from_bytes(self.attributes.get(&ESTIMATES)?).ok()?;
+        Some(Estimates::new(nodes, capacity))
+    }
+
+    pub fn with_estimates(mut self, estimates: Estimates) -> Self {
+        let encoded = super::wire::encode(&(estimates.nodes(), estimates.capacity()));
+        self.attributes.insert(ESTIMATES, encoded);
+        self
     }
 
     pub fn is_rival_of(&self, other: &Self) -> bool {

@@ -45,7 +45,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-pub(crate) use connection::{LinkBody, link_failed};
+pub(crate) use connection::{LinkBody, link_failed, relayed_link_failure};
 pub(crate) use error::{Error, ForgetError, LinkError};
 pub(crate) use link::Link;
 pub(crate) use purge::Purged;

@@ -9,8 +9,9 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::identity::{Identity, Phase};
 use super::membership::Membership;
 use super::{Cluster, wire};
-use crate::config::{Config, Role};
-use crate::placement::{self, Placement, Seed};
+use crate::config::{Config, Links, Named, Role};
+use crate::placement::{self, Estimates, Placement, Scheme, Seed};
+use crate::routing::overlay::Overlay;
 
 /// The least time between two views, so that a burst of joins costs few placements.
 const REFRESH_PAUSE: Duration = Duration::from_millis(25);
@@ -33,6 +34,8 @@ pub(crate) struct Member {
     pub state: State,
     /// Whether it held copies when this node came to know it. False for this node itself.
     pub holds_copies: bool,
+    /// What its ids rest on under Y0.
+    estimates: Option<Estimates>,
 }
 
 impl Member {
@@ -50,6 +53,7 @@ impl Member {
             role: id.role,
             state,
             holds_copies,
+            estimates: id.estimates(),
         })
     }
 }
@@ -63,6 +67,9 @@ pub(crate) struct View {
     pub placement: Arc<Placement>,
     /// While any cache is draining, the same two as if none were.
     pub with_draining: Option<(Vec<Arc<Member>>, Arc<Placement>)>,
+    /// Under `routing.links = "overlay"`, who links to whom, and this node's index there. The
+    /// other indices are those of `caches`.
+    pub overlay: Option<(Overlay, usize)>,
     /// Equal on nodes that route alike.
     pub fingerprint: String,
     pub(super) digest: u64,
@@ -119,8 +126,11 @@ impl View {
             .cloned()
             .collect();
         let digest = digest(config, &members);
+        let placement = place(&caches);
         Self {
-            placement: place(&caches),
+            overlay: (config.routing.links == Links::Overlay)
+                .then(|| overlay(config, &me, &caches, &placement)),
+            placement,
             with_draining: (all.len() > caches.len()).then(|| (all.clone(), place(&all))),
             fingerprint: format!("{digest:016x}"),
             digest,
@@ -144,38 +154,68 @@ impl View {
 }
 
 fn inputs(caches: &[Arc<Member>]) -> Vec<placement::Member> {
-    caches
-        .iter()
-        .map(|cache| placement::Member::new(&*cache.name, cache.weight))
-        .collect()
+    let input = |cache: &Arc<Member>| {
+        let member = placement::Member::new(&*cache.name, cache.weight);
+        match cache.estimates {
+            Some(estimates) => member.with_estimates(estimates),
+            None => member,
+        }
+    };
+    caches.iter().map(input).collect()
+}
+
+/// A node that holds no positions joins the overlay with no weight: it sends, but relays nothing.
+fn overlay(
+    config: &Config,
+    me: &Member,
+    caches: &[Arc<Member>],
+    placement: &Placement,
+) -> (Overlay, usize) {
+    if let Some(index) = caches.iter().position(|cache| cache.name == me.name) {
+        return (Overlay::new(placement), index);
+    }
+    let mut members = inputs(caches);
+    members.push(placement::Member::new(&*me.name, 0.0));
+    let seed = Seed::new(&config.cluster.seed);
+    (
+        Overlay::new(&Placement::new(config.routing.placement, seed, &members)),
+        caches.len(),
+    )
 }
 
 /// Addresses and suspicion are left out, since neither moves a key.
 fn digest(config: &Config, members: &[Arc<Member>]) -> u64 {
-    let routing = &config.routing;
-    let schemes = format!(
-        "{:?} {:?} {:?}",
-        routing.strategy, routing.placement, routing.entry
-    );
-    let settings = (
-        &config.cluster.seed,
-        schemes,
-        routing.degree,
-        routing.threshold,
-        routing.window,
-    );
+    let (routing, multihash) = (&config.routing, &config.multihash);
+    let schemes = [
+        routing.strategy.name(),
+        routing.placement.name(),
+        routing.entry.name(),
+        routing.links.name(),
+    ];
+    let trees = (routing.degree, routing.threshold, routing.window);
+    let replicas = (multihash.max_replicas, multihash.choices);
     let members: Vec<_> = (members.iter())
         .map(|m| {
+            let ids = m
+                .estimates
+                .map(|estimates| (estimates.nodes(), estimates.capacity()));
             (
                 &m.name,
                 m.weight,
                 &m.zone,
                 m.role,
                 m.state == State::Draining,
+                ids,
             )
         })
         .collect();
-    xxh3_64(&wire::encode(&(settings, members)))
+    xxh3_64(&wire::encode(&(
+        &config.cluster.seed,
+        schemes,
+        trees,
+        replicas,
+        members,
+    )))
 }
 
 impl Cluster {
@@ -218,5 +258,26 @@ impl Cluster {
         }
         self.view.store(Arc::new(view));
         self.view_changed.send_replace(());
+        self.revise_estimates();
+    }
+
+    /// Under Y0, takes new ids once the cluster's size or this node's capacity has moved far enough.
+    fn revise_estimates(&self) {
+        let view = self.view();
+        let own = view
+            .caches
+            .iter()
+            .position(|cache| cache.name == view.me.name);
+        let Some(own) = own.filter(|_| self.config.routing.placement == Scheme::Y0) else {
+            return;
+        };
+        let members = inputs(&view.caches);
+        let fresh = Estimates::of(&members[own], &members);
+        self.update(|membership, now| {
+            let published = membership.me().estimates();
+            if let Some(estimates) = published.map_or(Some(fresh), |old| old.revised(fresh)) {
+                membership.publish(membership.me().next().with_estimates(estimates), now);
+            }
+        });
     }
 }

@@ -1,6 +1,6 @@
 //! The words by which settings, and the admin API, name a choice.
 
-use super::Role;
+use super::{Links, Role};
 use crate::placement::Scheme;
 use crate::routing::{Entry, Strategy};
 use crate::semantics::SetCookie;
@@ -23,11 +23,23 @@ impl Named for Role {
 }
 
 impl Named for Strategy {
-    const NAMES: &[(&str, Self)] = &[("tree", Self::Tree), ("ring", Self::Ring)];
+    const NAMES: &[(&str, Self)] = &[
+        ("tree", Self::Tree),
+        ("ring", Self::Ring),
+        ("multihash", Self::Multihash),
+    ];
+}
+
+impl Named for Links {
+    const NAMES: &[(&str, Self)] = &[("direct", Self::Direct), ("overlay", Self::Overlay)];
 }
 
 impl Named for Scheme {
-    const NAMES: &[(&str, Self)] = &[("ring", Self::Ring), ("rendezvous", Self::Rendezvous)];
+    const NAMES: &[(&str, Self)] = &[
+        ("ring", Self::Ring),
+        ("rendezvous", Self::Rendezvous),
+        ("y0", Self::Y0),
+    ];
 }
 
 impl Named for Entry {

@@ -34,6 +34,7 @@ pub struct Config {
     pub(crate) node: Node,
     pub(crate) cluster: Cluster,
     pub(crate) routing: Routing,
+    pub(crate) multihash: Multihash,
     pub(crate) cache: Cache,
     pub(crate) purge: Purge,
     pub(crate) memory: Memory,
@@ -55,6 +56,7 @@ impl Config {
             node: Node::read(r),
             cluster: Cluster::read(r),
             routing: Routing::read(r),
+            multihash: Multihash::read(r),
             cache: Cache::read(r),
             purge: Purge::read(r),
             memory: Memory::read(r),
@@ -222,6 +224,7 @@ pub(crate) struct Routing {
     pub strategy: Strategy,
     pub placement: Scheme,
     pub entry: Entry,
+    pub links: Links,
     pub degree: u32,
     pub threshold: u32,
     pub window: Duration,
@@ -229,16 +232,55 @@ pub(crate) struct Routing {
 
 impl Routing {
     fn read(r: &mut Reader) -> Self {
-        r.get("routing.links", "direct", one_of(&[("direct", ())]));
         r.get("routing.near_origin", "false", one_of(&[("false", ())]));
         Self {
             strategy: r.get("routing.strategy", "tree", one_of(Strategy::NAMES)),
             placement: r.get("routing.placement", "ring", one_of(Scheme::NAMES)),
             entry: r.get("routing.entry", "adaptive", one_of(Entry::NAMES)),
+            links: r.get("routing.links", "direct", one_of(Links::NAMES)),
             // At degree 1 the tree is a chain through every node.
             degree: r.get("routing.degree", "4", whole(2..=1024)),
             threshold: r.get("routing.threshold", "2", whole(1..=1_000_000)),
             window: r.get("routing.window", "10s", period),
+        }
+    }
+}
+
+/// Whom a node sends content requests to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Links {
+    Direct,
+    Overlay,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Multihash {
+    /// In requests a second, like `retire_below`.
+    pub push_above: f64,
+    pub retire_below: f64,
+    pub interval: Duration,
+    pub max_replicas: u32,
+    pub probes: u32,
+    pub choices: u32,
+    pub compact: f64,
+}
+
+impl Multihash {
+    fn read(r: &mut Reader) -> Self {
+        let push_above = r.get("multihash.push_above", "100", number(0.1..=1e9));
+        let retire_below = r.optional("multihash.retire_below", number(0.01..=1e9));
+        if retire_below.is_some_and(|rate| rate >= push_above / 2.0) {
+            let cause = "must be under half of `multihash.push_above`, or a new replica would retire at once";
+            r.refuse("multihash.retire_below", cause);
+        }
+        Self {
+            push_above,
+            retire_below: retire_below.unwrap_or(push_above / 4.0),
+            interval: r.get("multihash.interval", "1s", period),
+            max_replicas: r.get("multihash.max_replicas", "32", whole(1..=1024)),
+            probes: r.get("multihash.probes", "1", whole(1..=16)),
+            choices: r.get("multihash.choices", "1", whole(1..=2)),
+            compact: r.get("multihash.compact", "0.5", number(0.0..=1.0)),
         }
     }
 }

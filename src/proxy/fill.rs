@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
 
 use super::Proxy;
 use super::ask::{Answer, Ask, Content, Excuse, Shared};
-use super::report::{Failure, Forward, Report};
+use super::report::{Failure, Report};
 use super::wire::PEER_HEADER;
 use crate::body::Body;
 use crate::semantics::{self, Key};
@@ -23,19 +23,14 @@ pub(super) const OUR_VIA: HeaderValue = HeaderValue::from_static("1.1 treering")
 struct Began(SystemTime, Epoch);
 
 impl Proxy {
-    pub(super) async fn fetch_from_origin(
-        &self,
-        ask: &Ask,
-        held: Option<&Stored>,
-        forward: Forward,
-    ) -> Answer {
+    pub(super) async fn fetch_from_origin(&self, ask: &Ask, held: Option<&Stored>) -> Answer {
         // Markers and lost peers lead here from any rank.
         if ask.wants.only_if_cached() {
             return Answer::failed(Failure::NotCached);
         }
         match self.exchange(ask, held).await {
-            Ok((status, content)) => Answer::new(content, Report::forwarded(forward, Some(status))),
-            Err(failure) => Answer::new(Content::Failed(failure), Report::forwarded(forward, None)),
+            Ok((status, content)) => Answer::new(content, Report::fetched(Some(status))),
+            Err(failure) => Answer::new(Content::Failed(failure), Report::fetched(None)),
         }
     }
 

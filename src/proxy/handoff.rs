@@ -12,7 +12,6 @@ use http_body_util::BodyExt;
 
 use super::Proxy;
 use super::ask::{Ask, Content};
-use super::report::Forward;
 use super::route::{Rank, Route, Stop, Way};
 use super::wire::{Purpose, Reply};
 use crate::semantics::Key;
@@ -38,38 +37,56 @@ impl Proxy {
 
     async fn hand_over(&self, key: Key, copy: Arc<Stored>) {
         let ask = self.ask(key, copy.head.variant.request_fields());
-        let (view, me) = (self.cluster.view(), self.cluster.me());
+        let view = self.cluster.view();
+        // A zone's copy stays in its zone. The cluster's goes to the new root, wherever that is.
+        let was_the_root = view
+            .with_draining
+            .as_ref()
+            .is_none_or(|(caches, placement)| {
+                placement
+                    .place(ask.hash, 0)
+                    .is_some_and(|node| caches[node].name == self.name)
+            });
+        let stays_in_zone = !was_the_root && self.zone_size(&view).is_some();
         let owners = view
             .placement
             .owners(ask.hash, 0)
             .map(|node| &view.caches[node]);
-        let heirs = owners.filter(|member| member.name != me.name && !self.avoids(member, &[]));
-        let heirs: Vec<_> = heirs
+        let heirs: Vec<_> = owners
+            .filter(|member| member.name != self.name && !self.avoids(member, &[]))
+            .filter(|member| !stays_in_zone || member.zone == self.zone)
             .take(HEIRS)
             .map(|member| Stop::new(Rank::ROOT, member))
             .collect();
         for heir in heirs {
-            let purpose = Purpose::Adopt {
-                name: Arc::clone(&me.name),
-                address: me.address,
-            };
-            let reply = self
-                .ask_peer(&heir, &ask, purpose, None, Forward::UriMiss)
-                .await;
-            if let Some(Reply::Adopted) = reply {
+            if self.offer(&ask, &heir).await {
                 self.instruments.handed_over.inc();
                 return;
             }
         }
     }
 
-    /// Takes a copy from `donor`, and says whether it arrived whole.
+    /// Asks `heir` to take this node's copy, and says whether it did.
+    pub(super) async fn offer(&self, ask: &Ask, heir: &Stop) -> bool {
+        let purpose = Purpose::Adopt {
+            name: Arc::clone(&self.name),
+            address: self.cluster.me().address,
+            rank: heir.rank,
+        };
+        matches!(
+            self.ask_peer(heir, ask, purpose, None).await,
+            Some(Reply::Adopted)
+        )
+    }
+
+    /// Takes a copy from `donor`, to hold at its rank, and says whether it arrived whole.
     pub(super) async fn adopt(self: &Arc<Self>, ask: &Arc<Ask>, donor: Stop) -> bool {
         if !self.cluster.is_ready() {
             return false;
         }
+        let rank = donor.rank;
         let answer = self
-            .alone(ask, Route::new(Rank::ROOT, Way::Donor(donor)), true)
+            .alone(ask, Route::new(rank, Way::Donor(donor)), true)
             .await;
         let Content::Shared(mut shared) = answer.content else {
             return false;
@@ -79,6 +96,9 @@ impl Proxy {
                 return false;
             }
         }
-        true
+        rank == Rank::ROOT
+            || self
+                .replication
+                .take_on(&ask.key, self.uptime(Instant::now()))
     }
 }

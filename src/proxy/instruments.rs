@@ -21,7 +21,8 @@ pub(super) struct Instruments {
     pub peers: Each<Outcome, IntCounter>,
     pub peer_requests: IntCounter,
     pub client_bytes: IntCounter,
-    pub peer_bytes: IntCounter,
+    /// To this zone, and to others.
+    pub peer_bytes: [IntCounter; 2],
     pub peer_bodies: IntCounter,
     pub hops: Histogram,
     pub flights: IntGauge,
@@ -31,6 +32,9 @@ pub(super) struct Instruments {
     pub failovers: IntCounter,
     pub rule_conflicts: IntCounter,
     pub handed_over: IntCounter,
+    pub replicas: IntGauge,
+    pub replicas_pushed: IntCounter,
+    pub replicas_retired: IntCounter,
     pub store_bytes: IntGauge,
     pub store_objects: IntGauge,
     duration: Histogram,
@@ -53,7 +57,6 @@ impl Instruments {
         let requests =
             registry.counters("requests_total", "Requests received.", &["from", "outcome"]);
         let sent = registry.counters("sent_bytes_total", "Body bytes sent.", &["to", "zone"]);
-        sent.with_label_values(&["peer", "other"]);
         let classes = registry.counters("responses_total", "Responses to clients.", &["class"]);
         let levels = registry.counters(
             "tree_requests_total",
@@ -81,7 +84,7 @@ impl Instruments {
             peer_requests: registry
                 .counter("peer_requests_total", "Content requests sent to peers."),
             client_bytes: sent.with_label_values(&["client", ""]),
-            peer_bytes: sent.with_label_values(&["peer", "same"]),
+            peer_bytes: ["same", "other"].map(|zone| sent.with_label_values(&["peer", zone])),
             peer_bodies: registry.counter("peer_bodies_total", "Bodies sent to peers."),
             hops: registry.histogram(
                 "miss_hops",
@@ -99,6 +102,16 @@ impl Instruments {
             ),
             handed_over: registry
                 .counter("handed_over_total", "Copies handed over while draining."),
+            replicas: registry.gauge(
+                "replicas",
+                "URLs whose rate this node meters, under multihash.",
+            ),
+            replicas_pushed: registry
+                .counter("replicas_pushed_total", "Replicas that this node added."),
+            replicas_retired: registry.counter(
+                "replicas_retired_total",
+                "Replicas that this node gave up or moved.",
+            ),
             store_bytes: tiered("store_bytes", "Bytes stored, with headers and keys."),
             store_objects: tiered("store_objects", "URLs stored."),
             duration: registry.histogram(
@@ -158,6 +171,10 @@ impl Instruments {
         self.purge_duration.observe(took.as_secs_f64());
     }
 
+    pub fn peer_bytes(&self, same_zone: bool) -> &IntCounter {
+        &self.peer_bytes[usize::from(!same_zone)]
+    }
+
     pub fn count_level(&self, rank: Rank) {
         if let Some(position) = rank.position() {
             self.levels[(self.tree.level(position) as usize).min(LEVELS.len() - 1)].inc();
@@ -167,7 +184,7 @@ impl Instruments {
     pub fn count_copy(&self, rank: Rank) {
         let [root, tree, edge] = &self.copies;
         match rank {
-            Rank::ROOT => root.inc(),
+            Rank::ROOT | Rank::ZONE_ROOT => root.inc(),
             Rank::EDGE => edge.inc(),
             _ => tree.inc(),
         }

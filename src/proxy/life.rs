@@ -26,8 +26,8 @@ use super::report::{Detail, Failure, Forward, Report, Uncached};
 use super::route::{Rank, Route, Way};
 use super::waiter::{Next, Waiter};
 use crate::body::Body;
-use crate::routing::Seat;
-use crate::semantics::{self, Refusal, Usability, Wants};
+use crate::routing::{Seat, Strategy};
+use crate::semantics::{self, Key, Refusal, Usability, Wants};
 use crate::store::marks::Epoch;
 use crate::store::{Lookup, Stored};
 
@@ -72,6 +72,7 @@ impl Proxy {
             return None;
         }
         copy.count_hit();
+        self.meter(&client.key, &copy, now);
         let report = Report {
             ttl: Some(head.ttl(now)),
             ..Report::default()
@@ -211,7 +212,7 @@ impl Proxy {
         route: &Route,
         now: Instant,
     ) -> Option<Answer> {
-        if route.rank == Rank::ROOT {
+        if route.rank.is_a_root() {
             copy.promote();
         }
         let detail = match ask.usability(&copy.head, now) {
@@ -228,6 +229,7 @@ impl Proxy {
             }
             Usability::Stale | Usability::Rejected => return None,
         };
+        self.meter(&ask.key, copy, now);
         Some(Answer::stored(copy, detail, now))
     }
 
@@ -242,7 +244,10 @@ impl Proxy {
         waiter.sibling = Some(Arc::clone(&copy.head));
         let suits = |flight: &Flight| self.suits(&waiter, flight, now);
         match self.flights.board(&ask, route.rank, waiter.began, suits) {
-            Boarded::First(ticket) => drop(self.launch(ticket, route.clone(), true)),
+            Boarded::First(ticket) => {
+                ticket.flight.keep();
+                drop(self.launch(ticket, route.clone(), true));
+            }
             Boarded::Waiter { ticket, .. } => ticket.flight.keep(),
         }
     }
@@ -250,7 +255,14 @@ impl Proxy {
     /// Counts a request at its seat. True once the count has reached the threshold q.
     fn count(&self, ask: &Ask, rank: Rank, now: Instant) -> bool {
         let seat = rank.position().map_or(Seat::Edge, Seat::Position);
-        self.demand.count(ask.hash, seat, self.uptime(now))
+        self.demand.count(ask.hash, seat, self.uptime(now)) || self.replication.holds(&ask.key)
+    }
+
+    /// Under multihash, copies follow the rate at which they serve rather than a count of misses.
+    fn meter(&self, key: &Key, copy: &Stored, now: Instant) {
+        if self.routing.strategy == Strategy::Multihash {
+            self.replication.record(key, copy, self.uptime(now));
+        }
     }
 
     /// Fetches for this request only, side by side with any others.

@@ -4,6 +4,7 @@ mod ask;
 mod bypass;
 mod client;
 mod climb;
+mod explain;
 mod fill;
 mod flight;
 mod handoff;
@@ -12,8 +13,11 @@ mod instruments;
 mod life;
 mod local;
 mod markers;
+mod multihash;
 mod peer_client;
 mod peer_server;
+mod plan;
+mod relay;
 mod reply;
 mod report;
 mod route;
@@ -32,6 +36,7 @@ use self::flight::{Budget, Flights};
 use self::hottest::Hottest;
 use self::instruments::Instruments;
 use self::markers::Markers;
+use self::multihash::Replication;
 use self::report::Signature;
 use crate::access_log::AccessLog;
 use crate::cluster::Cluster;
@@ -46,6 +51,7 @@ use crate::store::{Shares, Store};
 
 pub(crate) struct Proxy {
     name: Arc<str>,
+    zone: Option<Arc<str>>,
     signature: Signature,
     started: Instant,
 
@@ -68,6 +74,7 @@ pub(crate) struct Proxy {
     store: Store,
     marks: Arc<Marks>,
     demand: Demand,
+    replication: Replication,
     markers: Markers,
     flights: Flights,
     tunnels: TaskTracker,
@@ -108,6 +115,7 @@ impl Proxy {
         Arc::new(Self {
             signature: Signature::new(&name),
             name,
+            zone: config.node.zone.as_deref().map(Arc::from),
             started: Instant::now(),
             role: config.node.role,
             routing: routing.clone(),
@@ -137,6 +145,7 @@ impl Proxy {
             ),
             marks,
             demand: Demand::new(rules, shares.counters),
+            replication: Replication::new(&config.multihash),
             markers: Markers::new(shares.markers, rand::random()),
             flights: Flights::new(Budget {
                 each: shares.largest_body,
@@ -153,6 +162,7 @@ impl Proxy {
     /// Brings the gauges that nothing else moves up to date.
     pub fn measure(&self) {
         let (bytes, objects) = self.store.usage();
+        self.instruments.replicas.set(self.replication.len() as i64);
         self.instruments.store_bytes.set(bytes as i64);
         self.instruments.store_objects.set(objects as i64);
     }

@@ -4,17 +4,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::header::CONTENT_LENGTH;
-use http::{HeaderMap, HeaderName, Request, Response, StatusCode, Uri};
-use http_body::Body as _;
+use http::{HeaderName, Response, StatusCode};
 
 use super::Proxy;
 use super::ask::{Above, Answer, Ask, Content, Excuse, Shared};
 use super::fill::take_fields;
-use super::report::{Detail, Failure, Forward, Report};
+use super::report::{Detail, Report};
 use super::route::Stop;
-use super::wire::{self, ContentQuery, Kind, Purpose, Query, Reply, Verdict};
+use super::wire::{ContentQuery, Kind, Purpose, Reply, Verdict};
 use crate::body::Body;
-use crate::cluster::LinkBody;
 use crate::store::marks::Epoch;
 use crate::store::{Head, Provenance, Stored};
 
@@ -26,78 +24,45 @@ impl Proxy {
         ask: &Ask,
         purpose: Purpose,
         held: Option<&Stored>,
-        forward: Forward,
     ) -> Option<Reply> {
-        let link = self.cluster.link(stop.address);
-        if link.is_down() {
-            return None;
-        }
-        // Read before `needs`, so that the peer answers with every mark up to `born` applied.
+        // Read before the query leaves, so that the peer has every mark up to `born` applied.
         let born = self.marks.epoch();
-        let query = Query::Content(ContentQuery {
+        let query = ContentQuery {
             key: ask.key.as_str().to_owned(),
             rules: self.rules,
             purpose,
-            needs: self.marks.needs(ask.key.schemeless(), link.settled()),
+            needs: Vec::new(),
             has: held.map(|copy| copy.head.body_id),
             refresh: ask.refresh,
-        });
-        for synced in [false, true] {
-            self.instruments.peer_requests.inc();
-            let exchange = link.send(peer_request(ask.headers.clone(), &query));
-            let Ok(response) = tokio::time::timeout(self.peer_patience, exchange).await else {
-                let failed = Content::Failed(Failure::PeerTimeout);
-                return Some(Reply::Answer(Box::new(Answer::new(
-                    failed,
-                    Report::forwarded(forward, None),
-                ))));
-            };
-            let mut response = response.ok()?;
-            let verdict: Verdict = wire::take(response.headers_mut())?;
-            if verdict.hot {
-                self.demand
-                    .remember_hot(ask.hash, self.uptime(Instant::now()));
-            }
-            match verdict.kind {
-                Kind::Behind if synced => break,
-                Kind::Behind => self.cluster.sync(stop.address).await.ok()?,
-                Kind::Declined if verdict.hot => return Some(Reply::Hot),
-                Kind::Declined => return Some(Reply::Declined),
-                Kind::Adopted => return Some(Reply::Adopted),
-                _ => {
-                    let answer = decode(ask, verdict, response, held, born, forward)?;
-                    return Some(Reply::Answer(Box::new(answer)));
-                }
-            }
+            zone: None,
+            relay: None,
+        };
+        let (verdict, response) = self.deliver(stop, &ask.key, &ask.headers, query).await?;
+        if verdict.hot {
+            self.demand
+                .remember_hot(ask.hash, self.uptime(Instant::now()));
         }
-        None
+        Some(match verdict.kind {
+            Kind::Declined if verdict.hot => Reply::Hot,
+            Kind::Declined => Reply::Declined,
+            Kind::Adopted => Reply::Adopted,
+            Kind::Gauge(gauge) => Reply::Gauge(gauge),
+            _ => Reply::Answer(Box::new(decode(ask, verdict, response, held, born)?)),
+        })
     }
-}
-
-pub(super) fn peer_request(headers: HeaderMap, query: &Query) -> Request<Body> {
-    let mut request = Request::new(Body::empty());
-    *request.uri_mut() = Uri::from_static("http://peer/");
-    *request.headers_mut() = headers;
-    wire::write(request.headers_mut(), query);
-    request
 }
 
 fn decode(
     ask: &Ask,
     verdict: Verdict,
-    response: Response<LinkBody>,
+    response: Response<Body>,
     held: Option<&Stored>,
     born: Epoch,
-    forward: Forward,
 ) -> Option<Answer> {
-    let (mut parts, body) = response.into_parts();
+    let (mut parts, mut body) = response.into_parts();
     parts.headers.remove(CONTENT_LENGTH);
-    let mut body = if body.is_end_stream() {
-        Body::empty()
-    } else {
-        Body::stream(body)
-    };
-    let mut report = Report::forwarded(forward, None);
+
+    let mut report = Report::fetched(None);
     let content = match verdict.kind {
         Kind::Shared {
             status,
@@ -140,11 +105,11 @@ fn decode(
             Content::Private(Response::from_parts(parts, body), refusal)
         }
         Kind::Failed(failure) => Content::Failed(failure),
-        Kind::Behind | Kind::Declined | Kind::Adopted => return None,
+        _ => return None,
     };
     let above = Above {
         entries: verdict.trail,
-        hops: verdict.hops.saturating_add(1),
+        hops: verdict.hops,
     };
     Some(Answer {
         above,

@@ -12,7 +12,7 @@ use hyper::body::Incoming;
 use super::Proxy;
 use super::ask::{Answer, Ask, Content};
 use super::report::Outcome;
-use super::route::{Rank, Route, Stop, Way};
+use super::route::{Route, Stop, Way};
 use super::wire::{self, ContentQuery, Kind, Purpose, Query, Verdict};
 use crate::body::Body;
 use crate::cluster;
@@ -25,7 +25,7 @@ impl cluster::Content for Proxy {
         let mut headers = request.into_parts().0.headers;
         Box::pin(async move {
             match wire::take(&mut headers) {
-                Some(Query::Content(query)) => self.serve_content(query, headers).await,
+                Some(Query::Content(query)) => self.serve_content(*query, headers).await,
                 Some(Query::Load) => super::survey::json(&self.load()),
                 Some(Query::Copies(key)) => super::survey::json(&self.copies(&key)),
                 Some(Query::Hottest) => super::survey::json(&self.hottest_urls()),
@@ -58,6 +58,9 @@ impl Proxy {
         if !self.marks.covers(&query.needs) {
             return self.bare(Kind::Behind.into());
         }
+        if let Some(relay) = query.relay.clone() {
+            return self.relay_query(&relay.to, &key, &headers, query).await;
+        }
         let ask = Arc::new(Ask {
             refresh: query.refresh,
             ..self.ask(key, headers)
@@ -65,12 +68,22 @@ impl Proxy {
 
         let now = Instant::now();
         let (answer, hot) = match query.purpose {
-            Purpose::Climb { rank, path, .. } if !Route::descends(rank, &path) => (None, false),
+            Purpose::Climb {
+                rank,
+                path,
+                if_replica,
+                ..
+            } if !Route::descends(rank, &path)
+                || (if_replica && !self.replication.holds(&ask.key)) =>
+            {
+                (None, false)
+            }
             Purpose::Climb {
                 rank,
                 path,
                 direct,
                 given_up,
+                ..
             } => {
                 self.instruments.count_level(rank);
                 let hot = direct && self.demand.count_direct(ask.hash, self.uptime(now));
@@ -86,22 +99,37 @@ impl Proxy {
                 }
             }
             Purpose::Probe => (self.answer_from_store(&ask, u64::MAX, now), false),
-            Purpose::Adopt { name, address } => {
-                let donor = Stop {
-                    rank: Rank::ROOT,
-                    name,
-                    address,
-                };
-                let kind = if self.adopt(&ask, donor).await {
-                    Kind::Adopted
-                } else {
-                    Kind::Declined
-                };
-                return self.bare(kind.into());
+            Purpose::Adopt {
+                name,
+                address,
+                rank,
+            } => {
+                let adopted = self
+                    .adopt(
+                        &ask,
+                        Stop {
+                            rank,
+                            name,
+                            address,
+                        },
+                    )
+                    .await;
+                return self.bare(
+                    if adopted {
+                        Kind::Adopted
+                    } else {
+                        Kind::Declined
+                    }
+                    .into(),
+                );
+            }
+            Purpose::Gauge => {
+                let gauge = self.replication.gauge(&ask.key, self.uptime(now));
+                return self.bare(Kind::Gauge(gauge).into());
             }
         };
         match answer {
-            Some(answer) => self.encode(answer, query.has, hot),
+            Some(answer) => self.encode(answer, query.has, query.zone == self.zone, hot),
             None => self.bare(Verdict {
                 hot,
                 ..Kind::Declined.into()
@@ -117,7 +145,7 @@ impl Proxy {
     }
 
     /// A reply that has no content.
-    fn bare(&self, verdict: Verdict) -> Response<Body> {
+    pub(super) fn bare(&self, verdict: Verdict) -> Response<Body> {
         let outcome = if verdict.kind == Kind::Adopted {
             Outcome::Miss
         } else {
@@ -129,7 +157,13 @@ impl Proxy {
         response
     }
 
-    fn encode(&self, answer: Answer, asker_has: Option<BodyId>, hot: bool) -> Response<Body> {
+    fn encode(
+        &self,
+        answer: Answer,
+        asker_has: Option<BodyId>,
+        same_zone: bool,
+        hot: bool,
+    ) -> Response<Body> {
         let (kind, mut headers, body) = match answer.content {
             Content::Shared(shared) => {
                 let head = &shared.head;
@@ -186,7 +220,7 @@ impl Proxy {
         if !body.is_end_stream() {
             self.instruments.peer_bodies.inc();
         }
-        let mut response = Response::new(body.counted(&self.instruments.peer_bytes));
+        let mut response = Response::new(body.counted(self.instruments.peer_bytes(same_zone)));
         *response.headers_mut() = headers;
         response
     }

@@ -28,6 +28,8 @@ label! {
         Error = "error",
         /// A peer was told to climb the tree, or a probe found nothing.
         Declined = "declined",
+        /// Passed on over the overlay.
+        Relayed = "relayed",
     }
 }
 
@@ -203,6 +205,11 @@ impl Report {
             status,
             ..Self::default()
         }
+    }
+
+    /// For a fetch. Its flight knows whether there was more to it than a plain miss.
+    pub fn fetched(status: Option<StatusCode>) -> Self {
+        Self::forwarded(Forward::UriMiss, status)
     }
 
     pub fn because(self, detail: Detail) -> Self {

@@ -7,20 +7,32 @@ use serde::{Deserialize, Serialize};
 
 use crate::cluster::Member;
 
-/// Orders requests so that no wait can form a cycle: a tree position, or the edge above them all.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+/// Orders requests so that no wait can form a cycle. From low to high: positions in the cluster's
+/// tree (or replica indices), positions in a zone's tree, and the edge.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct Rank(u32);
 
 impl Rank {
     pub const ROOT: Self = Self(0);
+    pub const ZONE_ROOT: Self = Self(1 << 30);
     pub const EDGE: Self = Self(u32::MAX);
 
     pub fn at(position: u32) -> Self {
         Self(position)
     }
 
+    pub fn in_zone(position: u32) -> Self {
+        Self(Self::ZONE_ROOT.0 + position)
+    }
+
+    /// Its position in its own tree.
     pub fn position(self) -> Option<u32> {
-        (self != Self::EDGE).then_some(self.0)
+        (self != Self::EDGE).then_some(self.0 % Self::ZONE_ROOT.0)
+    }
+
+    /// Whether a copy at this rank may be the only one in the cluster, or in its zone.
+    pub fn is_a_root(self) -> bool {
+        self == Self::ROOT || self == Self::ZONE_ROOT
     }
 }
 
@@ -53,10 +65,12 @@ pub(super) struct Route {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Way {
-    /// From an edge straight to the root, which may answer that the URL is hot.
-    Direct(Stop),
-    /// Up the tree, the next stop first. With none left, the key's next owner is the root.
+    /// Like `Up`, but from an edge straight to a root, which may answer that the URL is hot.
+    Direct(Vec<Stop>),
+    /// Up the tree, the next stop first. With none left, the key's next owners are the roots.
     Up(Vec<Stop>),
+    /// To whichever replica a search finds.
+    Search,
     /// To a peer's store, and no further.
     Donor(Stop),
     Origin,
@@ -82,31 +96,41 @@ impl Route {
 
     /// The stop that is asked next, or was asked last.
     pub fn next(&self) -> Option<&Stop> {
-        match &self.way {
-            Way::Direct(stop) | Way::Donor(stop) => Some(stop),
-            Way::Up(stops) => stops.first(),
-            Way::Origin => None,
-        }
+        self.stops().first()
     }
 
     /// The stops after the next.
     pub fn beyond(&self) -> &[Stop] {
+        self.stops().get(1..).unwrap_or_default()
+    }
+
+    fn stops(&self) -> &[Stop] {
         match &self.way {
-            Way::Up(stops) => stops.get(1..).unwrap_or_default(),
-            _ => &[],
+            Way::Direct(stops) | Way::Up(stops) => stops,
+            Way::Donor(stop) => std::slice::from_ref(stop),
+            Way::Search | Way::Origin => &[],
         }
     }
 
-    /// Skips the next stop for good. False if there is none to skip.
-    pub fn give_up(&mut self) -> bool {
-        let Some(stop) = self.next() else {
-            return false;
+    /// Skips the next stop for good.
+    pub fn give_up(&mut self) {
+        let Some(stop) = self.next().cloned() else {
+            return;
         };
-        if !self.given_up.contains(&stop.name) {
-            self.given_up.push(Arc::clone(&stop.name));
+        // A root is replaced, not skipped, or every node of a zone would cross to the next.
+        let rest = if stop.rank.is_a_root() {
+            &[]
+        } else {
+            self.beyond()
+        };
+        self.way = Way::Up(rest.to_vec());
+        self.shun(stop.name);
+    }
+
+    pub fn shun(&mut self, name: Arc<str>) {
+        if !self.given_up.contains(&name) {
+            self.given_up.push(name);
         }
-        self.way = Way::Up(self.beyond().to_vec());
-        true
     }
 
     pub fn ended_at_origin(&self) -> bool {

@@ -11,7 +11,7 @@ use prometheus::IntCounter;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::peer_client::peer_request;
+use super::relay::peer_request;
 use super::report::Outcome;
 use super::wire::Query;
 use super::{Proxy, hottest};
@@ -116,7 +116,7 @@ impl Proxy {
             peer_requests_sent: instruments.peer_requests.get(),
             origin_requests: self.origin.requests_sent(),
             client_bytes: instruments.client_bytes.get(),
-            peer_bytes: instruments.peer_bytes.get(),
+            peer_bytes: instruments.peer_bytes.iter().map(IntCounter::get).sum(),
             peer_bodies: instruments.peer_bodies.get(),
             store_bytes,
             store_objects,

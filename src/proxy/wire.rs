@@ -22,7 +22,7 @@ pub(super) const PEER_HEADER: HeaderName = HeaderName::from_static("treering-pee
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum Query {
-    Content(ContentQuery),
+    Content(Box<ContentQuery>),
     /// The node's counters.
     Load,
     /// The node's copies of one key.
@@ -31,7 +31,7 @@ pub(super) enum Query {
     Hottest,
 }
 
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct ContentQuery {
     pub key: String,
     /// A digest of the settings that decide what is stored.
@@ -45,6 +45,19 @@ pub(super) struct ContentQuery {
     pub has: Option<BodyId>,
     #[serde(default, skip_serializing_if = "is_false")]
     pub refresh: bool,
+    /// The sender's zone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub zone: Option<Arc<str>>,
+    /// Set when the receiver is only to pass the query on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub relay: Option<Relay>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Relay {
+    pub to: Stop,
+    /// The relays that came before the receiver.
+    pub passed: u8,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -60,20 +73,30 @@ pub(super) enum Purpose {
         direct: bool,
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         given_up: Vec<Arc<str>>,
+        /// Decline, unless a replica of the URL.
+        #[serde(default, skip_serializing_if = "is_false")]
+        if_replica: bool,
     },
     /// Answer from the store, or decline. It neither joins nor starts a flight.
     Probe,
-    /// Probe the sender, which is leaving, and keep the copy as its root.
-    Adopt { name: Arc<str>, address: SocketAddr },
+    /// Probe the sender, and keep the copy at `rank`: as the new root, or as a replica.
+    Adopt {
+        name: Arc<str>,
+        address: SocketAddr,
+        rank: Rank,
+    },
+    /// Tell whether a replica of the URL, and how busy.
+    Gauge,
 }
 
 impl Purpose {
-    pub fn climb(route: &Route, next: &Stop) -> Self {
+    pub fn climb(route: &Route, next: &Stop, if_replica: bool) -> Self {
         Self::Climb {
             rank: next.rank,
             path: route.beyond().to_vec(),
             direct: matches!(route.way, Way::Direct(_)),
             given_up: route.given_up.clone(),
+            if_replica,
         }
     }
 }
@@ -119,6 +142,18 @@ pub(super) enum Kind {
     /// The URL is hot, a probe found nothing, the rules differ, or the query was not understood.
     Declined,
     Adopted,
+    Gauge(Gauge),
+    /// From a relay: the node that the query is for does not answer.
+    Unreachable,
+}
+
+/// In requests a second.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Gauge {
+    /// For the URL; `None` from a node that is no replica of it.
+    pub rate: Option<f64>,
+    /// For all the URLs that the node meters.
+    pub load: f64,
 }
 
 impl From<Kind> for Verdict {
@@ -138,6 +173,7 @@ pub(super) enum Reply {
     Hot,
     Declined,
     Adopted,
+    Gauge(Gauge),
 }
 
 pub(super) fn write(headers: &mut HeaderMap, message: &impl Serialize) {

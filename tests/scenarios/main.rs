@@ -8,4 +8,6 @@ mod support;
 mod access_log;
 mod admin;
 mod metrics;
+mod schemes;
 mod trees;
+mod zones;

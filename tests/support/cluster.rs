@@ -83,6 +83,19 @@ impl Cluster {
         }
     }
 
+    /// Waits until all nodes place keys alike. Under Y0 that comes after they know each other.
+    pub async fn agree(&self) {
+        eventually("the fingerprints are equal", async || {
+            let mut fingerprints = Vec::new();
+            for node in self.nodes.iter().chain(&self.nodes) {
+                let view = get(node.admin_address(), "/v1/cluster").await.json();
+                fingerprints.push(view["fingerprint"].clone());
+            }
+            fingerprints.windows(2).all(|pair| pair[0] == pair[1])
+        })
+        .await;
+    }
+
     /// A node's address for clients. Indices wrap around, so requests can be dealt out in turn.
     pub fn at(&self, index: usize) -> SocketAddr {
         self.nodes[index % self.nodes.len()].address()

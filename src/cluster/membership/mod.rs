@@ -296,7 +296,7 @@ impl Membership {
             .for_each(|peer| peer.fingerprint = None);
     }
 
-    fn publish(&mut self, me: Identity, now: Instant) {
+    pub fn publish(&mut self, me: Identity, now: Instant) {
         self.outbox.now = now;
         log(self.swim.change_identity(me, &mut self.outbox));
         // foca starts probing again only once it is given updates.

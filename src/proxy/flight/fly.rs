@@ -18,7 +18,8 @@ use crate::proxy::Proxy;
 use crate::proxy::ask::{Answer, Ask, Content, Excuse};
 use crate::proxy::markers::Scope;
 use crate::proxy::report::{Detail, Failure, Uncached};
-use crate::proxy::route::{Rank, Route};
+use crate::proxy::route::Route;
+use crate::routing::Strategy;
 use crate::semantics::{self, Refusal, Usability};
 use crate::store::{Head, Stored};
 
@@ -77,10 +78,12 @@ impl Flying {
             }
             _ => tokio::select! {
                 biased;
-                answer = proxy.fetch(ask, &mut self.route, held.as_deref(), forward) => answer,
+                answer = proxy.fetch(ask, &mut self.route, held.as_deref()) => answer,
                 () = first.closed(), if !joinable => return,
             },
         };
+
+        answer.report.forward = answer.report.forward.and(Some(forward));
 
         let Content::Shared(shared) = &mut answer.content else {
             self.land_empty(&answer, held.as_ref());
@@ -96,7 +99,9 @@ impl Flying {
 
         proxy.markers.clear(&ask.key);
         // A copy that was worth keeping is worth renewing, and no fetch from the origin is wasted.
-        if held.is_some() || self.route.ended_at_origin() {
+        if proxy.routing.strategy == Strategy::Tree
+            && (held.is_some() || self.route.ended_at_origin())
+        {
             flight.keep();
         }
         if !fits {
@@ -211,7 +216,7 @@ impl Flying {
         let Self { proxy, flight, .. } = self;
         if let Some(body) = whole.filter(|_| flight.keeps()) {
             let now = Instant::now();
-            let copy = Stored::new(Arc::clone(head), body, flight.rank == Rank::ROOT);
+            let copy = Stored::new(Arc::clone(head), body, flight.rank.is_a_root());
             if excuse == Some(Excuse::OriginFailed) {
                 copy.back_off(now);
             }

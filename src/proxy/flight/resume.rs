@@ -13,10 +13,10 @@ use http_body::{Frame, SizeHint};
 use super::spool::{Cut, Reader};
 use crate::body::{Body, BoxError};
 use crate::cluster::link_failed;
+use crate::config::Links;
 use crate::proxy::Proxy;
 use crate::proxy::ask::{Ask, Content};
-use crate::proxy::report::Forward;
-use crate::proxy::route::Route;
+use crate::proxy::route::{Route, Way};
 use crate::semantics::Validators;
 use crate::store::Head;
 
@@ -31,16 +31,19 @@ impl Proxy {
         offset: u64,
         error: &BoxError,
     ) -> Option<Body> {
-        if !error.downcast_ref().is_some_and(link_failed) || !route.give_up() {
+        if !error.downcast_ref().is_some_and(link_failed) || route.next().is_none() {
             return None;
+        }
+        // Over the overlay, the node that died may have been a mere relay. Asking again tells.
+        if self.routing.links == Links::Direct || matches!(route.way, Way::Donor(_)) {
+            route.give_up();
         }
         self.instruments.failovers.inc();
         if offset > self.flights.largest_body() {
             return self.rest_from_origin(ask, head, offset).await;
         }
         // The whole body is asked for, so that all who lost this peer share one fetch.
-        let Content::Shared(again) = self.fetch(ask, route, None, Forward::UriMiss).await.content
-        else {
+        let Content::Shared(again) = self.fetch(ask, route, None).await.content else {
             return None;
         };
         let same = again.head.body_id == head.body_id

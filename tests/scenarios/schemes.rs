@@ -1,0 +1,212 @@
+//! The other placements, the overlay, and replication by multiple hash functions.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use serde_json::json;
+
+use crate::support::client::{at_once, get};
+use crate::support::cluster::Cluster;
+use crate::support::origin::{Latch, Origin, cacheable, streamed};
+use crate::support::{eventually, pattern};
+
+const SIZE: usize = 20_000;
+/// Any steady stream of requests counts as hot, and a second of silence as idle.
+const EAGER: [&str; 4] = [
+    "routing.strategy=multihash",
+    "multihash.push_above=2",
+    "multihash.interval=250ms",
+    "multihash.max_replicas=4",
+];
+
+async fn origin() -> Origin {
+    Origin::start(async |seen| cacheable(pattern(&seen.target, SIZE))).await
+}
+
+async fn serves_and_purges(settings: &[&str]) {
+    let version = Arc::new(AtomicUsize::new(1));
+    let current = Arc::clone(&version);
+    let origin = Origin::start(move |seen| {
+        let seed = format!("{} {current:?}", seen.target);
+        async move { cacheable(pattern(&seed, SIZE)) }
+    })
+    .await;
+    let cluster = Cluster::start(&origin, 12, settings).await;
+    cluster.agree().await;
+    let visits = || (0..8).flat_map(|page| (0..12).map(move |node| (node, format!("/{page}"))));
+
+    for round in 1..=2 {
+        let answers = at_once(visits().map(|(node, path)| get(cluster.at(node), &path))).await;
+        for (answer, (_, path)) in answers.iter().zip(visits()) {
+            assert!(
+                answer.body == pattern(&format!("{path} {round}"), SIZE),
+                "{:?}",
+                answer.headers
+            );
+        }
+        assert_eq!(origin.fetches(), 8 * round);
+        version.fetch_add(1, Ordering::Relaxed);
+        assert_eq!(cluster.purge(round, json!({"all": true})).await.status, 200);
+    }
+}
+
+#[tokio::test]
+async fn rendezvous_serves_and_purges() {
+    serves_and_purges(&["routing.placement=rendezvous"]).await;
+}
+
+#[tokio::test]
+async fn y0_serves_and_purges() {
+    serves_and_purges(&["routing.placement=y0"]).await;
+}
+
+#[tokio::test]
+async fn the_overlay_serves_and_purges() {
+    serves_and_purges(&["routing.links=overlay"]).await;
+}
+
+#[tokio::test]
+async fn multihash_serves_and_purges() {
+    serves_and_purges(&["routing.strategy=multihash"]).await;
+}
+
+#[tokio::test]
+async fn all_schemes_together_serve_and_purge() {
+    serves_and_purges(&[
+        "routing.strategy=multihash",
+        "routing.placement=y0",
+        "routing.links=overlay",
+        "multihash.choices=2",
+        "multihash.probes=2",
+    ])
+    .await;
+}
+
+#[tokio::test]
+async fn y0_gives_a_weak_node_no_keys_and_a_strong_one_more() {
+    let origin = origin().await;
+    let mut cluster = Cluster::start(&origin, 4, &["routing.placement=y0"]).await;
+    cluster.grow(&["node.weight=0.1"]).await;
+    cluster.grow(&["node.weight=4"]).await;
+    cluster.agree().await;
+
+    let view = get(cluster.admin(0), "/v1/cluster").await.json();
+
+    let share = |node: usize| view["members"][node]["share"].as_f64().unwrap();
+    assert_eq!(share(4), 0.0);
+    assert!((0..4).all(|node| share(5) > share(node)), "{view}");
+}
+
+/// A path that the overlay must relay on its way from node 0, and the relay's index.
+async fn relayed_path(cluster: &Cluster) -> (String, usize) {
+    for page in 0..200 {
+        let before = cluster
+            .each(r#"treering_requests_total{outcome="relayed"}"#)
+            .await;
+        let path = format!("/{page}");
+        get(cluster.at(0), &path).await;
+        let after = cluster
+            .each(r#"treering_requests_total{outcome="relayed"}"#)
+            .await;
+        if let Some(relay) = before
+            .iter()
+            .zip(&after)
+            .position(|(before, after)| after > before)
+        {
+            return (path, relay);
+        }
+    }
+    panic!("every root is a neighbour");
+}
+
+#[tokio::test]
+async fn a_body_survives_the_death_of_its_relay() {
+    let latch = Latch::default();
+    let held = latch.clone();
+    let origin = Origin::start(move |seen| {
+        let opened = held.opened();
+        async move {
+            let (reply, feed) = streamed(200, &["cache-control: max-age=600"]);
+            let slow = seen.header("x-slow").is_some();
+            tokio::spawn(async move {
+                feed.send("first ").await;
+                if slow {
+                    opened.await;
+                }
+                feed.send("second").await;
+            });
+            reply
+        }
+    })
+    .await;
+    let settings = ["routing.links=overlay", "routing.strategy=ring"];
+    let mut cluster = Cluster::start(&origin, 20, &settings).await;
+    let (path, relay) = relayed_path(&cluster).await;
+    cluster.purge(0, json!({"all": true})).await;
+    let fetches = origin.fetches();
+
+    let mut answer = get(cluster.at(0), &path).with("x-slow: yes").open().await;
+    assert_eq!(answer.read(6).await, "first ");
+    drop(cluster.nodes.remove(relay));
+    eventually("the edge goes around", async || {
+        cluster.total("treering_failovers_total").await > 0
+    })
+    .await;
+    latch.open();
+
+    assert_eq!(answer.rest().await.unwrap().text(), "second");
+    assert_eq!(origin.fetches(), fetches + 1);
+}
+
+/// Asks every node for `/hot` until its holders are exactly the first `count` of its replicas.
+async fn heat(cluster: &Cluster, count: usize) {
+    eventually("the replicas form a prefix", async || {
+        let answers =
+            at_once((0..cluster.nodes.len()).map(|node| get(cluster.at(node), "/hot"))).await;
+        assert!(
+            answers
+                .iter()
+                .all(|answer| answer.body == pattern("/hot", SIZE))
+        );
+        let layout = cluster.explain("/hot").await;
+        let mut prefix: Vec<_> = (0..count)
+            .filter_map(|index| layout["tree"][index]["node"].as_str())
+            .collect();
+        prefix.sort_unstable();
+        cluster.holders("/hot").await == prefix
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn replicas_grow_mend_a_gap_and_retire_from_one_fetch() {
+    for choices in ["multihash.choices=1", "multihash.choices=2"] {
+        let origin = origin().await;
+        let mut cluster = Cluster::start(&origin, 7, &[&EAGER[..], &[choices]].concat()).await;
+        heat(&cluster, 4).await;
+
+        let middle = cluster.explain("/hot").await["tree"][1]["node"].clone();
+        cluster.nodes.retain(|node| middle != node.name());
+        heat(&cluster, 4).await;
+
+        let root = cluster.nodes[cluster.root("/hot").await].name();
+        eventually("the root alone is left", async || {
+            cluster.holders("/hot").await == [root]
+        })
+        .await;
+        assert_eq!(origin.fetches(), 1, "{choices}");
+    }
+}
+
+#[tokio::test]
+async fn a_cool_url_has_one_copy_and_edges_keep_none() {
+    let origin = origin().await;
+    let settings = ["routing.strategy=multihash", "multihash.push_above=100000"];
+    let cluster = Cluster::start(&origin, 5, &settings).await;
+
+    for visit in 0..40 {
+        get(cluster.at(visit), "/cool").await;
+    }
+
+    assert_eq!(cluster.holders("/cool").await.len(), 1);
+}
