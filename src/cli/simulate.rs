@@ -9,7 +9,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::output;
 use crate::sim::report::{Report, Row};
-use crate::sim::{Lab, hashing, multihash, plot, trace, trees, y0};
+use crate::sim::{Lab, hashing, latency, multihash, plot, trace, trees, y0};
 
 #[derive(clap::Args)]
 #[command(
@@ -40,6 +40,8 @@ enum Experiment {
     Multihash(multihash::Options),
     /// Balance, links and routes of Y0, beside Chord
     Y0(y0::Options),
+    /// Copies placed within latency bounds, beside the paper's baseline
+    Latency(latency::Options),
     /// An access log on a cluster of any size, under each strategy
     Trace(trace::Options),
 }
@@ -85,6 +87,7 @@ fn measure(args: &Args) -> Result<Report> {
         Experiment::Trees(options) => trees::run(options, lab),
         Experiment::Multihash(options) => multihash::run(options, lab),
         Experiment::Y0(options) => y0::run(options, lab),
+        Experiment::Latency(options) => latency::run(options, lab),
         Experiment::Trace(options) => trace::run(options, lab)?,
     })
 }

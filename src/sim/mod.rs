@@ -2,6 +2,7 @@
 
 mod cluster;
 pub(crate) mod hashing;
+pub(crate) mod latency;
 pub(crate) mod multihash;
 mod options;
 pub(crate) mod plot;

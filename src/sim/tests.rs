@@ -131,3 +131,15 @@ fn a_trace_costs_one_fetch_a_url_until_it_outgrows_memory() {
     assert_eq!(figure(&run(10_000), "adaptive entry: origin fetches"), 10.0);
     assert_eq!(figure(&run(9_999), "adaptive entry: origin fetches"), 100.0);
 }
+
+#[test]
+fn a_latency_plan_meets_bounds_that_the_baseline_misses_and_pushing_mends_a_disturbance() {
+    let options =
+        options("--servers 12 --objects 30 --loads 0.3,0.8 --trials 2 --errors 0 --tolerances 1");
+    let report = latency::run(&options, &mut lab(1));
+    let missed = |case: &str| figure(&report, &format!("{case}: % missed"));
+    // No server is above its capacity, at which it misses 1%.
+    assert!(missed("plan; load 0.3") <= 1.0);
+    assert!(missed("baseline; load 0.3") > 1.0);
+    assert!(missed("0.8, F = 1") < missed("0.8, unadjusted"));
+}
