@@ -29,7 +29,10 @@ IS_CLEAN: dict[str, Callable[[str], bool]] = {
         re.findall(r"\[(\d+)\]\s+\d+ responses", report) == ["200"]
         and not has("Error distribution", report)
     ),
-    "ab": lambda report: has(r"Failed requests: +0\n", report) and not has("Non-2xx", report),
+    # It takes a connection that closes without an answer for an empty document.
+    "ab": lambda report: (
+        has(r"Failed requests: +0\n", report) and not has("Non-2xx|Document Length: +0 ", report)
+    ),
 }
 
 
