@@ -48,7 +48,8 @@ impl Ask {
     /// Whether `head` may stand in for an origin that fails.
     pub fn tolerates_on_error(&self, head: &Head, now: Instant) -> bool {
         let terms = head.terms();
-        terms.usable_on_error_for(head.age(now), self.wants)
+        // Nobody reads a refresh's answer, and so it heeds the back-off of the nodes above.
+        (self.refresh || terms.usable_on_error_for(head.age(now), self.wants))
             && (terms.serves_authorized() || !self.is_authorized())
     }
 }

@@ -8,6 +8,7 @@ use super::ask::{Answer, Ask, Content, Excuse, Shared};
 use super::flight::{Flight, Landing, Ticket};
 use super::markers::Scope;
 use super::report::{Forward, Report};
+use super::route::Rank;
 use crate::metrics::Counted;
 use crate::semantics::Usability;
 use crate::store::Head;
@@ -56,7 +57,10 @@ impl Proxy {
             None => {
                 let same_variant =
                     |head: &Arc<Head>| head.variant.same_choice(&mine.headers, &theirs.headers);
-                mine.has_credentials_of(theirs)
+                // A refresh waits for the origin, past copies above that could answer at once.
+                let detour = theirs.refresh && !mine.refresh && flight.rank != Rank::ROOT;
+                !detour
+                    && mine.has_credentials_of(theirs)
                     && waiter.sibling.as_ref().is_none_or(same_variant)
                     && !(waiter.shuns_cookies && theirs.has_cookie())
                     && (waiter.began <= flight.born
