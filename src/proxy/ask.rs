@@ -7,6 +7,7 @@ use http::header::{AUTHORIZATION, COOKIE};
 use http::{HeaderMap, Response};
 use serde::{Deserialize, Serialize};
 
+use super::markers::Scope;
 use super::report::{Detail, Failure, Report, Uncached};
 use crate::body::Body;
 use crate::placement::KeyHash;
@@ -83,7 +84,18 @@ pub(super) enum Content {
     Shared(Shared),
     /// For the request that caused it, and nobody else.
     Private(Response<Body>, Refusal),
+    /// The request waited for an answer that was private. Its edge is to ask the origin: were this
+    /// node to do it, the waiters at each level below would have to sit out one more fetch.
+    Withheld(Withheld),
     Failed(Failure),
+}
+
+/// Why a flight's answer was for its first request alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Withheld {
+    pub refusal: Refusal,
+    /// The requests that will fare the same.
+    pub scope: Option<Scope>,
 }
 
 pub(super) struct Shared {
@@ -119,7 +131,7 @@ impl Answer {
     pub fn new(content: Content, mut report: Report) -> Self {
         match content {
             Content::Shared(_) => {}
-            Content::Private(_, refusal) => {
+            Content::Private(_, refusal) | Content::Withheld(Withheld { refusal, .. }) => {
                 report.detail = Some(Detail::Uncached(Uncached::Response(refusal)));
             }
             Content::Failed(failure) => report.detail = Some(Detail::Failed(failure)),
@@ -153,7 +165,7 @@ impl Answer {
     /// Why the origin gave nothing of use, if it did not.
     pub fn failure(&self) -> Option<Failure> {
         match &self.content {
-            Content::Shared(_) => None,
+            Content::Shared(_) | Content::Withheld(_) => None,
             Content::Private(response, _) => Failure::of_status(response.status()),
             Content::Failed(failure) => Some(*failure),
         }

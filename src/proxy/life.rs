@@ -175,7 +175,6 @@ impl Proxy {
                 Next::Answer(answer) => return self.or_stale(ask, *answer),
                 Next::Regroup => {}
                 Next::Alone => break,
-                Next::Bypass => return self.alone(ask, route.by(Way::Origin), false).await,
             }
         }
         self.alone(ask, route, counted == Some(true)).await

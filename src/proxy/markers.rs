@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::report::Uncached;
@@ -11,7 +12,8 @@ use crate::semantics::Key;
 const LIFETIME: Duration = Duration::from_secs(10);
 
 /// The requests that a marker applies to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub(super) enum Scope {
     Everyone,
     WithCookie,

@@ -104,6 +104,7 @@ fn decode(
             parts.status = StatusCode::from_u16(status).ok()?;
             Content::Private(Response::from_parts(parts, body), refusal)
         }
+        Kind::Withheld(withheld) => Content::Withheld(withheld),
         Kind::Failed(failure) => Content::Failed(failure),
         _ => return None,
     };

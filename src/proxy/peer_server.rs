@@ -201,6 +201,9 @@ impl Proxy {
                     body,
                 )
             }
+            Content::Withheld(withheld) => {
+                (Kind::Withheld(withheld), HeaderMap::new(), Body::empty())
+            }
             Content::Failed(failure) => (Kind::Failed(failure), HeaderMap::new(), Body::empty()),
         };
         // hyper states the length of the body that is really sent.

@@ -100,6 +100,7 @@ impl Proxy {
                 parts.headers.remove(CONTENT_LENGTH);
                 self.shape(client, parts.status, parts.headers, &validators, body)
             }
+            Content::Withheld(withheld) => return Err(Uncached::Response(withheld.refusal)),
             Content::Failed(failure) => Reply::failed(failure).response,
         };
         Ok(Reply {

@@ -43,8 +43,6 @@ pub(super) enum Next {
     Regroup,
     /// Climb the tree by itself.
     Alone,
-    /// Go to the origin by itself.
-    Bypass,
 }
 
 impl Proxy {
@@ -130,11 +128,16 @@ impl Proxy {
                 waiter.sibling = Some(head);
                 Next::Regroup
             }
-            Landing::Unshareable(Some(Scope::WithCookie)) if !waiter.ask.has_cookie() => {
+            Landing::Unshareable(withheld)
+                if withheld.scope == Some(Scope::WithCookie) && !waiter.ask.has_cookie() =>
+            {
                 waiter.shuns_cookies = true;
                 Next::Regroup
             }
-            Landing::Unshareable(_) => Next::Bypass,
+            Landing::Unshareable(withheld) => {
+                let report = collapsed(Report::default());
+                Next::Answer(Box::new(Answer::new(Content::Withheld(withheld), report)))
+            }
             Landing::Failed(failure) => {
                 let report = collapsed(Report::default());
                 Next::Answer(Box::new(Answer::new(Content::Failed(failure), report)))

@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::ask::{Answer, Excuse};
+use super::ask::{Answer, Excuse, Withheld};
 use super::report::Failure;
 use super::route::{Rank, Route, Stop, Way};
 use crate::semantics::{Refusal, Terms};
@@ -136,6 +136,7 @@ pub(super) enum Kind {
         status: u16,
         refusal: Refusal,
     },
+    Withheld(Withheld),
     Failed(Failure),
     /// The sender lacks marks that the asker needs: sync, and ask again.
     Behind,

@@ -15,7 +15,7 @@ use super::{Flight, Landing, Ticket};
 use crate::body::Body;
 use crate::metrics::Counted;
 use crate::proxy::Proxy;
-use crate::proxy::ask::{Answer, Ask, Content, Excuse};
+use crate::proxy::ask::{Answer, Ask, Content, Excuse, Withheld};
 use crate::proxy::markers::Scope;
 use crate::proxy::report::{Detail, Failure, Uncached};
 use crate::proxy::route::Route;
@@ -139,20 +139,24 @@ impl Flying {
     fn land_empty(&self, answer: &Answer, held: Option<&Arc<Stored>>) {
         let (ask, now) = (&self.flight.ask, Instant::now());
         let landing = match (answer.failure(), &answer.content) {
-            (None, Content::Private(response, refusal)) => {
-                let scope = scope_of_refusal(ask, response.status(), *refusal);
-                if let Some(scope) = scope {
-                    self.proxy
-                        .markers
-                        .set(&ask.key, scope, Uncached::Response(*refusal), now);
-                }
-                if let (Some(Scope::Everyone), Some(superseded)) = (scope, held) {
-                    self.proxy.store.remove(&ask.key, superseded);
-                }
-                Landing::Unshareable(scope)
+            (None, &Content::Private(ref response, refusal)) => {
+                let scope = scope_of_refusal(ask, response.status(), refusal);
+                Landing::Unshareable(Withheld { refusal, scope })
             }
+            (None, &Content::Withheld(withheld)) => Landing::Unshareable(withheld),
             (failure, _) => Landing::Failed(failure.unwrap_or(Failure::OriginError)),
         };
+        if let Landing::Unshareable(Withheld {
+            refusal,
+            scope: Some(scope),
+        }) = landing
+        {
+            let reason = Uncached::Response(refusal);
+            self.proxy.markers.set(&ask.key, scope, reason, now);
+            if let (Scope::Everyone, Some(superseded)) = (scope, held) {
+                self.proxy.store.remove(&ask.key, superseded);
+            }
+        }
         if let Some(copy) = held
             && !ask.wants.only_if_cached()
             && (ask.refresh || matches!(landing, Landing::Failed(_)))

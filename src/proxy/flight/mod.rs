@@ -16,8 +16,7 @@ use tokio::sync::watch;
 
 use self::spool::Spool;
 pub(super) use self::spool::{Budget, Reader};
-use super::ask::{Above, Ask, Excuse};
-use super::markers::Scope;
+use super::ask::{Above, Ask, Excuse, Withheld};
 use super::report::{Failure, Report};
 use super::route::Rank;
 use crate::semantics::Key;
@@ -44,8 +43,7 @@ pub(super) enum Landing {
         report: Report,
         above: Above,
     },
-    /// The answer was for the first request alone. Requests in this scope will fare the same.
-    Unshareable(Option<Scope>),
+    Unshareable(Withheld),
     Failed(Failure),
 }
 
