@@ -7,7 +7,14 @@ mod support;
 
 mod access_log;
 mod admin;
+mod bodies;
+mod freshness;
 mod metrics;
+mod proxying;
 mod schemes;
+mod sharing;
+mod stale;
 mod trees;
+mod variants;
+mod writes;
 mod zones;

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use treering::{Config, Node};
 
-use super::client::{Answer, call, get, metric};
+use super::client::{Answer, Call, call, get, metric};
 use super::eventually;
 use super::origin::Origin;
 
@@ -155,6 +155,57 @@ impl Cluster {
         eventually("the requests wait together", async || {
             self.total("treering_waiters").await == count - 1
                 && self.total("treering_origin_fetches").await == 1
+        })
+        .await;
+    }
+}
+
+/// Settings under which every request climbs a tree of several levels.
+const DEEP: [&str; 2] = ["routing.entry=leaf", "routing.degree=2"];
+
+/// The shapes that a rule of HTTP must hold in.
+#[derive(Clone, Copy, Debug)]
+pub enum Shape {
+    /// Three nodes, whose edges ask the root directly.
+    Flat,
+    /// Seven nodes in a binary tree, entered at a leaf.
+    Deep,
+}
+
+pub const SHAPES: [Shape; 2] = [Shape::Flat, Shape::Deep];
+
+impl Shape {
+    pub async fn start(self, origin: &Origin, settings: &[&str]) -> Cluster {
+        // Shown only if the test fails.
+        println!("in a {self:?} cluster with {settings:?}");
+        match self {
+            Self::Flat => Cluster::start(origin, 3, settings).await,
+            Self::Deep => Cluster::start(origin, 7, &[&DEEP, settings].concat()).await,
+        }
+    }
+}
+
+impl Cluster {
+    /// `count` requests for `path`, dealt out to the nodes in turn.
+    pub fn crowd(&self, count: usize, path: &str) -> impl Iterator<Item = Call> {
+        (0..count).map(move |index| get(self.at(index), path))
+    }
+
+    /// Asks each node in turn, often enough that all of them keep a copy.
+    pub async fn warm(&self, path: &str) {
+        for call in self.crowd(3 * self.nodes.len(), path) {
+            call.await;
+        }
+    }
+
+    /// A node that must make a hop for `path`.
+    pub async fn edge(&self, path: &str) -> SocketAddr {
+        self.at(self.root(path).await + 1)
+    }
+
+    pub async fn until_idle(&self) {
+        eventually("all flights end", async || {
+            self.total("treering_flights").await == 0
         })
         .await;
     }

@@ -14,8 +14,10 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::{JoinHandle, JoinSet};
+
+use super::client::{Answer, Call};
 
 pub type Reply = Response<BoxBody<Bytes, &'static str>>;
 
@@ -197,5 +199,61 @@ impl Latch {
         async move {
             latch.subscribe().wait_for(|open| *open).await.unwrap();
         }
+    }
+}
+
+/// An origin whose answers the test writes itself, one request at a time.
+pub struct Desk(mpsc::UnboundedReceiver<(Seen, oneshot::Sender<Reply>)>);
+
+/// A request that waits for its answer.
+pub struct Pending {
+    pub seen: Seen,
+    answer: oneshot::Sender<Reply>,
+}
+
+impl Desk {
+    pub async fn open() -> (Origin, Self) {
+        let (sender, requests) = mpsc::unbounded_channel();
+        let origin = Origin::start(move |seen| {
+            let (answer, answered) = oneshot::channel();
+            let _ = sender.send((seen, answer));
+            async { answered.await.unwrap_or_else(|_| reply(500, &[], "")) }
+        });
+        (origin.await, Self(requests))
+    }
+
+    pub async fn next(&mut self) -> Pending {
+        let request = tokio::time::timeout(super::PATIENCE, self.0.recv()).await;
+        let (seen, answer) = request.expect("the origin is never asked").unwrap();
+        Pending { seen, answer }
+    }
+
+    /// Returns only once `count` requests are open side by side.
+    pub async fn take(&mut self, count: usize) -> Vec<Pending> {
+        let mut requests = Vec::new();
+        for _ in 0..count {
+            requests.push(self.next().await);
+        }
+        requests
+    }
+
+    /// Makes a call that must reach the origin, and answers it with `reply`.
+    pub async fn serve(&mut self, call: Call, reply: Reply) -> (Seen, Answer) {
+        let answer = call.spawn();
+        (self.next().await.answer(reply), answer.await.unwrap())
+    }
+}
+
+impl Pending {
+    pub fn answer(self, reply: Reply) -> Seen {
+        let _ = self.answer.send(reply);
+        self.seen
+    }
+
+    /// Answers with the head of a 200, and leaves the body to the caller.
+    pub fn stream(self, headers: &[&str]) -> Feed {
+        let (reply, feed) = streamed(200, headers);
+        self.answer(reply);
+        feed
     }
 }
