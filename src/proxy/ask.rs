@@ -24,6 +24,8 @@ pub(super) struct Ask {
     pub wants: Wants,
     /// A background refresh, which stale-while-revalidate must not answer.
     pub refresh: bool,
+    /// Where the client's range begins. If the URL is cold, the root starts with that slice.
+    pub offset: u64,
 }
 
 impl Ask {

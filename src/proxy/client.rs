@@ -17,7 +17,7 @@ use super::report::Failure;
 use super::wire::PEER_HEADER;
 use crate::access_log::Visit;
 use crate::config::Role;
-use crate::semantics::{self, Key, Wants};
+use crate::semantics::{self, Key, Slice, Wants};
 
 const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
@@ -203,16 +203,24 @@ impl Proxy {
         if !self.policy.client_reload {
             drop_reload_directives(&mut headers);
         }
-        self.ask(client.key.clone(), headers)
+        Ask {
+            offset: semantics::first_byte_wanted(&client.parts.headers),
+            ..self.ask(client.key.clone(), headers)
+        }
     }
 
     pub(super) fn ask(&self, key: Key, headers: HeaderMap) -> Ask {
+        let placed_as = match Slice::of(&key) {
+            Some(slice) if slice.shares_the_urls_tree => key.url(),
+            _ => key.as_str(),
+        };
         Ask {
-            hash: self.seed.hash(key.as_str().as_bytes()),
+            hash: self.seed.hash(placed_as.as_bytes()),
             wants: Wants::of(&self.policy, &headers),
             key,
             headers,
             refresh: false,
+            offset: 0,
         }
     }
 }

@@ -6,13 +6,14 @@ use std::time::{Instant, SystemTime};
 use http::header::{DATE, HOST, VIA};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
+use http_body::Body as _;
 
 use super::Proxy;
 use super::ask::{Answer, Ask, Content, Excuse, Shared};
 use super::report::{Failure, Report};
 use super::wire::PEER_HEADER;
 use crate::body::Body;
-use crate::semantics::{self, Key};
+use crate::semantics::{self, Key, Slice, Slices, Validators};
 use crate::store::marks::Epoch;
 use crate::store::{BodyId, Head, Provenance, Stored};
 
@@ -22,13 +23,41 @@ pub(super) const OUR_VIA: HeaderValue = HeaderValue::from_static("1.1 treering")
 #[derive(Clone, Copy)]
 struct Began(SystemTime, Epoch);
 
+/// A response as it would be stored, and what the origin really said.
+pub(super) struct Fetched {
+    pub status: StatusCode,
+    pub response: Response<Body>,
+    pub body_id: BodyId,
+    /// Set when the response's body is at most its seed slice.
+    pub slices: Option<Slices>,
+}
+
+impl Fetched {
+    pub fn whole(response: Response<Body>) -> Self {
+        Self {
+            status: response.status(),
+            response,
+            body_id: BodyId(rand::random()),
+            slices: None,
+        }
+    }
+}
+
 impl Proxy {
-    pub(super) async fn fetch_from_origin(&self, ask: &Ask, held: Option<&Stored>) -> Answer {
+    pub(super) async fn fetch_from_origin(
+        self: &Arc<Self>,
+        ask: &Ask,
+        held: Option<&Stored>,
+    ) -> Answer {
         // Markers and lost peers lead here from any rank.
         if ask.wants.only_if_cached() {
             return Answer::failed(Failure::NotCached);
         }
-        match self.exchange(ask, held).await {
+        let exchanged = match Slice::of(&ask.key) {
+            Some(slice) => self.fetch_slice(ask, slice).await,
+            None => self.exchange(ask, held).await,
+        };
+        match exchanged {
             Ok((status, content)) => Answer::new(content, Report::fetched(Some(status))),
             Err(failure) => Answer::new(Content::Failed(failure), Report::fetched(None)),
         }
@@ -36,50 +65,71 @@ impl Proxy {
 
     /// The status that the origin gave, and what came of it.
     async fn exchange(
-        &self,
+        self: &Arc<Self>,
         ask: &Ask,
         held: Option<&Stored>,
     ) -> Result<(StatusCode, Content), Failure> {
         let began = Began(SystemTime::now(), self.marks.epoch());
-        let mut request = self.origin_request(ask)?;
         // A copy that may not serve a signed-in visitor is not theirs to revalidate either.
         let candidate = held.filter(|copy| {
             let open_to_all = copy.head.terms().serves_authorized();
             copy.head.validators.any() && (open_to_all || !ask.is_authorized())
         });
-        if let Some(copy) = candidate {
-            copy.head.validators.add_conditions(request.headers_mut());
-        }
-        let mut response = self.send_to_origin(request).await?;
-
-        if let Some(copy) = candidate.filter(|_| response.status() == StatusCode::NOT_MODIFIED) {
-            if copy.head.validators.confirmed_by(response.headers()) {
-                let mut renewed = Response::new(copy.body.clone().into());
-                *renewed.status_mut() = copy.head.status;
-                *renewed.headers_mut() =
-                    semantics::merge_304(&copy.head.headers, response.headers());
-                let content = self.judge(ask, renewed, copy.head.body_id, began, held);
-                return Ok((StatusCode::NOT_MODIFIED, content));
+        let mut first = match candidate {
+            Some(copy) => self.revalidate(ask, copy).await?,
+            None => self.fetch_head_by_range(ask).await?,
+        };
+        loop {
+            let fetched = match first.take() {
+                Some(fetched) => fetched,
+                None => Fetched::whole(self.send_to_origin(self.origin_request(ask)?).await?),
+            };
+            if fetched.status.is_informational() {
+                return Err(Failure::OriginError);
             }
-            // The 304 speaks of another representation (RFC 9111 section 4.3.4).
-            response = self.send_to_origin(self.origin_request(ask)?).await?;
+            let (status, lacks_body) = (fetched.status, fetched.slices.is_some());
+            match self.judge(ask, fetched, began, held) {
+                // What may not be shared is never sliced, so it must be fetched whole after all.
+                Content::Private(..) if lacks_body => {}
+                content => return Ok((status, content)),
+            }
         }
-        let status = response.status();
-        if status.is_informational() {
-            return Err(Failure::OriginError);
+    }
+
+    /// `None` if a 304 speaks of another representation (RFC 9111 section 4.3.4).
+    async fn revalidate(&self, ask: &Ask, copy: &Stored) -> Result<Option<Fetched>, Failure> {
+        let mut request = self.origin_request(ask)?;
+        copy.head.validators.add_conditions(request.headers_mut());
+        let response = self.send_to_origin(request).await?;
+        if response.status() != StatusCode::NOT_MODIFIED {
+            return Ok(Some(Fetched::whole(response)));
         }
-        Ok((
-            status,
-            self.judge(ask, response, BodyId(rand::random()), began, held),
-        ))
+        let mut renewed = Response::new(copy.body.clone().into());
+        *renewed.status_mut() = copy.head.status;
+        *renewed.headers_mut() = semantics::merge_304(&copy.head.headers, response.headers());
+        // Slices are named by the validator, which a 304 might have changed.
+        let names_its_slices =
+            Validators::of(renewed.headers()).strong() == copy.head.validators.strong();
+        let confirmed = copy.head.validators.confirmed_by(response.headers())
+            && (copy.head.slices.is_none() || names_its_slices);
+        Ok(confirmed.then_some(Fetched {
+            status: StatusCode::NOT_MODIFIED,
+            response: renewed,
+            body_id: copy.head.body_id,
+            slices: copy.head.slices,
+        }))
     }
 
     /// Decides, once for the whole cluster, whether a response is shared and on what terms.
     fn judge(
-        &self,
+        self: &Arc<Self>,
         ask: &Ask,
-        response: Response<Body>,
-        body_id: BodyId,
+        Fetched {
+            response,
+            body_id,
+            slices,
+            ..
+        }: Fetched,
         Began(sent, born): Began,
         held: Option<&Stored>,
     ) -> Content {
@@ -103,7 +153,8 @@ impl Proxy {
         {
             return Content::Failed(failure);
         }
-        let (mut parts, body) = response.into_parts();
+        let slices = slices.or_else(|| self.slices_of(&response));
+        let (mut parts, mut body) = response.into_parts();
         let personal = take_fields(&mut parts.headers, &storable.personal);
         let provenance = Provenance {
             terms: storable.terms,
@@ -112,8 +163,17 @@ impl Proxy {
             received: now,
             born,
         };
+        let head = Head::new(&ask.headers, status, &parts.headers, provenance).sliced(slices);
+        if slices.is_some() && !body.is_end_stream() {
+            self.keep_seed(
+                ask,
+                &head,
+                std::mem::replace(&mut body, Body::empty()),
+                born,
+            );
+        }
         Content::Shared(Shared {
-            head: Arc::new(Head::new(&ask.headers, status, &parts.headers, provenance)),
+            head: Arc::new(head),
             body,
             personal,
             excuse: (!storable.terms.lifetime.is_zero()).then_some(Excuse::JustFetched),
@@ -128,7 +188,10 @@ impl Proxy {
         Ok(request)
     }
 
-    async fn send_to_origin(&self, request: Request<Body>) -> Result<Response<Body>, Failure> {
+    pub(super) async fn send_to_origin(
+        &self,
+        request: Request<Body>,
+    ) -> Result<Response<Body>, Failure> {
         let mut response = self.origin.send(request).await?;
         tidy_response(&mut response);
         Ok(response)

@@ -67,6 +67,7 @@ impl Proxy {
         let wants = Wants::of(&self.policy, headers);
         // These headers are not yet as the origin would see them.
         if head.variant.varies_on_forwarding()
+            || head.slices.is_some()
             || ask::usability(head, headers, wants, now) != Usability::Fresh
         {
             return None;
@@ -94,7 +95,13 @@ impl Proxy {
         if let Some(reason) = self.spares_a_full_fetch(&client, &ask, now) {
             return self.bypass(client, reason).await;
         }
-        let answer = self.obtain(&ask, self.plan(&ask, now)).await;
+        let mut answer = self.obtain(&ask, self.plan(&ask, now)).await;
+        match self.join_slices(&client, &ask, &mut answer).await {
+            Ok(()) => {}
+            // The file has changed since its head was stored, and nothing has been sent yet.
+            Err(Failure::Changed) => return self.bypass(client, Uncached::TooLarge).await,
+            Err(failure) => answer = Answer::failed(failure),
+        }
         self.instruments.hops.observe(answer.above.hops.into());
         match self.reply_with(&client, answer) {
             Ok(reply) => reply,

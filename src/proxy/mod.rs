@@ -21,6 +21,7 @@ mod relay;
 mod reply;
 mod report;
 mod route;
+mod slices;
 mod survey;
 mod waiter;
 mod wire;

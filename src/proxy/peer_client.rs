@@ -34,6 +34,7 @@ impl Proxy {
             needs: Vec::new(),
             has: held.map(|copy| copy.head.body_id),
             refresh: ask.refresh,
+            offset: ask.offset.try_into().ok(),
             zone: None,
             relay: None,
         };
@@ -71,6 +72,7 @@ fn decode(
             body: body_id,
             personal,
             excuse,
+            slices,
         } => {
             if let Some(copy) = held.filter(|copy| copy.head.body_id == body_id) {
                 body = copy.body.clone().into();
@@ -92,7 +94,9 @@ fn decode(
                 born,
             };
             let status = StatusCode::from_u16(status).ok()?;
-            let head = Arc::new(Head::new(&ask.headers, status, &parts.headers, provenance));
+            let head = Arc::new(
+                Head::new(&ask.headers, status, &parts.headers, provenance).sliced(slices),
+            );
             Content::Shared(Shared {
                 head,
                 body,

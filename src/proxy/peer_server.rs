@@ -63,6 +63,7 @@ impl Proxy {
         }
         let ask = Arc::new(Ask {
             refresh: query.refresh,
+            offset: query.offset.map_or(0, u64::from),
             ..self.ask(key, headers)
         });
 
@@ -182,6 +183,7 @@ impl Proxy {
                     body: head.body_id,
                     personal: shared.personal.keys().map(ToString::to_string).collect(),
                     excuse: shared.excuse,
+                    slices: head.slices,
                 };
                 let body = if asker_has == Some(head.body_id) {
                     Body::empty()

@@ -14,7 +14,7 @@ use super::report::{CACHE_STATUS, Detail, Failure, Report, Uncached};
 use crate::access_log::Visit;
 use crate::body::Body;
 use crate::metrics::Label;
-use crate::semantics::{self, Selection, Validators};
+use crate::semantics::{self, Selection, Slices, Validators};
 use crate::store::Head;
 
 /// A range further than this into a body that will not be stored is cheaper to ask for anew.
@@ -70,7 +70,7 @@ impl Proxy {
             above,
         } = answer;
         let wasteful = |status, validators: &Validators, body: &Body| {
-            let selection = select(client, status, validators, body);
+            let selection = select(client, status, validators, body.length());
             match (report.detail, selection) {
                 (Some(Detail::Uncached(reason)), Selection::Part(range))
                     if range.start > WORTH_SKIPPING =>
@@ -98,7 +98,7 @@ impl Proxy {
                 let validators = Validators::of(&parts.headers);
                 wasteful(parts.status, &validators, &body)?;
                 parts.headers.remove(CONTENT_LENGTH);
-                self.shape(client, parts.status, parts.headers, &validators, body)
+                self.shape(client, parts.status, parts.headers, &validators, body, None)
             }
             Content::Withheld(withheld) => return Err(Uncached::Response(withheld.refusal)),
             Content::Failed(failure) => Reply::failed(failure).response,
@@ -121,12 +121,20 @@ impl Proxy {
         let mut headers = head.headers.clone();
         headers.insert(AGE, head.age(now).as_secs().min(1 << 31).into());
         Reply::new(
-            self.shape(client, head.status, headers, &head.validators, body),
+            self.shape(
+                client,
+                head.status,
+                headers,
+                &head.validators,
+                body,
+                head.slices,
+            ),
             report,
         )
     }
 
-    /// Applies the client's conditions, range and method to a whole response.
+    /// Applies the client's conditions, range and method to a whole response. With `slices`, the
+    /// body holds just the bytes that are wanted already.
     fn shape(
         &self,
         client: &Client,
@@ -134,12 +142,14 @@ impl Proxy {
         mut headers: HeaderMap,
         validators: &Validators,
         mut body: Body,
+        slices: Option<Slices>,
     ) -> Response<Body> {
-        let content_range = |headers: &mut HeaderMap, part: &str, whole: &Body| {
-            let range = format!("bytes {part}/{}", whole.length().unwrap_or_default());
+        let length = slices.map(|slices| slices.length).or(body.length());
+        let content_range = |headers: &mut HeaderMap, part: &str| {
+            let range = format!("bytes {part}/{}", length.unwrap_or_default());
             headers.extend(HeaderValue::try_from(range).map(|range| (CONTENT_RANGE, range)));
         };
-        match select(client, status, validators, &body) {
+        match select(client, status, validators, length) {
             Selection::Whole => {}
             Selection::NotModified => {
                 status = StatusCode::NOT_MODIFIED;
@@ -148,12 +158,10 @@ impl Proxy {
             }
             Selection::Part(range) => {
                 status = StatusCode::PARTIAL_CONTENT;
-                content_range(
-                    &mut headers,
-                    &format!("{}-{}", range.start, range.end - 1),
-                    &body,
-                );
-                body = body.part(range);
+                content_range(&mut headers, &format!("{}-{}", range.start, range.end - 1));
+                if slices.is_none() {
+                    body = body.part(range);
+                }
             }
             Selection::Unsatisfiable => {
                 status = StatusCode::RANGE_NOT_SATISFIABLE;
@@ -162,13 +170,13 @@ impl Proxy {
                     .map(|date| (DATE, date))
                     .into_iter()
                     .collect();
-                content_range(&mut headers, "*", &body);
+                content_range(&mut headers, "*");
                 body = Body::empty();
             }
         }
         if client.is_head() {
             let has_length = !matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
-            if let Some(length) = body.length().filter(|_| has_length) {
+            if let Some(length) = length.filter(|_| has_length) {
                 headers.insert(CONTENT_LENGTH, length.into());
             }
             body = Body::empty();
@@ -226,12 +234,17 @@ impl Proxy {
     }
 }
 
-fn select(client: &Client, status: StatusCode, validators: &Validators, body: &Body) -> Selection {
+fn select(
+    client: &Client,
+    status: StatusCode,
+    validators: &Validators,
+    length: Option<u64>,
+) -> Selection {
     semantics::select(
         &client.parts.headers,
         status,
         validators,
-        body.length(),
+        length,
         client.is_head(),
     )
 }

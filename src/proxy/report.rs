@@ -56,6 +56,9 @@ label! {
         /// The origin gave its 503 to the request that led this one's flight.
         OriginUnavailable = "origin-unavailable",
         PeerTimeout = "peer-timeout",
+        /// A sliced response changed between two slices.
+        Changed = "origin-changed",
+        RangeIgnored = "range-ignored",
         NotCached = "only-if-cached",
         Loop = "loop",
         BadHost = "bad-host",
@@ -80,6 +83,11 @@ impl Failure {
                 "The origin server did not answer in time.",
             ),
             Self::PeerTimeout => (S::GATEWAY_TIMEOUT, "Another cache did not answer in time."),
+            Self::Changed => (
+                S::BAD_GATEWAY,
+                "The file changed while it was being fetched.",
+            ),
+            Self::RangeIgnored => (S::BAD_GATEWAY, "The origin server ignored a range."),
             Self::OriginBusy => (
                 S::SERVICE_UNAVAILABLE,
                 "Too many requests await the origin.",

@@ -137,7 +137,10 @@ impl Proxy {
         let copies = Key::from_peer(key).map(|key| self.store.copies(&key, now));
         let report = |copy: &Arc<crate::store::Stored>| CopyReport {
             status: copy.head.status.as_u16(),
-            bytes: copy.body.len() as u64,
+            bytes: copy
+                .head
+                .slices
+                .map_or(copy.body.len() as u64, |slices| slices.length),
             age: copy.head.age(now).as_secs(),
             ttl: copy.head.ttl(now),
         };

@@ -3,6 +3,7 @@
 //! not know, so a cluster can be upgraded one node at a time.
 
 use std::net::SocketAddr;
+use std::num::NonZero;
 use std::sync::Arc;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
@@ -12,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::ask::{Answer, Excuse, Withheld};
 use super::report::Failure;
 use super::route::{Rank, Route, Stop, Way};
-use crate::semantics::{Refusal, Terms};
+use crate::semantics::{Refusal, Slices, Terms};
 use crate::store::BodyId;
 use crate::store::marks::MarkId;
 
@@ -45,6 +46,8 @@ pub(super) struct ContentQuery {
     pub has: Option<BodyId>,
     #[serde(default, skip_serializing_if = "is_false")]
     pub refresh: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub offset: Option<NonZero<u64>>,
     /// The sender's zone.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub zone: Option<Arc<str>>,
@@ -131,6 +134,8 @@ pub(super) enum Kind {
         personal: Vec<String>,
         #[serde(default, skip_serializing_if = "Option::is_none")]
         excuse: Option<Excuse>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        slices: Option<Slices>,
     },
     Private {
         status: u16,

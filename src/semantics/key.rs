@@ -11,7 +11,8 @@ use super::syntax::number;
 
 const LONGEST_HOST: usize = 255;
 
-/// The text `scheme://authority/target`. Cheap to clone.
+/// The text `scheme://authority/target`, and for a part of that URL's response `#suffix`. Cheap to
+/// clone.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Key(Arc<str>);
 
@@ -114,7 +115,20 @@ impl Key {
 
     /// Authority and target: what a purge names, since it covers both schemes.
     pub fn schemeless(&self) -> &str {
-        &self.0[self.scheme().len() + "://".len()..]
+        &self.url()[self.scheme().len() + "://".len()..]
+    }
+
+    /// The text without its suffix. No target holds a `#`, which would begin a fragment.
+    pub fn url(&self) -> &str {
+        self.0.split_once('#').map_or(&self.0, |(url, _)| url)
+    }
+
+    pub(super) fn suffix(&self) -> Option<&str> {
+        Some(self.0.split_once('#')?.1)
+    }
+
+    pub(super) fn with_suffix(&self, suffix: &str) -> Self {
+        Self(format!("{}#{suffix}", self.url()).into())
     }
 
     pub fn authority(&self) -> &str {

@@ -2,8 +2,11 @@
 
 use std::ops::Range;
 
+use http::HeaderMap;
+use http::header::RANGE;
+
 use super::conditional::Selection;
-use super::syntax::{number, split_list, split_once};
+use super::syntax::{number, sole, split_list, split_once};
 
 /// A longer list is ignored, as 14.2 allows.
 const MOST_RANGES: usize = 64;
@@ -26,6 +29,15 @@ pub(super) fn select_range(field: &[u8], length: u64) -> Selection {
             (next.start <= part.end).then(|| part.start..part.end.max(next.end))
         })
         .map_or(Selection::Whole, Selection::Part)
+}
+
+/// Where a request's range begins, if that can be told without the length; otherwise 0.
+pub fn first_byte_wanted(request: &HeaderMap) -> u64 {
+    let first = || {
+        let (_, list) = split_once(sole(request, RANGE)?, b'=')?;
+        number(split_once(list, b'-')?.0)
+    };
+    first().unwrap_or(0)
 }
 
 fn parse(field: &[u8], length: u64) -> Option<Vec<Range<u64>>> {

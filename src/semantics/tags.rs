@@ -18,6 +18,15 @@ pub fn tags(response: &HeaderMap) -> Vec<String> {
     distinct(plain.chain(groups(response, "cache-groups")))
 }
 
+/// The fields from which [`tags`] reads.
+pub fn tag_fields(response: &HeaderMap) -> HeaderMap {
+    let is_tag = |name: &str| matches!(name, "surrogate-key" | "cache-tag" | "cache-groups");
+    let fields = response.iter().filter(|(name, _)| is_tag(name.as_str()));
+    fields
+        .map(|(name, value)| (name.clone(), value.clone()))
+        .collect()
+}
+
 /// The groups that a response invalidates. Only the answer to an unsafe request may, and only
 /// within its own origin (RFC 9875 3).
 pub fn invalidated_groups(response: &HeaderMap) -> Vec<String> {

@@ -78,6 +78,18 @@ impl Validators {
         same_version && self.codings == other.codings
     }
 
+    /// What `If-Range` may name it by. A date may not stand in for a weak tag (RFC 9110 13.1.5).
+    pub fn strong(&self) -> Option<&str> {
+        let validator = match &self.etag {
+            Some(etag) => self.strong_etag().and(Some(etag)),
+            None => self
+                .strong_date()
+                .and(self.last_modified.as_ref())
+                .map(|(_, text)| text),
+        };
+        validator?.to_str().ok()
+    }
+
     /// Whether a 304, sent in answer to [`Self::add_conditions`], is about this response
     /// (RFC 9111 4.3.4).
     ///

@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::marks::{Epoch, Marks, Tag, Verdict};
-use crate::semantics::{self, Key, Terms, Usability, Validators, Variant, Wants};
+use crate::semantics::{self, Key, Slice, Slices, Terms, Usability, Validators, Variant, Wants};
 
 /// Names one body as it left the origin, and outlives revalidation. Peers compare these rather
 /// than validators, which may be weak or absent.
@@ -35,6 +35,8 @@ pub(crate) struct Head {
     pub variant: Variant,
     pub validators: Validators,
     pub body_id: BodyId,
+    /// Set when its body is not with it, but in slices.
+    pub slices: Option<Slices>,
     terms: Terms,
     age: Duration,
     received: Instant,
@@ -65,6 +67,7 @@ impl Head {
                 .collect(),
             headers,
             body_id: provenance.body_id,
+            slices: None,
             terms: provenance.terms,
             age: provenance.age,
             received: provenance.received,
@@ -73,6 +76,11 @@ impl Head {
             distrusted: AtomicBool::new(false),
             expired_at: OnceLock::new(),
         }
+    }
+
+    #[must_use]
+    pub fn sliced(self, slices: Option<Slices>) -> Self {
+        Self { slices, ..self }
     }
 
     pub fn age(&self, now: Instant) -> Duration {
@@ -109,6 +117,8 @@ impl Head {
         if checked < epoch {
             match marks.verdict(key.schemeless(), &self.tags, checked) {
                 Verdict::Valid => {}
+                // Revalidating the URL's head decides whether its slices are still wanted.
+                Verdict::Soft if Slice::of(key).is_some() => {}
                 Verdict::Soft => drop(self.expired_at.set(self.age(now))),
                 Verdict::Revalidate => self.distrusted.store(true, Ordering::Relaxed),
                 Verdict::Hard => self.purged.store(true, Ordering::Relaxed),

@@ -13,6 +13,7 @@ mod metrics;
 mod proxying;
 mod schemes;
 mod sharing;
+mod slices;
 mod stale;
 mod trees;
 mod variants;

@@ -11,14 +11,14 @@ use http_body_util::BodyExt;
 use tokio::sync::oneshot;
 
 use super::spool::{Cut, Reader};
-use super::{Flight, Landing, Ticket};
+use super::{Boarded, Flight, Landing, Ticket};
 use crate::body::Body;
 use crate::metrics::Counted;
 use crate::proxy::Proxy;
-use crate::proxy::ask::{Answer, Ask, Content, Excuse, Withheld};
+use crate::proxy::ask::{Answer, Ask, Content, Excuse, Shared, Withheld};
 use crate::proxy::markers::Scope;
-use crate::proxy::report::{Detail, Failure, Uncached};
-use crate::proxy::route::Route;
+use crate::proxy::report::{Detail, Failure, Report, Uncached};
+use crate::proxy::route::{Rank, Route, Way};
 use crate::routing::Strategy;
 use crate::semantics::{self, Refusal, Usability};
 use crate::store::{Head, Stored};
@@ -49,12 +49,7 @@ impl Proxy {
         joinable: bool,
     ) -> impl Future<Output = Answer> + Send + use<> {
         let (first, answer) = oneshot::channel();
-        let flying = Flying {
-            proxy: Arc::clone(self),
-            flight: ticket.flight,
-            route,
-            _counted: Counted::new(&self.instruments.flights),
-        };
+        let flying = Flying::new(self, ticket.flight, route);
         tokio::spawn(flying.fly(ticket.reader, first, joinable));
         async {
             answer
@@ -62,9 +57,31 @@ impl Proxy {
                 .unwrap_or_else(|_| Answer::failed(Failure::OriginError))
         }
     }
+
+    /// Starts a root's flight for an answer that is already on its way from the origin.
+    pub(in crate::proxy) fn launch_with(self: &Arc<Self>, ask: &Arc<Ask>, shared: Shared) {
+        if let Boarded::First(ticket) =
+            self.flights
+                .board(ask, Rank::ROOT, self.marks.epoch(), |_| false)
+        {
+            ticket.flight.keep();
+            let flying = Flying::new(self, ticket.flight, Route::new(Rank::ROOT, Way::Origin));
+            let answer = Answer::new(Content::Shared(shared), Report::fetched(None));
+            tokio::spawn(flying.deliver(answer, None, ticket.reader, oneshot::channel().0));
+        }
+    }
 }
 
 impl Flying {
+    fn new(proxy: &Arc<Proxy>, flight: Arc<Flight>, route: Route) -> Self {
+        Self {
+            proxy: Arc::clone(proxy),
+            flight,
+            route,
+            _counted: Counted::new(&proxy.instruments.flights),
+        }
+    }
+
     async fn fly(mut self, reader: Reader, mut first: oneshot::Sender<Answer>, joinable: bool) {
         let (proxy, flight) = (Arc::clone(&self.proxy), Arc::clone(&self.flight));
         let (ask, now) = (&flight.ask, Instant::now());
@@ -84,7 +101,19 @@ impl Flying {
         };
 
         answer.report.forward = answer.report.forward.and(Some(forward));
+        self.deliver(answer, held, reader, first).await;
+    }
 
+    /// Gives `answer` to the first request and to the waiters, and stores it in place of `held`.
+    async fn deliver(
+        mut self,
+        mut answer: Answer,
+        held: Option<Arc<Stored>>,
+        reader: Reader,
+        first: oneshot::Sender<Answer>,
+    ) {
+        let (proxy, flight) = (Arc::clone(&self.proxy), Arc::clone(&self.flight));
+        let ask = &flight.ask;
         let Content::Shared(shared) = &mut answer.content else {
             self.land_empty(&answer, held.as_ref());
             let _ = first.send(answer);

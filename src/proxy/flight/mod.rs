@@ -112,6 +112,11 @@ impl Flights {
         self.budget.each
     }
 
+    /// Whether there is memory for fetches that nobody needs yet.
+    pub fn has_room(&self) -> bool {
+        self.budget.held.get() as u64 <= self.budget.total / 2
+    }
+
     /// Joins a flight that `suits` and whose rank allows it, or starts one that others may join.
     pub fn board(
         &self,

@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use http::header::{CONTENT_RANGE, RANGE};
+use http::header::RANGE;
 use http::{HeaderValue, StatusCode};
 use http_body::{Frame, SizeHint};
 
@@ -17,7 +17,7 @@ use crate::config::Links;
 use crate::proxy::Proxy;
 use crate::proxy::ask::{Ask, Content};
 use crate::proxy::route::{Route, Way};
-use crate::semantics::Validators;
+use crate::semantics::{self, Validators};
 use crate::store::Head;
 
 impl Proxy {
@@ -52,7 +52,12 @@ impl Proxy {
         same.then(|| again.body.part(offset..u64::MAX))
     }
 
-    async fn rest_from_origin(&self, ask: &Ask, head: &Head, offset: u64) -> Option<Body> {
+    pub(in crate::proxy) async fn rest_from_origin(
+        &self,
+        ask: &Ask,
+        head: &Head,
+        offset: u64,
+    ) -> Option<Body> {
         if head.status != StatusCode::OK || !head.validators.same_strong(&head.validators) {
             return None;
         }
@@ -66,11 +71,8 @@ impl Proxy {
         match parts.status {
             StatusCode::OK => Some(body.part(offset..u64::MAX)),
             StatusCode::PARTIAL_CONTENT => {
-                let range = parts.headers.get(CONTENT_RANGE)?.to_str().ok()?;
-                let (_, total) = range.rsplit_once('/')?;
-                let total: u64 = total.parse().ok()?;
-                let rest = format!("bytes {offset}-{}/{total}", total.checked_sub(1)?);
-                (range == rest).then(|| body.part(0..total.saturating_sub(offset)))
+                let (range, length) = semantics::content_range(&parts.headers)?;
+                (range == (offset..length)).then(|| body.part(0..length - offset))
             }
             _ => None,
         }

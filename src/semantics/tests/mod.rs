@@ -6,6 +6,7 @@ mod fields;
 mod freshness;
 mod key;
 mod properties;
+mod slice;
 mod storable;
 mod validators;
 mod vary;

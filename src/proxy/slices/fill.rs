@@ -1,0 +1,122 @@
+//! At a root: cutting a large response into slices, and fetching one.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use http::header::{ACCEPT_RANGES, CONTENT_RANGE};
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
+
+use crate::body::Body;
+use crate::proxy::Proxy;
+use crate::proxy::ask::{Ask, Content, Shared};
+use crate::proxy::fill::Fetched;
+use crate::proxy::report::Failure;
+use crate::semantics::{self, Fit, SLICE, Slice, Slices, Terms};
+use crate::store::marks::Epoch;
+use crate::store::{BodyId, Head, Provenance};
+
+/// A response that has begun to arrive is kept whole up to here: hanging up on it wastes what the
+/// origin has already put in its socket, which can be a few MiB.
+const WORTH_SLICING: u64 = 4 * SLICE;
+const FOR_EVER: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+
+impl Proxy {
+    /// How to slice a whole response, if it is large and its origin allows it.
+    pub(in crate::proxy) fn slices_of(&self, response: &Response<Body>) -> Option<Slices> {
+        let least = WORTH_SLICING.min(self.flights.largest_body()).max(SLICE);
+        let length = response.body().length().filter(|&length| length > least)?;
+        Slices::of_whole(response.headers(), length).filter(|_| response.status() == StatusCode::OK)
+    }
+
+    /// Learns the head of a cold URL from the slice that a client's range begins in. `None` if
+    /// that is the first, or the origin's answer is of no use.
+    pub(in crate::proxy) async fn fetch_head_by_range(
+        &self,
+        ask: &Ask,
+    ) -> Result<Option<Fetched>, Failure> {
+        let index = ask.offset / SLICE;
+        if index == 0 {
+            return Ok(None);
+        }
+        let mut request = self.origin_request(ask)?;
+        semantics::request_slice(request.headers_mut(), index);
+        let mut response = self.send_to_origin(request).await?;
+        Ok(match response.status() {
+            StatusCode::PARTIAL_CONTENT => {
+                Slices::of_part(response.headers(), index).map(|slices| {
+                    *response.status_mut() = StatusCode::OK;
+                    let headers = response.headers_mut();
+                    // These describe the part, and the head is the whole's.
+                    for name in [CONTENT_RANGE.as_str(), "content-digest", "content-md5"] {
+                        headers.remove(name);
+                    }
+                    headers.insert(ACCEPT_RANGES, HeaderValue::from_static("bytes"));
+                    Fetched {
+                        status: StatusCode::PARTIAL_CONTENT,
+                        slices: Some(slices),
+                        ..Fetched::whole(response)
+                    }
+                })
+            }
+            StatusCode::RANGE_NOT_SATISFIABLE => None,
+            _ => Some(Fetched::whole(response)),
+        })
+    }
+
+    /// Takes the slice that came with `head` off `body`, and hangs up on the rest.
+    pub(in crate::proxy) fn keep_seed(
+        self: &Arc<Self>,
+        ask: &Ask,
+        head: &Head,
+        body: Body,
+        born: Epoch,
+    ) {
+        if let Some(seed) = head
+            .slices
+            .and_then(|slices| self.ask_slice(ask, head, slices.seed))
+            && let Some(slice) = Slice::of(&seed.key)
+        {
+            let shared = slice_of(&seed, slice, &head.headers, body, born);
+            self.launch_with(&Arc::new(seed), shared);
+        }
+    }
+
+    pub(in crate::proxy) async fn fetch_slice(
+        &self,
+        ask: &Ask,
+        slice: Slice<'_>,
+    ) -> Result<(StatusCode, Content), Failure> {
+        let born = self.marks.epoch();
+        let mut request = self.origin_request(ask)?;
+        slice.add_range(request.headers_mut());
+        let (parts, body) = self.send_to_origin(request).await?.into_parts();
+        let content = match slice.fit(parts.status, &parts.headers) {
+            Fit::Exact => Content::Shared(slice_of(ask, slice, &parts.headers, body, born)),
+            Fit::Changed => Content::Failed(Failure::Changed),
+            Fit::RangeIgnored => Content::Failed(Failure::RangeIgnored),
+            Fit::Error => {
+                Content::Failed(Failure::of_status(parts.status).unwrap_or(Failure::OriginError))
+            }
+        };
+        Ok((parts.status, content))
+    }
+}
+
+/// The head has settled who may see these bytes, and for how long. A slice keeps only its tags.
+fn slice_of(ask: &Ask, slice: Slice<'_>, response: &HeaderMap, body: Body, born: Epoch) -> Shared {
+    let provenance = Provenance {
+        terms: Terms {
+            lifetime: FOR_EVER,
+            authorized: true,
+            ..Terms::default()
+        },
+        body_id: BodyId(rand::random()),
+        age: Duration::ZERO,
+        received: Instant::now(),
+        born,
+    };
+    let tags = semantics::tag_fields(response);
+    let head = Head::new(&ask.headers, StatusCode::PARTIAL_CONTENT, &tags, provenance);
+    let bytes = slice.bytes();
+    Shared::new(Arc::new(head), body.part(0..bytes.end - bytes.start))
+}

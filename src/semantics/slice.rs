@@ -1,0 +1,142 @@
+//! Slices: the parts in which a large response is fetched, stored and routed.
+//!
+//! A slice's key holds the response's length and strong validator, so slices of two versions never
+//! meet (RFC 9111 3.4), and a slice never goes stale: the URL's own copy says which version is current.
+
+use std::ops::Range;
+
+use http::header::{ACCEPT_RANGES, CONTENT_RANGE, ETAG, IF_RANGE, RANGE};
+use http::{HeaderMap, HeaderValue, StatusCode};
+use serde::{Deserialize, Serialize};
+
+use super::syntax::{number, sole, split_once};
+use super::{Key, Validators, has_token};
+
+/// Part of the peer protocol and of the disk format.
+pub const SLICE: u64 = 2 * 1024 * 1024;
+
+/// How a response that has no body of its own is sliced.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Slices {
+    pub length: u64,
+    /// The slice that came with the head. It shares the URL's tree, whose root already has it.
+    pub seed: u64,
+}
+
+impl Slices {
+    /// For a 200 of `length` bytes whose origin offers ranges of it.
+    pub fn of_whole(response: &HeaderMap, length: u64) -> Option<Self> {
+        let sliceable = has_token(response, ACCEPT_RANGES, "bytes")
+            && Validators::of(response).strong().is_some();
+        sliceable.then_some(Self { length, seed: 0 })
+    }
+
+    /// For a 206 that holds exactly the slice `index`.
+    pub fn of_part(response: &HeaderMap, index: u64) -> Option<Self> {
+        let (range, length) = content_range(response)?;
+        let sliceable =
+            range == bytes_of(index, length) && Validators::of(response).strong().is_some();
+        sliceable.then_some(Self {
+            length,
+            seed: index,
+        })
+    }
+
+    /// The key of one slice of `url`.
+    pub fn key(self, url: &Key, validators: &Validators, index: u64) -> Option<Key> {
+        let tree = if index == self.seed { "url" } else { "own" };
+        Some(url.with_suffix(&format!(
+            "{tree}/{index}/{}/{}",
+            self.length,
+            validators.strong()?
+        )))
+    }
+}
+
+/// One slice, as its key describes it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Slice<'a> {
+    pub shares_the_urls_tree: bool,
+    index: u64,
+    length: u64,
+    validator: &'a str,
+}
+
+/// What an origin's answer to [`Slice::add_range`] turned out to be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fit {
+    Exact,
+    /// The version that was sliced is gone.
+    Changed,
+    /// The right version, but not the bytes that were asked for.
+    RangeIgnored,
+    Error,
+}
+
+impl<'a> Slice<'a> {
+    pub fn of(key: &'a Key) -> Option<Self> {
+        let mut parts = key.suffix()?.splitn(4, '/');
+        Some(Self {
+            shares_the_urls_tree: parts.next()? == "url",
+            index: parts.next()?.parse().ok()?,
+            length: parts.next()?.parse().ok()?,
+            validator: parts.next()?,
+        })
+    }
+
+    /// Its bytes within the whole.
+    pub fn bytes(self) -> Range<u64> {
+        bytes_of(self.index, self.length)
+    }
+
+    pub fn add_range(self, request: &mut HeaderMap) {
+        request_bytes(request, self.bytes());
+        request.extend(HeaderValue::from_str(self.validator).map(|value| (IF_RANGE, value)));
+    }
+
+    /// `If-Range` alone is not relied on: some origins ignore it.
+    pub fn fit(self, status: StatusCode, response: &HeaderMap) -> Fit {
+        let theirs = Validators::of(response);
+        let same = theirs.has_strong(self.validator.as_bytes());
+        // A 206 may leave out the date that If-Range named, but not the tag (RFC 9110 15.3.7).
+        let unstated =
+            !theirs.any() && !self.validator.starts_with('"') && !response.contains_key(ETAG);
+        match (status.as_u16(), content_range(response)) {
+            (206, Some((range, length))) if (same || unstated) && length == self.length => {
+                if range == self.bytes() {
+                    Fit::Exact
+                } else {
+                    Fit::RangeIgnored
+                }
+            }
+            (200, _) if same => Fit::RangeIgnored,
+            (200 | 206 | 301 | 308 | 404 | 410 | 412 | 416, _) => Fit::Changed,
+            _ => Fit::Error,
+        }
+    }
+}
+
+/// Makes a request ask for slice `index` of a response whose length is not known yet.
+pub fn request_slice(request: &mut HeaderMap, index: u64) {
+    request_bytes(request, bytes_of(index, u64::MAX));
+}
+
+fn request_bytes(request: &mut HeaderMap, bytes: Range<u64>) {
+    let range = format!("bytes={}-{}", bytes.start, bytes.end.saturating_sub(1));
+    request.extend(HeaderValue::try_from(range).map(|range| (RANGE, range)));
+}
+
+fn bytes_of(index: u64, length: u64) -> Range<u64> {
+    let start = index.saturating_mul(SLICE).min(length);
+    start..start.saturating_add(SLICE).min(length)
+}
+
+/// The bytes that a 206 holds, and the length of the whole.
+pub fn content_range(response: &HeaderMap) -> Option<(Range<u64>, u64)> {
+    let (unit, rest) = split_once(sole(response, CONTENT_RANGE)?, b' ')?;
+    let (range, length) = split_once(rest, b'/')?;
+    let (first, last) = split_once(range, b'-')?;
+    let (first, last, length) = (number(first)?, number(last)?, number(length)?);
+    let valid = unit.eq_ignore_ascii_case(b"bytes") && first <= last && last < length;
+    valid.then(|| (first..last + 1, length))
+}

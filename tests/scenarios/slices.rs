@@ -1,0 +1,251 @@
+//! Large files: fetched, stored and routed in slices.
+
+use std::sync::{Arc, LazyLock, Mutex};
+
+use bytes::Bytes;
+use serde_json::json;
+
+use crate::support::client::{at_once, call, get};
+use crate::support::cluster::Cluster;
+use crate::support::origin::{Origin, Reply, Seen, reply};
+use crate::support::pattern;
+
+const SLICE: usize = 2 << 20;
+const SIZE: usize = 5 * SLICE + 1000;
+const PUBLIC: [&str; 3] = [
+    "cache-control: max-age=600",
+    "accept-ranges: bytes",
+    "surrogate-key: films",
+];
+
+static VERSIONS: LazyLock<[Bytes; 2]> =
+    LazyLock::new(|| ["old", "new"].map(|seed| pattern(seed, SIZE)));
+
+/// Answers as a file server does.
+fn file(seen: &Seen, body: &Bytes, etag: &str, headers: &[&str]) -> Reply {
+    let tagged = format!("etag: {etag}");
+    let headers = [headers, &[&tagged]].concat();
+    if seen.header("if-none-match") == Some(etag) {
+        return reply(304, &headers, "");
+    }
+    let range = seen
+        .header("range")
+        .filter(|_| seen.header("if-range").is_none_or(|tag| tag == etag));
+    let Some((first, last)) = range.and_then(|range| range["bytes=".len()..].split_once('-'))
+    else {
+        return reply(200, &headers, body.clone());
+    };
+    let first: usize = first.parse().unwrap();
+    let last = last.parse().unwrap_or(usize::MAX).min(body.len() - 1);
+    if first > last {
+        return reply(416, &headers, "");
+    }
+    let range = format!("content-range: bytes {first}-{last}/{}", body.len());
+    reply(
+        206,
+        &[&headers[..], &[&range]].concat(),
+        body.slice(first..=last),
+    )
+}
+
+/// A file server, and the index in `VERSIONS` that it serves.
+async fn file_server(headers: &'static [&str]) -> (Origin, Arc<Mutex<usize>>) {
+    let version = Arc::new(Mutex::new(0));
+    let current = Arc::clone(&version);
+    let origin = Origin::start(move |seen| {
+        let version = *current.lock().unwrap();
+        async move {
+            file(
+                &seen,
+                &VERSIONS[version],
+                &format!("\"v{version}\""),
+                headers,
+            )
+        }
+    });
+    (origin.await, version)
+}
+
+fn ranges(origin: &Origin) -> Vec<String> {
+    let seen = origin.seen();
+    let mut ranges: Vec<_> = seen
+        .iter()
+        .map(|seen| seen.header("range").unwrap_or("all").to_owned())
+        .collect();
+    ranges.sort();
+    ranges
+}
+
+fn range_of(slice: usize) -> String {
+    format!(
+        "bytes={}-{}",
+        slice * SLICE,
+        ((slice + 1) * SLICE).min(SIZE) - 1
+    )
+}
+
+#[tokio::test]
+async fn a_file_that_every_node_downloads_costs_one_fetch_a_slice() {
+    let (origin, _) = file_server(&PUBLIC).await;
+    let cluster = Cluster::start(&origin, 3, &[]).await;
+
+    let answers = at_once((0..3).map(|node| get(cluster.at(node), "/film"))).await;
+
+    assert!(
+        answers
+            .iter()
+            .all(|answer| answer.status == 200 && answer.body == VERSIONS[0])
+    );
+    let mut expected: Vec<_> = (1..6).map(range_of).chain(["all".into()]).collect();
+    expected.sort();
+    assert_eq!(ranges(&origin), expected);
+    assert!(
+        origin.seen()[1..]
+            .iter()
+            .all(|seen| seen.header("if-range") == Some("\"v0\""))
+    );
+    let head = call("HEAD", cluster.at(1), "/film").await;
+    assert_eq!(head.header("content-length"), Some(&*SIZE.to_string()));
+}
+
+#[tokio::test]
+async fn a_range_fetches_only_the_slices_that_it_touches() {
+    let (origin, _) = file_server(&PUBLIC).await;
+    let cluster = Cluster::start(&origin, 3, &[]).await;
+    let part = async |node, first: usize, last: usize| {
+        let answer = get(cluster.at(node), "/film")
+            .with(&format!("range: bytes={first}-{last}"))
+            .await;
+        assert_eq!(answer.status, 206);
+        assert_eq!(
+            answer.header("content-range"),
+            Some(&*format!("bytes {first}-{last}/{SIZE}"))
+        );
+        assert!(answer.body == VERSIONS[0][first..=last]);
+    };
+
+    part(0, 2 * SLICE + 50, 2 * SLICE + 149).await;
+    assert_eq!(ranges(&origin), [range_of(2)]);
+    part(1, 3 * SLICE - 1, 3 * SLICE).await;
+    assert_eq!(ranges(&origin), [range_of(2), range_of(3)]);
+
+    let beyond = get(cluster.at(2), "/film")
+        .with(&format!("range: bytes={SIZE}-"))
+        .await;
+    assert_eq!((beyond.status, origin.fetches()), (416, 2));
+    let suffix = get(cluster.at(2), "/film").with("range: bytes=-10").await;
+    assert_eq!(suffix.body, VERSIONS[0][SIZE - 10..]);
+}
+
+#[tokio::test]
+async fn a_change_between_slices_breaks_the_transfer_and_a_retry_succeeds() {
+    let (origin, version) = file_server(&PUBLIC).await;
+    let cluster = Cluster::start(&origin, 3, &[]).await;
+    get(cluster.at(0), "/film")
+        .with("range: bytes=0-2097151")
+        .await;
+    *version.lock().unwrap() = 1;
+
+    let mut answer = get(cluster.at(1), "/film").open().await;
+
+    let begun = answer.read(1000).await;
+    assert!(VERSIONS[0].starts_with(&begun));
+    assert!(answer.rest().await.is_err());
+    assert!(get(cluster.at(1), "/film").await.body == VERSIONS[1]);
+}
+
+#[tokio::test]
+async fn a_change_that_shows_before_the_first_byte_costs_the_client_nothing() {
+    let (origin, version) = file_server(&PUBLIC).await;
+    let cluster = Cluster::start(&origin, 3, &[]).await;
+    get(cluster.at(0), "/film").with("range: bytes=0-9").await;
+    *version.lock().unwrap() = 1;
+
+    let answer = get(cluster.at(1), "/film")
+        .with("range: bytes=5000000-5000099")
+        .await;
+
+    assert_eq!(answer.body, VERSIONS[1][5_000_000..5_000_100]);
+    assert_eq!(answer.header("etag"), Some("\"v1\""));
+}
+
+#[tokio::test]
+async fn a_hard_purge_removes_every_slice_and_a_soft_one_costs_a_revalidation() {
+    let (origin, _) = file_server(&PUBLIC).await;
+    let cluster = Cluster::start(&origin, 3, &[]).await;
+    let url = format!("{}/film", origin.url());
+    get(cluster.at(0), "/film").await;
+
+    for (purge, cost) in [
+        (json!({"url": url}), 6),
+        (json!({"tag": "films"}), 6),
+        (json!({"url": url, "soft": true}), 1),
+    ] {
+        let before = origin.fetches();
+        assert_eq!(cluster.purge(1, purge.clone()).await.status, 200);
+        assert!(get(cluster.at(2), "/film").await.body == VERSIONS[0]);
+        assert_eq!(origin.fetches() - before, cost, "{purge}");
+    }
+}
+
+#[tokio::test]
+async fn a_file_may_be_larger_than_any_nodes_memory() {
+    let (origin, _) = file_server(&PUBLIC).await;
+    let cluster = Cluster::start(&origin, 3, &["memory.limit=8MiB"]).await;
+
+    assert!(get(cluster.at(0), "/film").await.body == VERSIONS[0]);
+
+    assert!(
+        cluster
+            .each("treering_store_bytes")
+            .await
+            .iter()
+            .all(|&bytes| bytes <= 8 << 20)
+    );
+    assert!(cluster.total("treering_store_bytes").await >= SLICE);
+}
+
+#[tokio::test]
+async fn a_private_file_is_never_sliced() {
+    let (origin, _) = file_server(&["cache-control: private", "accept-ranges: bytes"]).await;
+    let cluster = Cluster::start(&origin, 3, &[]).await;
+
+    assert!(get(cluster.at(0), "/film").await.body == VERSIONS[0]);
+    assert_eq!(ranges(&origin), ["all"]);
+    let part = get(cluster.at(1), "/other")
+        .with("range: bytes=5000000-5000099")
+        .await;
+
+    assert_eq!(
+        (part.status, &part.body[..]),
+        (206, &VERSIONS[0][5_000_000..5_000_100])
+    );
+    assert_eq!(cluster.total("treering_store_objects").await, 0);
+}
+
+#[tokio::test]
+async fn origins_without_ranges_or_a_strong_validator_still_work() {
+    let origin = Origin::start(async |seen| match &*seen.target {
+        "/weak" => file(&seen, &VERSIONS[0], "W/\"v\"", &PUBLIC),
+        "/no-ranges" => reply(
+            200,
+            &["cache-control: max-age=600", "etag: \"v\""],
+            VERSIONS[0].clone(),
+        ),
+        _ => reply(
+            200,
+            &[&PUBLIC[..], &["etag: \"v\""]].concat(),
+            VERSIONS[0].clone(),
+        ),
+    })
+    .await;
+    let cluster = Cluster::start(&origin, 3, &[]).await;
+
+    for path in ["/weak", "/no-ranges", "/offers-ranges-and-ignores-them"] {
+        let part = get(cluster.at(0), path)
+            .with("range: bytes=5000000-5000099")
+            .await;
+        assert_eq!(part.body, VERSIONS[0][5_000_000..5_000_100], "{path}");
+        assert!(get(cluster.at(1), path).await.body == VERSIONS[0], "{path}");
+    }
+}
