@@ -24,9 +24,19 @@ def cargo(*words: str, folder: Path) -> None:
     subprocess.run(["cargo", *words, "--quiet", f"--target-dir={TARGET}"], cwd=folder, check=True)
 
 
+def compile_afresh(*words: str, folder: Path) -> None:
+    """In a shared target folder, cargo takes one copy of the source for another of the same age."""
+    clean = ("clean", "--package=treering")
+    cargo(*clean, folder=REPOSITORY)
+    try:
+        cargo(*words, "--locked", "--config=build.incremental=false", folder=folder)
+    finally:
+        cargo(*clean, folder=REPOSITORY)
+
+
 def install_and_try(what: str, source: list[str], root: Path) -> None:
     root.mkdir()
-    cargo("install", "--locked", *source, "--debug", f"--root={root}", folder=root)
+    compile_afresh("install", *source, "--debug", f"--root={root}", folder=root)
     with demo(str(root / "bin/treering"), root) as port:
         require(fetch(port, "/small/hello")[0].status == 200, f"installed {what}, the demo serves")
 
@@ -50,7 +60,7 @@ def check_image_context(context: Path) -> None:
     lines = (REPOSITORY / "docker/Dockerfile").read_text().splitlines()
     [build] = [shlex.split(line)[1:] for line in lines if line.startswith("RUN ")]
     require(build == ["cargo", "build", "--locked", "--release"], "the image builds as CI does")
-    cargo("check", "--locked", folder=context)
+    compile_afresh("check", folder=context)
     print("ok: the image's build context compiles")
 
 
