@@ -69,7 +69,7 @@ fn replay_repeats_the_requests_of_either_format() {
         node.process.finish().success();
 
         let second = Server::origin();
-        run(treering(&[
+        run(&mut treering(&[
             "replay",
             path.to_str().unwrap(),
             "--target",
