@@ -11,6 +11,7 @@ mod access_log;
 mod admin;
 mod body;
 mod cluster;
+mod compress;
 mod config;
 mod metrics;
 mod node;

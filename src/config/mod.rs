@@ -4,6 +4,7 @@
 //! makes its key known to the file, the environment, `--set` and the spelling suggestions.
 
 mod builder;
+mod compression;
 mod error;
 mod file;
 mod names;

@@ -11,6 +11,7 @@ use http::uri::Authority;
 use ipnet::IpNet;
 
 use super::Named;
+use super::compression::Compression;
 use super::reader::Reader;
 use super::secret::{Secret, SecretKind};
 use super::value::{
@@ -36,6 +37,7 @@ pub struct Config {
     pub(crate) routing: Routing,
     pub(crate) multihash: Multihash,
     pub(crate) cache: Cache,
+    pub(crate) compression: Compression,
     pub(crate) purge: Purge,
     pub(crate) memory: Memory,
     pub(crate) timeouts: Timeouts,
@@ -58,6 +60,7 @@ impl Config {
             routing: Routing::read(r),
             multihash: Multihash::read(r),
             cache: Cache::read(r),
+            compression: Compression::read(r),
             purge: Purge::read(r),
             memory: Memory::read(r),
             timeouts: Timeouts::read(r),

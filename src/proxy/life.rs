@@ -19,6 +19,7 @@ use hyper::body::Incoming;
 use super::Proxy;
 use super::ask::{self, Answer, Ask};
 use super::client::Client;
+use super::compression::Form;
 use super::flight::{Boarded, Flight, Ticket};
 use super::markers::Scope;
 use super::reply::Reply;
@@ -72,13 +73,18 @@ impl Proxy {
         {
             return None;
         }
+        let form = self.form_for(client, head, Some(copy.body.len() as u64));
+        let body = match form {
+            Form::Compressed(how) => self.compressed_copy(&client.key, head, how, now)?,
+            Form::Only | Form::Plain => copy.body.clone(),
+        };
         copy.count_hit();
         self.meter(&client.key, &copy, now);
         let report = Report {
             ttl: Some(head.ttl(now)),
             ..Report::default()
         };
-        Some(self.reply_from(client, head, copy.body.clone().into(), report, now))
+        Some(self.reply_from(client, head, (form, body.into()), report, now))
     }
 
     async fn miss(self: &Arc<Self>, mut client: Client) -> Reply {
@@ -103,7 +109,7 @@ impl Proxy {
             Err(failure) => answer = Answer::failed(failure),
         }
         self.instruments.hops.observe(answer.above.hops.into());
-        match self.reply_with(&client, answer) {
+        match self.reply_with(&client, &ask, answer) {
             Ok(reply) => reply,
             Err(reason) => self.bypass(client, reason).await,
         }

@@ -4,6 +4,7 @@ mod ask;
 mod bypass;
 mod client;
 mod climb;
+mod compression;
 mod explain;
 mod fill;
 mod flight;
@@ -33,6 +34,7 @@ use ipnet::IpNet;
 use tokio_util::task::TaskTracker;
 use xxhash_rust::xxh3::xxh3_64;
 
+use self::compression::Compressor;
 use self::flight::{Budget, Flights};
 use self::hottest::Hottest;
 use self::instruments::Instruments;
@@ -78,6 +80,7 @@ pub(crate) struct Proxy {
     replication: Replication,
     markers: Markers,
     flights: Flights,
+    compressor: Compressor,
     tunnels: TaskTracker,
     instruments: Instruments,
     hottest: Hottest,
@@ -153,6 +156,7 @@ impl Proxy {
                 total: shares.flights,
                 held: registry.gauge("flight_bytes", "Body bytes held by fetches under way."),
             }),
+            compressor: Compressor::new(config, registry),
             tunnels,
             instruments: Instruments::new(registry, routing.degree),
             hottest: Hottest::new(),

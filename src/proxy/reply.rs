@@ -1,5 +1,6 @@
 //! Turning an answer into what one client asked for: a 304, a range, a head, or all of it.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -8,8 +9,9 @@ use http::header::{LOCATION, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use super::Proxy;
-use super::ask::{Above, Answer, Content};
+use super::ask::{Above, Answer, Ask, Content};
 use super::client::Client;
+use super::compression::Form;
 use super::report::{CACHE_STATUS, Detail, Failure, Report, Uncached};
 use crate::access_log::Visit;
 use crate::body::Body;
@@ -63,7 +65,12 @@ pub(super) fn own_response(status: StatusCode, kind: &'static str, text: String)
 
 impl Proxy {
     /// Fails, with the reason, where the client is better served by the origin itself.
-    pub(super) fn reply_with(&self, client: &Client, answer: Answer) -> Result<Reply, Uncached> {
+    pub(super) fn reply_with(
+        self: &Arc<Self>,
+        client: &Client,
+        ask: &Ask,
+        answer: Answer,
+    ) -> Result<Reply, Uncached> {
         let Answer {
             content,
             mut report,
@@ -85,9 +92,8 @@ impl Proxy {
                 let (head, now) = (&shared.head, Instant::now());
                 wasteful(head.status, &head.validators, &shared.body)?;
                 report.ttl = Some(head.ttl(now));
-                let mut response = self
-                    .reply_from(client, head, shared.body, report, now)
-                    .response;
+                let body = self.reform(client, ask, head, shared.body);
+                let mut response = self.reply_from(client, head, body, report, now).response;
                 for (name, value) in &shared.personal {
                     response.headers_mut().append(name, value.clone());
                 }
@@ -114,11 +120,12 @@ impl Proxy {
         &self,
         client: &Client,
         head: &Head,
-        body: Body,
+        (form, body): (Form, Body),
         report: Report,
         now: Instant,
     ) -> Reply {
         let mut headers = head.headers.clone();
+        form.describe(&mut headers);
         headers.insert(AGE, head.age(now).as_secs().min(1 << 31).into());
         Reply::new(
             self.shape(

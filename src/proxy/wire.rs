@@ -199,3 +199,6 @@ pub(super) fn take<T: DeserializeOwned>(headers: &mut HeaderMap) -> Option<T> {
 fn is_false(flag: &bool) -> bool {
     !flag
 }
+
+#[cfg(test)]
+mod tests;

@@ -123,7 +123,7 @@ impl Key {
         self.0.split_once('#').map_or(&self.0, |(url, _)| url)
     }
 
-    pub(super) fn suffix(&self) -> Option<&str> {
+    pub fn suffix(&self) -> Option<&str> {
         Some(self.0.split_once('#')?.1)
     }
 

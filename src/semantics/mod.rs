@@ -3,6 +3,7 @@
 //! A response is judged once, as it arrives: [`assess`] gives its [`Terms`], and [`Variant`] and
 //! [`Validators`] keep what later requests are compared with. So a hit parses no stored field.
 
+mod compression;
 mod conditional;
 mod date;
 mod directives;
@@ -24,6 +25,7 @@ mod validators;
 mod vary;
 mod wants;
 
+pub use compression::{Compression, is_compressible, vary_by_encoding};
 pub use conditional::{Selection, needs_origin, not_modified_fields, select, strip_conditions};
 pub use fields::{cdn_loop_has, has_token, strip_hop_by_hop};
 pub use key::{Key, names_a_node};

@@ -77,7 +77,8 @@ impl<'a> Slice<'a> {
     pub fn of(key: &'a Key) -> Option<Self> {
         let mut parts = key.suffix()?.splitn(4, '/');
         Some(Self {
-            shares_the_urls_tree: parts.next()? == "url",
+            shares_the_urls_tree: parts.next().filter(|tree| ["url", "own"].contains(tree))?
+                == "url",
             index: parts.next()?.parse().ok()?,
             length: parts.next()?.parse().ok()?,
             validator: parts.next()?,

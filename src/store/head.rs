@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::marks::{Epoch, Marks, Tag, Verdict};
-use crate::semantics::{self, Key, Slice, Slices, Terms, Usability, Validators, Variant, Wants};
+use crate::semantics::{self, Key, Slices, Terms, Usability, Validators, Variant, Wants};
 
 /// Names one body as it left the origin, and outlives revalidation. Peers compare these rather
 /// than validators, which may be weak or absent.
@@ -37,6 +37,7 @@ pub(crate) struct Head {
     pub body_id: BodyId,
     /// Set when its body is not with it, but in slices.
     pub slices: Option<Slices>,
+    pub is_compressible: bool,
     terms: Terms,
     age: Duration,
     received: Instant,
@@ -59,6 +60,7 @@ impl Head {
         let headers = compact(headers);
         Self {
             status,
+            is_compressible: semantics::is_compressible(status, &headers),
             variant: Variant::of(request, &headers),
             validators: Validators::of(&headers),
             tags: semantics::tags(&headers)
@@ -76,6 +78,29 @@ impl Head {
             distrusted: AtomicBool::new(false),
             expired_at: OnceLock::new(),
         }
+    }
+
+    /// For a slice or a compressed form of `response`. Its key names the very bytes, so it stays
+    /// fresh; the URL's own head settles who may see them. It keeps only the tags, for purges.
+    pub fn of_part(response: &HeaderMap, body_id: BodyId, born: Epoch, now: Instant) -> Self {
+        let provenance = Provenance {
+            terms: Terms {
+                lifetime: Duration::from_secs(1 << 31),
+                authorized: true,
+                ..Terms::default()
+            },
+            body_id,
+            age: Duration::ZERO,
+            received: now,
+            born,
+        };
+        let tags = semantics::tag_fields(response);
+        Self::new(
+            &HeaderMap::new(),
+            StatusCode::PARTIAL_CONTENT,
+            &tags,
+            provenance,
+        )
     }
 
     #[must_use]
@@ -117,8 +142,8 @@ impl Head {
         if checked < epoch {
             match marks.verdict(key.schemeless(), &self.tags, checked) {
                 Verdict::Valid => {}
-                // Revalidating the URL's head decides whether its slices are still wanted.
-                Verdict::Soft if Slice::of(key).is_some() => {}
+                // Revalidating the URL's head decides whether its parts are still wanted.
+                Verdict::Soft if key.suffix().is_some() => {}
                 Verdict::Soft => drop(self.expired_at.set(self.age(now))),
                 Verdict::Revalidate => self.distrusted.store(true, Ordering::Relaxed),
                 Verdict::Hard => self.purged.store(true, Ordering::Relaxed),

@@ -8,6 +8,7 @@ mod support;
 mod access_log;
 mod admin;
 mod bodies;
+mod compression;
 mod freshness;
 mod metrics;
 mod proxying;

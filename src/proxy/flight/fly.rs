@@ -58,17 +58,28 @@ impl Proxy {
         }
     }
 
-    /// Starts a root's flight for an answer that is already on its way from the origin.
-    pub(in crate::proxy) fn launch_with(self: &Arc<Self>, ask: &Arc<Ask>, shared: Shared) {
-        if let Boarded::First(ticket) =
-            self.flights
-                .board(ask, Rank::ROOT, self.marks.epoch(), |_| false)
-        {
-            ticket.flight.keep();
-            let flying = Flying::new(self, ticket.flight, Route::new(Rank::ROOT, Way::Origin));
-            let answer = Answer::new(Content::Shared(shared), Report::fetched(None));
-            tokio::spawn(flying.deliver(answer, None, ticket.reader, oneshot::channel().0));
-        }
+    /// Stores and shares a body that needs no fetch: `make` gives it, unless a flight has it already.
+    pub(in crate::proxy) fn share(
+        self: &Arc<Self>,
+        ask: &Arc<Ask>,
+        rank: Rank,
+        make: impl FnOnce() -> Shared,
+    ) -> Body {
+        // Its key names the very bytes, so any flight for it will do.
+        let ticket = match self.flights.board(ask, rank, self.marks.epoch(), |_| true) {
+            Boarded::Waiter { ticket, .. } => return Body::stream(ticket.reader),
+            Boarded::First(ticket) => ticket,
+        };
+        let own_reader = ticket
+            .flight
+            .spool
+            .reader()
+            .expect("nothing is written yet");
+        ticket.flight.keep();
+        let flying = Flying::new(self, ticket.flight, Route::new(rank, Way::Origin));
+        let answer = Answer::new(Content::Shared(make()), Report::fetched(None));
+        tokio::spawn(flying.deliver(answer, None, ticket.reader, oneshot::channel().0));
+        Body::stream(own_reader)
     }
 }
 

@@ -1,7 +1,7 @@
 //! At a root: cutting a large response into slices, and fetching one.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use http::header::{ACCEPT_RANGES, CONTENT_RANGE};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
@@ -11,14 +11,14 @@ use crate::proxy::Proxy;
 use crate::proxy::ask::{Ask, Content, Shared};
 use crate::proxy::fill::Fetched;
 use crate::proxy::report::Failure;
-use crate::semantics::{self, Fit, SLICE, Slice, Slices, Terms};
+use crate::proxy::route::Rank;
+use crate::semantics::{self, Fit, SLICE, Slice, Slices};
 use crate::store::marks::Epoch;
-use crate::store::{BodyId, Head, Provenance};
+use crate::store::{BodyId, Head};
 
 /// A response that has begun to arrive is kept whole up to here: hanging up on it wastes what the
 /// origin has already put in its socket, which can be a few MiB.
 const WORTH_SLICING: u64 = 4 * SLICE;
-const FOR_EVER: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
 impl Proxy {
     /// How to slice a whole response, if it is large and its origin allows it.
@@ -76,8 +76,8 @@ impl Proxy {
             .and_then(|slices| self.ask_slice(ask, head, slices.seed))
             && let Some(slice) = Slice::of(&seed.key)
         {
-            let shared = slice_of(&seed, slice, &head.headers, body, born);
-            self.launch_with(&Arc::new(seed), shared);
+            let shared = slice_of(slice, &head.headers, body, born);
+            self.share(&Arc::new(seed), Rank::ROOT, || shared);
         }
     }
 
@@ -91,7 +91,7 @@ impl Proxy {
         slice.add_range(request.headers_mut());
         let (parts, body) = self.send_to_origin(request).await?.into_parts();
         let content = match slice.fit(parts.status, &parts.headers) {
-            Fit::Exact => Content::Shared(slice_of(ask, slice, &parts.headers, body, born)),
+            Fit::Exact => Content::Shared(slice_of(slice, &parts.headers, body, born)),
             Fit::Changed => Content::Failed(Failure::Changed),
             Fit::RangeIgnored => Content::Failed(Failure::RangeIgnored),
             Fit::Error => {
@@ -102,21 +102,8 @@ impl Proxy {
     }
 }
 
-/// The head has settled who may see these bytes, and for how long. A slice keeps only its tags.
-fn slice_of(ask: &Ask, slice: Slice<'_>, response: &HeaderMap, body: Body, born: Epoch) -> Shared {
-    let provenance = Provenance {
-        terms: Terms {
-            lifetime: FOR_EVER,
-            authorized: true,
-            ..Terms::default()
-        },
-        body_id: BodyId(rand::random()),
-        age: Duration::ZERO,
-        received: Instant::now(),
-        born,
-    };
-    let tags = semantics::tag_fields(response);
-    let head = Head::new(&ask.headers, StatusCode::PARTIAL_CONTENT, &tags, provenance);
+fn slice_of(slice: Slice<'_>, response: &HeaderMap, body: Body, born: Epoch) -> Shared {
+    let head = Head::of_part(response, BodyId(rand::random()), born, Instant::now());
     let bytes = slice.bytes();
     Shared::new(Arc::new(head), body.part(0..bytes.end - bytes.start))
 }

@@ -1,0 +1,21 @@
+//! The `[compression]` settings.
+
+use bytesize::ByteSize;
+
+use super::reader::Reader;
+use super::value::{flag, size};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Compression {
+    pub enabled: bool,
+    pub min_size: u64,
+}
+
+impl Compression {
+    pub(super) fn read(r: &mut Reader) -> Self {
+        Self {
+            enabled: r.get("compression.enabled", "true", flag),
+            min_size: r.get("compression.min_size", "512B", size(ByteSize::b(1))),
+        }
+    }
+}
