@@ -27,6 +27,8 @@ pub(crate) struct MemberReport {
     pub role: String,
     /// Its cluster port; a lone node has none.
     pub address: Option<String>,
+    /// From the node that answered; `None` until it has been measured.
+    pub round_trip_ms: Option<f64>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

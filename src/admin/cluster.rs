@@ -23,6 +23,8 @@ pub(super) async fn members(State(admin): State<Arc<Admin>>) -> Json<ClusterRepo
         share: view.share(&member.name),
         role: member.role.name().to_owned(),
         address: admin.cluster.address().map(|_| member.address.to_string()),
+        round_trip_ms: (admin.cluster.round_trip(&member.name))
+            .map(|time| time.as_micros() as f64 / 1000.0),
     });
     let vanished = admin
         .cluster

@@ -10,6 +10,7 @@ use tokio::sync::mpsc;
 use tokio::time::sleep_until;
 
 use super::Cluster;
+use super::distance::Echo;
 use super::identity::Identity;
 use super::membership::Membership;
 use super::seal::Seal;
@@ -121,6 +122,10 @@ impl Cluster {
     ) -> Option<()> {
         let (life, content) = seal.open(datagram)?;
         let gossip: Gossip<'_> = postcard::from_bytes(&content).ok()?;
+        if let Some(echo) = Echo::decode(gossip.swim) {
+            self.on_echo(life, &echo);
+            return Some(());
+        }
         let sender = self
             .membership
             .lock()

@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `identity`, `membership`, `view` | who the members are |
 //! | `discovery`, `meet`, `gossip` | how a node finds out |
+//! | `distance` | how far away they are |
 //! | `port`, `server`, `link`, `connection` | requests between peers |
 //! | `keys`, `tls`, `seal` | keeping strangers out |
 //! | `purge`, `lease` | no old version after a purge |
@@ -11,6 +12,7 @@
 
 mod connection;
 mod discovery;
+mod distance;
 mod error;
 mod gossip;
 mod identity;
@@ -55,6 +57,7 @@ pub(crate) use view::{Member, State, View};
 
 use crate::config::Config;
 use crate::store::marks::Marks;
+use distance::Distances;
 use identity::{Identity, LONGEST_NAME_AND_ZONE, Phase};
 use keys::Key;
 use lease::Lease;
@@ -86,6 +89,7 @@ pub(crate) struct Cluster {
     view_outdated: Notify,
     view_changed: watch::Sender<()>,
     refreshing: tokio::sync::Mutex<()>,
+    distances: Distances,
 
     /// The addresses of each name to join.
     seeds: Mutex<HashMap<String, HashSet<SocketAddr>>>,
@@ -155,6 +159,7 @@ impl Cluster {
             view_outdated: Notify::new(),
             view_changed: watch::Sender::new(()),
             refreshing: tokio::sync::Mutex::new(()),
+            distances: Distances::default(),
             seeds: Mutex::default(),
             suspects: Mutex::default(),
             seek_now: Notify::new(),
@@ -187,6 +192,7 @@ impl Cluster {
         self.spawn(self.clone().accept(port.tcp, content));
         self.spawn(self.clone().gossip(port.udp, seal, batches));
         self.spawn(self.clone().follow_membership());
+        self.spawn(self.clone().measure_distances());
         for name in &self.config.cluster.join {
             self.spawn(self.clone().resolve(name.clone()));
         }

@@ -204,6 +204,6 @@ pub(super) struct Gossip<'a> {
     pub marks: u64,
     pub fingerprint: u64,
     pub holds_copies: bool,
-    /// A message of foca's.
+    /// A message of foca's, or an echo.
     pub swim: &'a [u8],
 }
