@@ -25,7 +25,7 @@ pub enum BadKey {
     Host,
     #[error("the port is not a number up to 65535")]
     Port,
-    #[error("the path must start with / and hold no control character")]
+    #[error("the path must start with / and hold no # or control character")]
     Target,
 }
 
@@ -84,6 +84,8 @@ impl Key {
 
     pub(super) fn assemble(https: bool, host: Host<'_>, target: &str) -> Result<Self, BadKey> {
         let root = match target.as_bytes() {
+            // It would name a part of another URL's response.
+            bytes if bytes.contains(&b'#') => return Err(BadKey::Target),
             [b'/', ..] | b"*" => "",
             [] | [b'?', ..] => "/",
             _ => return Err(BadKey::Target),
