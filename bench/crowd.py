@@ -1,5 +1,8 @@
 #!/usr/bin/env python3
-"""A flash crowd: several clients at each of many processes ask for one new URL at once."""
+"""A flash crowd: several clients at each of many processes ask for one new URL at once.
+
+Before it, what the cluster costs while idle.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +10,13 @@ import argparse
 import os
 import statistics
 import sys
+import time
 from http.client import HTTPConnection
 
 from lab import Lab, Node, Verdicts
+from loads import cpu_seconds
+
+IDLE_SECONDS = 15
 
 
 def crowd(nodes: list[Node], clients: int, target: str, body: bytes) -> None:
@@ -37,6 +44,10 @@ def main() -> None:
     fetches, busiest = [], []
     with Lab() as lab:
         nodes = lab.cluster(lab.origin({"object": body}), args.nodes, args.set)
+        time.sleep(5)  # The news of the joins is still going round.
+        before_idling = cpu_seconds(nodes)
+        time.sleep(IDLE_SECONDS)
+        idle = (cpu_seconds(nodes) - before_idling) / IDLE_SECONDS / args.nodes
         for number in range(args.rounds):
             fetched, sent = sum(nodes[0].load("origin_requests")), nodes[0].load("peer_bodies")
             crowd(nodes, args.clients, f"/object?{number}", body)
@@ -45,6 +56,7 @@ def main() -> None:
             busiest.append(max(after - before for after, before in pairs))
 
     verdicts = Verdicts()
+    verdicts.check("an idle node", f"{idle:.2%} of a core", "under 0.5%", idle < 0.005)
     verdicts.check("origin fetches a URL", sorted(set(fetches)), "1", set(fetches) == {1})
     spread = f"median {statistics.median(busiest):g}, from {min(busiest)} to {max(busiest)}"
     verdicts.check("bodies sent by the busiest node", spread, "at most 20", max(busiest) <= 20)

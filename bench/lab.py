@@ -147,9 +147,14 @@ class Lab(ExitStack):
         return self.nginx(f"root {root}; expires 1h;")
 
     def cluster(
-        self, origin: Server, size: int, settings: Sequence[str] = (), core: int | None = None
+        self,
+        origin: Server,
+        size: int,
+        settings: Sequence[str] = (),
+        core: int | None = None,
+        own: Sequence[Sequence[str]] = (),
     ) -> list[Node]:
-        """`size` processes, once all agree on the members."""
+        """`size` processes, once their views agree. `own` has further settings for each."""
         nodes, peers = [], [self.free_port() for _ in range(size)]
         secret = secrets.token_hex(16)
         for index, peer in enumerate(peers):
@@ -158,15 +163,20 @@ class Lab(ExitStack):
             command += ["--name", f"n{index}", "--listen", f"127.0.0.1:{port}"]
             command += ["--admin", f"127.0.0.1:{admin}", "--cluster-listen", f"127.0.0.1:{peer}"]
             command += ["--join", f"127.0.0.1:{peers[0]}"] if index else []
-            command += [word for setting in settings for word in ("--set", setting)]
+            mine = [*settings, *(own[index] if own else ())]
+            command += [word for setting in mine for word in ("--set", setting)]
             process = self.spawn(command, core, TREERING_CLUSTER_SECRET=secret, TREERING_LOG="warn")
             nodes.append(Node(port, process, admin))
             if index == 0:
                 wait_until("the first node is up", lambda: nodes[0].api("/v1/cluster"))
-        wait_until(
-            "the views agree",
-            lambda: all(len(node.api("/v1/cluster")["members"]) == size for node in nodes),
-        )
+
+        def agree() -> bool:
+            views = [node.api("/v1/cluster") for node in nodes * 2]
+            return {(len(view["members"]), view["fingerprint"]) for view in views} == {
+                (size, views[0]["fingerprint"])
+            }
+
+        wait_until("the views agree", agree)
         return nodes
 
 
