@@ -1,6 +1,7 @@
 //! Requests to the origin: connections, timeouts, the one safe retry, and the cap that protects it.
 
 mod gate;
+mod instruments;
 mod pool;
 mod reply;
 
@@ -12,14 +13,14 @@ use http::{Request, Response};
 use http_body::Body as _;
 use hyper::body::Incoming;
 use parking_lot::Mutex;
-use prometheus::{Histogram, IntCounter};
 use tokio::time::Instant;
 
 use self::gate::Gate;
+pub(crate) use self::instruments::Instruments;
 use self::pool::{Connection, Pool};
 use crate::body::Body;
 use crate::config::Config;
-use crate::metrics::{Each, LATENCY_BUCKETS, Registry, label};
+use crate::metrics::label;
 
 /// A request that cannot be sent twice takes no connection that has been idle for longer: the
 /// origin's keep-alive timeout could close it under the request.
@@ -47,42 +48,21 @@ pub(crate) struct Origin {
     uploads: Gate,
     first_byte: Duration,
     silence: Duration,
-    requests: IntCounter,
-    faults: Each<Fault, IntCounter>,
-    server_errors: IntCounter,
-    received_bytes: IntCounter,
-    latency: Histogram,
+    instruments: Arc<Instruments>,
     last_warning: Mutex<Option<Instant>>,
 }
 
 impl Origin {
-    pub fn new(config: &Config, registry: &Registry) -> Self {
-        let awaiting = registry.gauge("origin_fetches", "Origin requests that await their head.");
-        let queued = registry.gauge("origin_queued", "Origin requests that await their turn.");
+    pub fn new(config: &Config, instruments: Arc<Instruments>) -> Self {
+        let (awaiting, queued) = (&instruments.awaiting, &instruments.queued);
         let gate = || Gate::new(&config.limits, awaiting.clone(), queued.clone());
-        let errors = registry.counters(
-            "origin_errors_total",
-            "Origin requests that failed or were answered with a 5xx.",
-            &["kind"],
-        );
         Self {
             pool: Pool::new(config.origin.authority.clone(), config.timeouts.connect),
             fetches: gate(),
             uploads: gate(),
             first_byte: config.timeouts.first_byte,
             silence: config.timeouts.silence,
-            requests: registry.counter("origin_requests_total", "Requests sent to an origin."),
-            faults: Each::new(|kind| errors.with_label_values(&[kind])),
-            server_errors: errors.with_label_values(&["5xx"]),
-            received_bytes: registry.counter(
-                "origin_received_bytes_total",
-                "Body bytes received from an origin.",
-            ),
-            latency: registry.histogram(
-                "origin_duration_seconds",
-                "Time from an origin request's turn to its response head.",
-                LATENCY_BUCKETS,
-            ),
+            instruments,
             last_warning: Mutex::new(None),
         }
     }
@@ -91,8 +71,19 @@ impl Origin {
         self.pool.authority()
     }
 
-    pub fn requests_sent(&self) -> u64 {
-        self.requests.get()
+    /// The longest wait between the bytes of a body.
+    pub fn silence(&self) -> Duration {
+        self.silence
+    }
+
+    /// The smoothed time that a TCP connection takes to open, once one has.
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.pool.round_trip()
+    }
+
+    /// Opens one connection and sends nothing, for the sake of [`Self::round_trip`].
+    pub async fn measure(&self) {
+        let _ = self.pool.dial_in_time().await;
     }
 
     pub fn close_idle_connections(&self) {
@@ -103,9 +94,11 @@ impl Origin {
     pub async fn send(&self, request: Request<Body>) -> Result<Response<Body>, Fault> {
         let result = self.send_in_turn(request).await;
         match &result {
-            Ok(response) if response.status().is_server_error() => self.server_errors.inc(),
+            Ok(response) if response.status().is_server_error() => {
+                self.instruments.server_errors.inc()
+            }
             Ok(_) => {}
-            Err(fault) => self.faults[*fault].inc(),
+            Err(fault) => self.instruments.faults[*fault].inc(),
         }
         result
     }
@@ -131,7 +124,7 @@ impl Origin {
                 None => (self.connect().await?, false),
             };
             let spare = (may_retry && repeatable).then(|| without_body(&request));
-            self.requests.inc();
+            self.instruments.requests.inc();
             let exchange = connection.sender.try_send_request(request);
             let mut error = match self.await_head(exchange, progress.as_deref()).await? {
                 Ok(response) => return Ok(self.accept(response, connection, began)),
@@ -185,9 +178,16 @@ impl Origin {
         connection: Connection,
         began: Instant,
     ) -> Response<Body> {
-        self.latency.observe(began.elapsed().as_secs_f64());
+        self.instruments
+            .latency
+            .observe(began.elapsed().as_secs_f64());
         let lease = self.pool.lease(connection);
-        reply::wrap(response, lease, self.silence, self.received_bytes.clone())
+        reply::wrap(
+            response,
+            lease,
+            self.silence,
+            self.instruments.received_bytes.clone(),
+        )
     }
 
     /// Logs a fault, at most once a second: an outage would otherwise write a line a request.

@@ -32,6 +32,7 @@ pub(super) struct Pool {
     connect_timeout: Duration,
     /// With the moment each fell idle, the longest idle first.
     idle: Mutex<VecDeque<(Connection, Instant)>>,
+    round_trip: Mutex<Option<Duration>>,
 }
 
 pub(super) struct Connection {
@@ -51,6 +52,7 @@ impl Pool {
             authority,
             connect_timeout,
             idle: Mutex::default(),
+            round_trip: Mutex::default(),
         })
     }
 
@@ -91,9 +93,7 @@ impl Pool {
 
     /// Opens a connection, resolving the name anew.
     pub async fn connect(&self) -> io::Result<Connection> {
-        let stream = tokio::time::timeout(self.connect_timeout, self.dial())
-            .await
-            .map_err(|_| timed_out())??;
+        let stream = self.dial_in_time().await?;
         stream.set_nodelay(true)?;
         // Event streams and tunnels may be silent for ever; this finds a dead host behind one.
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(MAX_AGE))?;
@@ -114,6 +114,21 @@ impl Pool {
         })
     }
 
+    pub fn round_trip(&self) -> Option<Duration> {
+        *self.round_trip.lock()
+    }
+
+    pub async fn dial_in_time(&self) -> io::Result<TcpStream> {
+        let dialled = tokio::time::timeout(self.connect_timeout, self.dial());
+        dialled.await.map_err(|_| timed_out())?
+    }
+
+    /// Smoothed as TCP smooths its own (RFC 6298 section 2).
+    fn record_round_trip(&self, sample: Duration) {
+        let mut smoothed = self.round_trip.lock();
+        *smoothed = Some(smoothed.map_or(sample, |old| (old * 7 + sample) / 8));
+    }
+
     /// Tries the name's addresses in turn, each for its share of the time.
     async fn dial(&self) -> io::Result<TcpStream> {
         let host = self.authority.host().trim_matches(['[', ']']);
@@ -122,8 +137,12 @@ impl Pool {
         let share = self.connect_timeout / addresses.len().max(1) as u32;
         let mut failure = io::Error::other("the name has no address");
         for address in addresses {
+            let began = Instant::now();
             match tokio::time::timeout(share, TcpStream::connect(address)).await {
-                Ok(Ok(stream)) => return Ok(stream),
+                Ok(Ok(stream)) => {
+                    self.record_round_trip(began.elapsed());
+                    return Ok(stream);
+                }
                 Ok(Err(error)) => failure = error,
                 Err(_) => failure = timed_out(),
             }

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::markers::Scope;
 use super::report::{Detail, Failure, Report, Uncached};
+use super::settings::Site;
 use crate::body::Body;
 use crate::placement::KeyHash;
 use crate::semantics::{Key, Refusal, Usability, Wants};
@@ -19,6 +20,7 @@ use crate::store::{Head, Stored};
 pub(super) struct Ask {
     pub key: Key,
     pub hash: KeyHash,
+    pub site: Arc<Site>,
     /// As the origin would get them, but for `Host`.
     pub headers: HeaderMap,
     pub wants: Wants,

@@ -11,7 +11,7 @@ use hyper_util::rt::TokioIo;
 use super::Proxy;
 use super::client::Client;
 use super::fill::{tidy_response, with_host};
-use super::reply::Reply;
+use super::reply::{Reply, map_location};
 use super::report::{Detail, Failure, Forward, Report, Uncached};
 use crate::body::Body;
 use crate::metrics::Counted;
@@ -49,6 +49,7 @@ impl Proxy {
     async fn relay(&self, client: Client) -> Result<Response<Body>, Failure> {
         let Client {
             key,
+            site,
             mut parts,
             body,
             host,
@@ -75,7 +76,7 @@ impl Proxy {
             .into();
         *request.headers_mut() = headers;
 
-        let mut response = self.origin.send(request).await?;
+        let mut response = site.origin.send(request).await?;
         let switched_to = response.headers().get(UPGRADE).cloned();
         tidy_response(&mut response);
 
@@ -93,7 +94,7 @@ impl Proxy {
             self.invalidate(&key, response.headers());
         }
         // Only now: invalidation must read `Location` as the origin wrote it.
-        self.map_location(host.as_ref(), key.is_https(), response.headers_mut());
+        map_location(host.as_ref(), &key, response.headers_mut());
         Ok(response)
     }
 

@@ -1,6 +1,7 @@
 //! A client's request: its key, and what the origin is told about it.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use http::header::{
     CACHE_CONTROL, CONTENT_LENGTH, EXPECT, FORWARDED, HOST, PRAGMA, TE, UPGRADE, VIA,
@@ -14,6 +15,7 @@ use super::Proxy;
 use super::ask::Ask;
 use super::fill::OUR_VIA;
 use super::report::Failure;
+use super::settings::Site;
 use super::wire::PEER_HEADER;
 use crate::access_log::Visit;
 use crate::config::Role;
@@ -34,6 +36,7 @@ const ABOUT_THE_URL: [&str; 9] = [
 
 pub(super) struct Client {
     pub key: Key,
+    pub site: Arc<Site>,
     pub parts: Parts,
     pub body: Incoming,
     /// The other end of the connection, which may be a proxy.
@@ -76,9 +79,11 @@ impl Proxy {
         let target = target.filter(|&target| target != "*" || parts.method == Method::OPTIONS);
         let target = target.ok_or(Failure::BadHost)?;
         let named = host.as_ref().map(HeaderValue::as_bytes);
-        let key = Key::new(https, named, target, self.origin.authority());
+        let site = Arc::clone(&self.settings.load().site);
+        let key = Key::new(https, named, target, site.origin.authority());
         Ok(Client {
             key: key.map_err(|_| Failure::BadHost)?,
+            site,
             upgrade: upgrade_of(&parts),
             parts,
             body,
@@ -124,7 +129,9 @@ impl Proxy {
     }
 
     fn trusts(&self, address: IpAddr) -> bool {
-        self.trusted_proxies
+        self.settings
+            .load()
+            .trusted_proxies
             .iter()
             .any(|network| network.contains(&address))
     }
@@ -200,23 +207,30 @@ impl Proxy {
         semantics::strip_conditions(&mut headers);
         headers.remove(TE);
         headers.remove(CONTENT_LENGTH);
-        if !self.policy.client_reload {
+        if !client.site.policy.client_reload {
             drop_reload_directives(&mut headers);
         }
         Ask {
             offset: semantics::first_byte_wanted(&client.parts.headers),
-            ..self.ask(client.key.clone(), headers)
+            ..self.ask_at(&client.site, client.key.clone(), headers)
         }
     }
 
-    pub(super) fn ask(&self, key: Key, headers: HeaderMap) -> Ask {
+    /// `None` if no site of this node has `key`.
+    pub(super) fn ask(&self, key: Key, headers: HeaderMap) -> Option<Ask> {
+        let settings = self.settings.load();
+        Some(self.ask_at(settings.site_of(&key)?, key, headers))
+    }
+
+    pub(super) fn ask_at(&self, site: &Arc<Site>, key: Key, headers: HeaderMap) -> Ask {
         let placed_as = match Slice::of(&key) {
             Some(slice) if slice.shares_the_urls_tree => key.url(),
             _ => key.as_str(),
         };
         Ask {
             hash: self.seed.hash(placed_as.as_bytes()),
-            wants: Wants::of(&self.policy, &headers),
+            wants: Wants::of(&site.policy, &headers),
+            site: Arc::clone(site),
             key,
             headers,
             refresh: false,

@@ -122,7 +122,7 @@ impl Proxy {
         };
         let key = compression.key(&url.key, head.body_id.0);
         let compressed = self.share(
-            &Arc::new(self.ask(key, HeaderMap::new())),
+            &Arc::new(self.ask_at(&url.site, key, HeaderMap::new())),
             Rank::EDGE,
             || {
                 self.compressor.made.inc();

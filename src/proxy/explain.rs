@@ -9,9 +9,10 @@ use crate::routing::{Strategy, Tree};
 use crate::semantics::Key;
 
 impl Proxy {
-    pub async fn explain(&self, key: &Key) -> Explanation {
+    /// `None` if no site has `key`.
+    pub async fn explain(&self, key: &Key) -> Option<Explanation> {
         let (view, routing) = (self.cluster.view(), &self.routing);
-        let ask = self.ask(key.clone(), HeaderMap::new());
+        let ask = self.ask(key.clone(), HeaderMap::new())?;
         let zone_size = self.zone_size(&view);
         let owner = |position, in_zone: bool| {
             let mut owners = view
@@ -45,7 +46,7 @@ impl Proxy {
             parent: shape.parent(position),
             level: shape.level(position),
         };
-        Explanation {
+        Some(Explanation {
             key: key.to_string(),
             root: owner(0, false),
             zone: zone_size.and(self.zone.as_deref()).map(str::to_owned),
@@ -55,6 +56,6 @@ impl Proxy {
             threshold: routing.threshold,
             tree: (0..).zip(nodes).map(seat).collect(),
             holders: self.survey_holders(key).await,
-        }
+        })
     }
 }

@@ -82,7 +82,7 @@ impl Proxy {
         loop {
             let fetched = match first.take() {
                 Some(fetched) => fetched,
-                None => Fetched::whole(self.send_to_origin(self.origin_request(ask)?).await?),
+                None => Fetched::whole(ask.send(self.origin_request(ask)?).await?),
             };
             if fetched.status.is_informational() {
                 return Err(Failure::OriginError);
@@ -100,7 +100,7 @@ impl Proxy {
     async fn revalidate(&self, ask: &Ask, copy: &Stored) -> Result<Option<Fetched>, Failure> {
         let mut request = self.origin_request(ask)?;
         copy.head.validators.add_conditions(request.headers_mut());
-        let response = self.send_to_origin(request).await?;
+        let response = ask.send(request).await?;
         if response.status() != StatusCode::NOT_MODIFIED {
             return Ok(Some(Fetched::whole(response)));
         }
@@ -136,7 +136,7 @@ impl Proxy {
         let (status, now) = (response.status(), Instant::now());
         let headers = response.headers();
         let verdict = semantics::assess(
-            &self.policy,
+            &ask.site.policy,
             &ask.headers,
             status,
             headers,
@@ -187,12 +187,12 @@ impl Proxy {
         *request.headers_mut() = with_host(&ask.key, ask.headers.clone())?;
         Ok(request)
     }
+}
 
-    pub(super) async fn send_to_origin(
-        &self,
-        request: Request<Body>,
-    ) -> Result<Response<Body>, Failure> {
-        let mut response = self.origin.send(request).await?;
+impl Ask {
+    /// Sends a request that was made from this one to its site's origin.
+    pub async fn send(&self, request: Request<Body>) -> Result<Response<Body>, Failure> {
+        let mut response = self.site.origin.send(request).await?;
         tidy_response(&mut response);
         Ok(response)
     }

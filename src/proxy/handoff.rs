@@ -36,7 +36,9 @@ impl Proxy {
     }
 
     async fn hand_over(&self, key: Key, copy: Arc<Stored>) {
-        let ask = self.ask(key, copy.head.variant.request_fields());
+        let Some(ask) = self.ask(key, copy.head.variant.request_fields()) else {
+            return;
+        };
         let view = self.cluster.view();
         // A zone's copy stays in its zone. The cluster's goes to the new root, wherever that is.
         let was_the_root = view

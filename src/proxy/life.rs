@@ -65,7 +65,7 @@ impl Proxy {
             return None;
         };
         let head = &copy.head;
-        let wants = Wants::of(&self.policy, headers);
+        let wants = Wants::of(&client.site.policy, headers);
         // These headers are not yet as the origin would see them.
         if head.variant.varies_on_forwarding()
             || head.slices.is_some()

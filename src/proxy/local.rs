@@ -23,6 +23,8 @@ impl Proxy {
         }
         let visitor = self.visitor(client);
         if !self
+            .settings
+            .load()
             .purgers
             .iter()
             .any(|network| network.contains(&visitor))

@@ -22,6 +22,7 @@ mod relay;
 mod reply;
 mod report;
 mod route;
+mod settings;
 mod slices;
 mod survey;
 mod waiter;
@@ -30,9 +31,8 @@ mod wire;
 use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
-use ipnet::IpNet;
+use arc_swap::ArcSwap;
 use tokio_util::task::TaskTracker;
-use xxhash_rust::xxh3::xxh3_64;
 
 use self::compression::Compressor;
 use self::flight::{Budget, Flights};
@@ -41,14 +41,14 @@ use self::instruments::Instruments;
 use self::markers::Markers;
 use self::multihash::Replication;
 use self::report::Signature;
+use self::settings::Settings;
 use crate::access_log::AccessLog;
 use crate::cluster::Cluster;
-use crate::config::{self, Config, Named, Role};
+use crate::config::{self, Config, Role};
 use crate::metrics::Registry;
-use crate::origin::Origin;
+use crate::origin;
 use crate::placement::Seed;
 use crate::routing::{Demand, Rules};
-use crate::semantics::Policy;
 use crate::store::marks::Marks;
 use crate::store::{Shares, Store};
 
@@ -61,19 +61,11 @@ pub(crate) struct Proxy {
     role: Role,
     routing: config::Routing,
     seed: Seed,
-    policy: Policy,
-    /// A digest of what decides the contents of a copy. Peers whose digests differ share nothing.
-    rules: u64,
+    settings: ArcSwap<Settings>,
     warn_of_other_rules: Once,
-    trusted_proxies: Vec<IpNet>,
-    purgers: Vec<IpNet>,
     warm_for: Duration,
-    silence: Duration,
-    /// A live peer answers within its origin timeouts. This ends the wait if it does not.
-    peer_patience: Duration,
 
     cluster: Arc<Cluster>,
-    origin: Origin,
     store: Store,
     marks: Arc<Marks>,
     demand: Demand,
@@ -83,6 +75,7 @@ pub(crate) struct Proxy {
     compressor: Compressor,
     tunnels: TaskTracker,
     instruments: Instruments,
+    origin_instruments: Arc<origin::Instruments>,
     hottest: Hottest,
     access_log: Option<Arc<AccessLog>>,
 }
@@ -97,12 +90,7 @@ impl Proxy {
         access_log: Option<Arc<AccessLog>>,
         registry: &Registry,
     ) -> Arc<Self> {
-        let Config {
-            routing,
-            cache,
-            timeouts,
-            ..
-        } = config;
+        let Config { routing, cache, .. } = config;
         let shares = Shares::of(config.memory.limit);
         let name = Arc::clone(&cluster.me().name);
         let rules = Rules::new(
@@ -116,6 +104,7 @@ impl Proxy {
         registry
             .gauge("memory_limit_bytes", "The value of memory.limit.")
             .set(config.memory.limit as i64);
+        let origin_instruments = Arc::new(origin::Instruments::new(registry));
         Arc::new(Self {
             signature: Signature::new(&name),
             name,
@@ -124,23 +113,10 @@ impl Proxy {
             role: config.node.role,
             routing: routing.clone(),
             seed: Seed::new(&config.cluster.seed),
-            policy: Policy {
-                set_cookie: cache.set_cookie,
-                client_reload: cache.client_reload,
-                heuristic_max: cache.heuristic_max,
-                heuristic_with_cookie: cache.heuristic_with_cookie,
-                stale_if_error: cache.stale_if_error,
-            },
-            rules: digest(config),
+            settings: ArcSwap::from_pointee(Settings::new(config, &origin_instruments)),
             warn_of_other_rules: Once::new(),
-            trusted_proxies: config.trusted_proxies.clone(),
-            purgers: config.purge.allow.clone(),
             warm_for: config.cluster.warm_for,
-            silence: timeouts.silence,
-            peer_patience: (timeouts.connect + timeouts.first_byte + config.cluster.peer_timeout)
-                .saturating_mul(4),
             cluster,
-            origin: Origin::new(config, registry),
             store: Store::new(
                 shares.copies,
                 cache.max_variants,
@@ -159,6 +135,7 @@ impl Proxy {
             compressor: Compressor::new(config, registry),
             tunnels,
             instruments: Instruments::new(registry, routing.degree),
+            origin_instruments,
             hottest: Hottest::new(),
             access_log,
         })
@@ -176,7 +153,9 @@ impl Proxy {
     pub async fn keep_house(self: Arc<Self>) {
         loop {
             let began = Instant::now();
-            self.origin.close_idle_connections();
+            for origin in self.settings.load().origins() {
+                origin.close_idle_connections();
+            }
             if self.marks.sweep_due() {
                 let proxy = Arc::clone(&self);
                 let _ =
@@ -191,18 +170,4 @@ impl Proxy {
     fn uptime(&self, now: Instant) -> Duration {
         now.saturating_duration_since(self.started)
     }
-}
-
-/// Part of the peer protocol: a setting added later may enter only when it is not at its default.
-fn digest(config: &Config) -> u64 {
-    let cache = &config.cache;
-    let set_cookie = cache.set_cookie.name();
-    let text = format!(
-        "{} {set_cookie} {} {} {}",
-        config.origin.authority.as_str().to_ascii_lowercase(),
-        cache.heuristic_max.as_millis(),
-        cache.heuristic_with_cookie,
-        cache.stale_if_error.as_millis(),
-    );
-    xxh3_64(text.as_bytes())
 }

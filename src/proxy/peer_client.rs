@@ -29,7 +29,7 @@ impl Proxy {
         let born = self.marks.epoch();
         let query = ContentQuery {
             key: ask.key.as_str().to_owned(),
-            rules: self.rules,
+            rules: ask.site.digest,
             purpose,
             needs: Vec::new(),
             has: held.map(|copy| copy.head.body_id),

@@ -44,27 +44,30 @@ impl Proxy {
         let Ok(key) = Key::from_peer(&query.key) else {
             return self.bare(Kind::Declined.into());
         };
-        if query.rules != self.rules {
+        let ask = self.ask(key, headers);
+        let Some(ask) = ask.filter(|ask| ask.site.digest == query.rules) else {
             self.instruments.rule_conflicts.inc();
             self.warn_of_other_rules.call_once(|| {
                 tracing::warn!(
-                    "a peer has another origin or other [cache] settings; its requests are declined"
+                    "a peer has other sites, rules or [cache] settings; its requests are declined"
                 );
             });
             return self.bare(Kind::Declined.into());
-        }
+        };
         self.cluster.current().await;
         // A purge may reach a child before its parent. The child must not refill from here then.
         if !self.marks.covers(&query.needs) {
             return self.bare(Kind::Behind.into());
         }
         if let Some(relay) = query.relay.clone() {
-            return self.relay_query(&relay.to, &key, &headers, query).await;
+            return self
+                .relay_query(&relay.to, &ask.key, &ask.headers, query)
+                .await;
         }
         let ask = Arc::new(Ask {
             refresh: query.refresh,
             offset: query.offset.map_or(0, u64::from),
-            ..self.ask(key, headers)
+            ..ask
         });
 
         let now = Instant::now();

@@ -83,7 +83,8 @@ impl Proxy {
         for synced in [false, true] {
             self.instruments.peer_requests.inc();
             let exchange = link.send(peer_request(headers.clone(), &query));
-            let Ok(response) = tokio::time::timeout(self.peer_patience, exchange).await else {
+            let patience = self.settings.load().peer_patience;
+            let Ok(response) = tokio::time::timeout(patience, exchange).await else {
                 return Some((
                     Kind::Failed(Failure::PeerTimeout).into(),
                     Response::new(Body::empty()),

@@ -16,7 +16,7 @@ use super::report::{CACHE_STATUS, Detail, Failure, Report, Uncached};
 use crate::access_log::Visit;
 use crate::body::Body;
 use crate::metrics::Label;
-use crate::semantics::{self, Selection, Slices, Validators};
+use crate::semantics::{self, Key, Selection, Slices, Validators};
 use crate::store::Head;
 
 /// A range further than this into a body that will not be stored is cheaper to ask for anew.
@@ -191,29 +191,8 @@ impl Proxy {
         let mut response = Response::new(body);
         *response.status_mut() = status;
         *response.headers_mut() = headers;
-        self.map_location(
-            client.host.as_ref(),
-            client.key.is_https(),
-            response.headers_mut(),
-        );
+        map_location(client.host.as_ref(), &client.key, response.headers_mut());
         response
-    }
-
-    /// A client that named this node rather than a site must not be redirected past it.
-    pub(super) fn map_location(
-        &self,
-        host: Option<&HeaderValue>,
-        https: bool,
-        headers: &mut HeaderMap,
-    ) {
-        if let Some(location) = headers.get_mut(LOCATION)
-            && let Some(host) = host.map(HeaderValue::as_bytes)
-            && semantics::names_a_node(host)
-            && let Some(mapped) =
-                semantics::map_location(location, self.origin.authority(), host, https)
-        {
-            *location = mapped;
-        }
     }
 
     /// The last step of every client's request: sign it, count it, and log it.
@@ -238,6 +217,18 @@ impl Proxy {
             Some(visit) => visit.follow(response, report.outcome().as_str()),
             None => response,
         }
+    }
+}
+
+/// A client that named this node rather than a site must not be redirected past it.
+pub(super) fn map_location(host: Option<&HeaderValue>, key: &Key, headers: &mut HeaderMap) {
+    if let Some(location) = headers.get_mut(LOCATION)
+        && let Some(host) = host.map(HeaderValue::as_bytes)
+        && semantics::names_a_node(host)
+        && let Ok(stand_in) = key.authority().parse()
+        && let Some(mapped) = semantics::map_location(location, &stand_in, host, key.is_https())
+    {
+        *location = mapped;
     }
 }
 

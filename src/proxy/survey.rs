@@ -114,7 +114,7 @@ impl Proxy {
             client_requests: instruments.clients.values().map(IntCounter::get).sum(),
             peer_requests_received: instruments.peers.values().map(IntCounter::get).sum(),
             peer_requests_sent: instruments.peer_requests.get(),
-            origin_requests: self.origin.requests_sent(),
+            origin_requests: self.origin_instruments.requests.get(),
             client_bytes: instruments.client_bytes.get(),
             peer_bytes: instruments.peer_bytes.iter().map(IntCounter::get).sum(),
             peer_bodies: instruments.peer_bodies.get(),

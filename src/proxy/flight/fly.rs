@@ -214,7 +214,7 @@ impl Flying {
         let last = loop {
             if !flight
                 .spool
-                .room(fits && flight.keeps(), self.proxy.silence)
+                .room(fits && flight.keeps(), flight.ask.site.origin.silence())
                 .await
             {
                 return;

@@ -64,7 +64,7 @@ impl Proxy {
         let mut request = self.origin_request(ask).ok()?;
         let range = HeaderValue::try_from(format!("bytes={offset}-")).ok()?;
         request.headers_mut().insert(RANGE, range);
-        let (parts, body) = self.origin.send(request).await.ok()?.into_parts();
+        let (parts, body) = ask.send(request).await.ok()?.into_parts();
         if !Validators::of(&parts.headers).same_strong(&head.validators) {
             return None;
         }

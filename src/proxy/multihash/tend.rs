@@ -44,12 +44,10 @@ impl Proxy {
 
     async fn tend(&self, key: Key, verdict: Verdict, compacts: bool) {
         let newest = self.store.copies(&key, Instant::now()).into_iter().next();
-        let ask = self.ask(
-            key,
-            newest
-                .map(|copy| copy.head.variant.request_fields())
-                .unwrap_or_default(),
-        );
+        let fields = newest.map(|copy| copy.head.variant.request_fields());
+        let Some(ask) = self.ask(key.clone(), fields.unwrap_or_default()) else {
+            return self.retire(&key);
+        };
         let layout = self.layout(&ask, &[]);
         let place = layout.index_of(&self.name).and_then(|index| {
             Some((

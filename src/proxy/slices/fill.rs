@@ -40,7 +40,7 @@ impl Proxy {
         }
         let mut request = self.origin_request(ask)?;
         semantics::request_slice(request.headers_mut(), index);
-        let mut response = self.send_to_origin(request).await?;
+        let mut response = ask.send(request).await?;
         Ok(match response.status() {
             StatusCode::PARTIAL_CONTENT => {
                 Slices::of_part(response.headers(), index).map(|slices| {
@@ -89,7 +89,7 @@ impl Proxy {
         let born = self.marks.epoch();
         let mut request = self.origin_request(ask)?;
         slice.add_range(request.headers_mut());
-        let (parts, body) = self.send_to_origin(request).await?.into_parts();
+        let (parts, body) = ask.send(request).await?.into_parts();
         let content = match slice.fit(parts.status, &parts.headers) {
             Fit::Exact => Content::Shared(slice_of(slice, &parts.headers, body, born)),
             Fit::Changed => Content::Failed(Failure::Changed),

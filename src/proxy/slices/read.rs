@@ -27,7 +27,7 @@ impl Proxy {
         // The client's wishes about freshness were for the head.
         headers.remove(CACHE_CONTROL);
         headers.remove(PRAGMA);
-        Some(self.ask(key, headers))
+        Some(self.ask_at(&url.site, key, headers))
     }
 
     /// Gives a sliced head the body that `client` wants of it. The first slice is awaited, so that
