@@ -4,6 +4,7 @@ pub(crate) mod api;
 mod cluster;
 mod guard;
 mod instruments;
+mod page;
 mod purge;
 
 use std::net::SocketAddr;
@@ -67,6 +68,7 @@ impl Admin {
             .route("/metrics", get(metrics))
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(readiness))
+            .merge(page::routes())
             .nest("/v1", api)
             .with_state(admin);
         let service = routes.into_make_service_with_connect_info::<SocketAddr>();

@@ -10,6 +10,7 @@ mod admin;
 mod bodies;
 mod compression;
 mod freshness;
+mod hottest;
 mod metrics;
 mod proxying;
 mod schemes;

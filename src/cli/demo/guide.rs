@@ -47,7 +47,9 @@ pub(super) fn write(cluster: &Cluster, hot_path: &str, built_in_origin: bool) ->
     let mut lines = vec![
         paint(BOLD, "\nThe tree cluster stays up."),
         format!("  clients   {}", ports(&clients)),
-        format!("  admin     http://{admin}"),
+        format!(
+            "  status    http://{admin}/   (open it in a browser; metrics and the API are there too)"
+        ),
     ];
     for (purpose, commands) in tries {
         lines.push(paint(DIM, &format!("\n  # {purpose}")));
