@@ -7,10 +7,13 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use http_body::{Body as _, Frame, SizeHint};
 use http_body_util::BodyExt;
-use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::combinators::{BoxBody, UnsyncBoxBody};
 use prometheus::IntCounter;
 
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// The body of a client's request.
+pub(crate) type Upload = BoxBody<Bytes, BoxError>;
 
 /// Bytes at hand, which cost no allocation, or a stream.
 pub(crate) enum Body {

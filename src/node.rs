@@ -15,7 +15,7 @@ use crate::cluster::{self, Cluster};
 use crate::config::Config;
 use crate::metrics::Registry;
 use crate::proxy::Proxy;
-use crate::server::{self, Server};
+use crate::server::{self, Lifetime, Server, Tls, TlsError};
 use crate::store::Shares;
 use crate::store::marks::Marks;
 
@@ -39,6 +39,8 @@ enum Cause {
     Cluster(cluster::Error),
     #[error(transparent)]
     AccessLog(access_log::OpenError),
+    #[error(transparent)]
+    Tls(TlsError),
 }
 
 /// A running cache node. Dropping it stops it at once; [`Node::drain`] stops it gently.
@@ -63,6 +65,8 @@ enum Cause {
 pub struct Node {
     name: Arc<str>,
     address: SocketAddr,
+    tls_address: Option<SocketAddr>,
+    tls: Option<Arc<Tls>>,
     admin_address: SocketAddr,
     cluster: Arc<Cluster>,
     proxy: Arc<Proxy>,
@@ -79,7 +83,12 @@ impl Node {
     pub async fn start(config: Config) -> Result<Self, StartError> {
         let (clients, address) = listen("listen", config.listen)?;
         let (operators, admin_address) = listen("admin.listen", config.admin.listen)?;
+        let https = config.door.tls.as_ref();
+        let secure = https.map(|https| listen("tls.listen", https.listen));
+        let (secure_clients, tls_address) = secure.transpose()?.unzip();
         let registry = Registry::new();
+        let tls = Tls::new(https.map_or(&[], |https| &https.pairs), &registry);
+        let tls = tls.map_err(|error| StartError(Cause::Tls(error)))?;
         let access_log = AccessLog::open(&config, &registry);
         let access_log = access_log.map_err(|error| StartError(Cause::AccessLog(error)))?;
         let marks = Arc::new(Marks::new(
@@ -102,15 +111,27 @@ impl Node {
         );
         let server = Server::new(
             proxy.clone(),
-            connections.clone(),
-            closing.clone(),
-            stopped.clone(),
+            config.door.clone(),
+            tls_address,
+            Lifetime {
+                connections: connections.clone(),
+                closing: closing.clone(),
+                stopped: stopped.clone(),
+            },
             &registry,
         );
         let admin = Admin::new(&config, Arc::clone(&proxy), Arc::clone(&cluster), registry);
 
         cluster.start(proxy.clone());
-        connections.spawn(server.run(clients));
+        if let Some((clients, tls)) = secure_clients.zip(tls.clone()) {
+            connections.spawn(Arc::clone(&server).run(clients, Some(Arc::clone(&tls))));
+            tokio::spawn(
+                stopped
+                    .clone()
+                    .run_until_cancelled_owned(tls.follow_files()),
+            );
+        }
+        connections.spawn(server.run(clients, None));
         tokio::spawn(
             stopped
                 .clone()
@@ -132,14 +153,18 @@ impl Node {
         let peers = cluster
             .address()
             .map(|address| format!(", peers on {address}"));
+        let https = tls_address.map(|address| format!(", clients on https://{address}"));
         tracing::info!(
-            "node {name:?} is listening: clients on http://{address}, admin on http://{admin_address}{}; origin http://{}",
+            "node {name:?} is listening: clients on http://{address}, admin on http://{admin_address}{}{}; origin http://{}",
             peers.unwrap_or_default(),
+            https.unwrap_or_default(),
             config.origin.authority,
         );
         Ok(Self {
             name,
             address,
+            tls_address,
+            tls,
             admin_address,
             cluster,
             proxy,
@@ -160,6 +185,11 @@ impl Node {
     /// Where clients connect.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// Where clients connect with TLS, if `tls.listen` is set.
+    pub fn tls_address(&self) -> Option<SocketAddr> {
+        self.tls_address
     }
 
     /// Where the metrics and the admin API are.
@@ -187,6 +217,14 @@ impl Node {
     pub fn reopen_logs(&self) {
         if let Some(log) = &self.access_log {
             log.reopen();
+        }
+    }
+
+    /// Reads `tls.cert` and `tls.key` now, rather than when their change is noticed. A pair that
+    /// cannot be used is logged, and its old certificate stays in use.
+    pub async fn reload_certificates(&self) {
+        if let Some(tls) = &self.tls {
+            Arc::clone(tls).reload().await;
         }
     }
 

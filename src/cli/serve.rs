@@ -38,7 +38,8 @@ async fn serve(config: Config) -> Result<()> {
             error = node.failed() => return Err(error.into()),
             _ = hangup.recv() => {
                 node.reopen_logs();
-                tracing::info!("SIGHUP reopens the access log; restart the node to change its settings");
+                node.reload_certificates().await;
+                tracing::info!("SIGHUP reopens the access log and reloads certificates; restart the node to change its settings");
             }
         }
     }

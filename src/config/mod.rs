@@ -5,6 +5,7 @@
 
 mod builder;
 mod compression;
+mod door;
 mod error;
 mod file;
 mod names;
@@ -16,6 +17,7 @@ mod tests;
 pub(crate) mod value;
 
 pub use builder::ConfigBuilder;
+pub(crate) use door::Door;
 pub use error::ConfigError;
 pub(crate) use names::Named;
 pub(crate) use secret::{Secret, SecretKind};

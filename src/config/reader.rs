@@ -89,10 +89,23 @@ impl Reader {
     /// A relative path in a file starts from that file's folder.
     pub(super) fn path(&mut self, key: &'static str) -> Option<PathBuf> {
         let path = self.optional(key, |text: &str| Ok(PathBuf::from(text)))?;
-        Some(match self.place(key) {
+        Some(self.anchored(key, path))
+    }
+
+    /// A list of paths, each as [`Reader::path`] reads one.
+    pub(super) fn paths(&mut self, key: &'static str) -> Vec<PathBuf> {
+        let paths = self.list(key, |text: &str| Ok(PathBuf::from(text)));
+        paths
+            .into_iter()
+            .map(|path| self.anchored(key, path))
+            .collect()
+    }
+
+    fn anchored(&self, key: &str, path: PathBuf) -> PathBuf {
+        match self.place(key) {
             Place::Line(Some(file), _) => file.parent().unwrap_or(Path::new("")).join(path),
             _ => path,
-        })
+        }
     }
 
     /// The secret's variable wins over its file, unless a flag names the file.

@@ -12,6 +12,7 @@ use ipnet::IpNet;
 
 use super::Named;
 use super::compression::Compression;
+use super::door::Door;
 use super::reader::Reader;
 use super::secret::{Secret, SecretKind};
 use super::value::{
@@ -30,6 +31,7 @@ pub struct Config {
     pub(crate) listen: SocketAddr,
     pub(crate) workers: usize,
     pub(crate) trusted_proxies: Vec<IpNet>,
+    pub(crate) door: Door,
     pub(crate) admin: Admin,
     pub(crate) access_log: AccessLog,
     pub(crate) node: Node,
@@ -53,6 +55,7 @@ impl Config {
             listen: r.get("listen", "127.0.0.1:8080", address),
             workers: r.optional("workers", whole(1..=1024)).unwrap_or_else(cores),
             trusted_proxies: r.list("trusted_proxies", network),
+            door: Door::read(r),
             admin: Admin::read(r),
             access_log: AccessLog::read(r),
             node: Node::read(r),
@@ -75,6 +78,7 @@ impl Config {
     fn refuse_shared_ports(&self, r: &mut Reader) {
         let listeners = [
             ("listen", Some(self.listen)),
+            ("tls.listen", self.door.tls.as_ref().map(|tls| tls.listen)),
             ("admin.listen", Some(self.admin.listen)),
             ("cluster.listen", self.cluster.listen),
         ];

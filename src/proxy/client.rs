@@ -9,15 +9,16 @@ use http::header::{
 use http::header::{CONNECTION, IF_MODIFIED_SINCE, IF_NONE_MATCH, RANGE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Version};
-use hyper::body::Incoming;
 
 use super::Proxy;
 use super::ask::Ask;
+use super::door::Arrival;
 use super::fill::OUR_VIA;
 use super::report::Failure;
 use super::settings::Site;
 use super::wire::PEER_HEADER;
 use crate::access_log::Visit;
+use crate::body::Upload;
 use crate::config::Role;
 use crate::semantics::{self, Key, Slice, Wants};
 
@@ -38,7 +39,7 @@ pub(super) struct Client {
     pub key: Key,
     pub site: Arc<Site>,
     pub parts: Parts,
-    pub body: Incoming,
+    pub body: Upload,
     /// The other end of the connection, which may be a proxy.
     pub address: IpAddr,
     /// The host as the client wrote it.
@@ -61,8 +62,10 @@ impl Client {
 impl Proxy {
     pub(super) fn admit(
         &self,
-        request: Request<Incoming>,
-        address: IpAddr,
+        request: Request<Upload>,
+        Arrival {
+            address, is_tls, ..
+        }: Arrival,
     ) -> Result<Client, Failure> {
         if self.role == Role::Cache {
             return Err(Failure::NotAnEdge);
@@ -72,9 +75,10 @@ impl Proxy {
             return Err(Failure::NoTunnels);
         }
         let host = host_of(&parts)?;
-        let https = self.trusts(address)
-            && last_element(&parts.headers, X_FORWARDED_PROTO)
-                .is_some_and(|scheme| scheme.eq_ignore_ascii_case("https"));
+        let https = is_tls
+            || self.trusts(address)
+                && last_element(&parts.headers, X_FORWARDED_PROTO)
+                    .is_some_and(|scheme| scheme.eq_ignore_ascii_case("https"));
         let target = parts.uri.path_and_query().map(|target| target.as_str());
         let target = target.filter(|&target| target != "*" || parts.method == Method::OPTIONS);
         let target = target.ok_or(Failure::BadHost)?;
@@ -100,7 +104,7 @@ impl Proxy {
     /// Starts the request's line in the access log, if there is one.
     pub(super) fn begin_visit(
         &self,
-        request: &Request<Incoming>,
+        request: &Request<Upload>,
         address: IpAddr,
     ) -> Option<Box<Visit>> {
         let log = self.access_log.as_ref()?;
@@ -188,6 +192,7 @@ impl Proxy {
         }
         let via = match client.parts.version {
             Version::HTTP_10 => HeaderValue::from_static("1.0 treering"),
+            Version::HTTP_2 => HeaderValue::from_static("2 treering"),
             _ => OUR_VIA,
         };
         headers.append(VIA, via);

@@ -7,26 +7,25 @@
 //!               reply          origin        peer ◀── 5 climb the tree ──▶ origin, at the root
 //! ```
 
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
 use http::header::{COOKIE, RANGE};
 use http::{Method, Request, Response};
 use http_body::Body as _;
-use hyper::body::Incoming;
 
 use super::Proxy;
 use super::ask::{self, Answer, Ask};
 use super::client::Client;
 use super::compression::Form;
+use super::door::{self, Arrival};
 use super::flight::{Boarded, Flight, Ticket};
 use super::markers::Scope;
 use super::reply::Reply;
 use super::report::{Detail, Failure, Forward, Report, Uncached};
 use super::route::{Rank, Route, Way};
 use super::waiter::{Next, Waiter};
-use crate::body::Body;
+use crate::body::{Body, Upload};
 use crate::routing::{Seat, Strategy};
 use crate::semantics::{self, Key, Refusal, Usability, Wants};
 use crate::store::marks::Epoch;
@@ -38,15 +37,16 @@ const MOST_FLIGHTS: usize = 4;
 impl Proxy {
     pub async fn serve_client(
         self: &Arc<Self>,
-        request: Request<Incoming>,
-        address: IpAddr,
+        request: Request<Upload>,
+        arrival: Arrival,
     ) -> Response<Body> {
         let now = Instant::now();
-        let visit = self.begin_visit(&request, address);
-        let admitted = self.admit(request, address);
+        let visit = self.begin_visit(&request, arrival.address);
+        let admitted = self.admit(request, arrival);
         let reply = match admitted.inspect(|client| self.sample(&client.key, now)) {
             Err(failure) => Reply::failed(failure),
-            Ok(client) => match self.hit(&client, now) {
+            Ok(client) => match door::redirect(&client, arrival).or_else(|| self.hit(&client, now))
+            {
                 Some(reply) => reply,
                 // Boxed, so that a hit does not carry the room that a miss needs.
                 None => Box::pin(self.miss(client)).await,

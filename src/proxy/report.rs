@@ -49,7 +49,7 @@ label! {
     /// Why a node answered with an error of its own.
     #[derive(Serialize, Deserialize)]
     #[serde(rename_all = "kebab-case")]
-    pub(super) enum Failure {
+    pub(crate) enum Failure {
         OriginUnreachable = "origin-unreachable",
         OriginTimeout = "origin-timeout",
         OriginBusy = "origin-busy",
@@ -63,6 +63,9 @@ label! {
         Loop = "loop",
         BadHost = "bad-host",
         BadUpload = "bad-upload",
+        BadFraming = "bad-framing",
+        UrlTooLong = "url-too-long",
+        HeadTooLarge = "head-too-large",
         NotAnEdge = "not-an-edge",
         NoTunnels = "connect",
         PurgeForbidden = "purge-forbidden",
@@ -102,6 +105,15 @@ impl Failure {
                 "A request needs one valid Host, and a path.",
             ),
             Self::BadUpload => (S::BAD_REQUEST, "The request's body broke off."),
+            Self::BadFraming => (
+                S::BAD_REQUEST,
+                "A body needs one Content-Length, or Transfer-Encoding: chunked alone.",
+            ),
+            Self::UrlTooLong => (S::URI_TOO_LONG, "The URL is longer than limits.url."),
+            Self::HeadTooLarge => (
+                S::REQUEST_HEADER_FIELDS_TOO_LARGE,
+                "The head is over limits.request_head, or has more than 100 fields.",
+            ),
             Self::NotAnEdge => (
                 S::MISDIRECTED_REQUEST,
                 "This node's role is to serve peers only.",
@@ -146,6 +158,7 @@ pub(super) enum Uncached {
     RequestBody,
     Precondition,
     TooLarge,
+    ToHttps,
 }
 
 impl Label for Uncached {
@@ -156,6 +169,7 @@ impl Label for Uncached {
             Self::RequestBody,
             Self::Precondition,
             Self::TooLarge,
+            Self::ToHttps,
         ];
         Refusal::ALL.iter().copied().map(Self::Response).chain(own)
     }
@@ -168,6 +182,7 @@ impl Label for Uncached {
             Self::RequestBody => "request-body",
             Self::Precondition => "precondition",
             Self::TooLarge => "too-large",
+            Self::ToHttps => "to-https",
         }
     }
 }

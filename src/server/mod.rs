@@ -1,113 +1,151 @@
-//! The port that clients use.
+//! The ports that clients use.
+//!
+//! ```text
+//! accept ─▶ PROXY header ─▶ TLS ─▶ HTTP/1 or HTTP/2 ─▶ screen ─▶ the proxy
+//!           (from balancers) (on its port)
+//! ```
 
-use std::convert::Infallible;
+mod activity;
+mod certificates;
+mod connection;
+mod framing;
+mod http1;
+mod http2;
+mod screen;
+mod socket;
+mod tls;
+mod upload;
+
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use hyper::server::conn::http1;
-use hyper::service::service_fn;
-use hyper_util::rt::{TokioIo, TokioTimer};
-use prometheus::IntGauge;
-use socket2::{SockRef, TcpKeepalive};
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use prometheus::{IntCounter, IntGauge};
+use rustix::process::{Resource, getrlimit};
+use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::metrics::{Counted, Registry};
+pub(crate) use self::certificates::Pair;
+pub(crate) use self::socket::listen;
+pub(crate) use self::tls::{Tls, TlsError};
+use crate::config::Door;
+use crate::metrics::{Counted, Each, Registry, label};
 use crate::proxy::Proxy;
 
-/// How long a connection may take to send a request head, idle time included. It is longer than
-/// the 60 s of common load balancers, so that they close first.
-const HEAD_TIMEOUT: Duration = Duration::from_secs(75);
-/// The largest request head, which must fit in a peer link's header list.
-const MAX_HEAD: usize = 96 * 1024;
-const BACKLOG: u32 = 4096;
+/// After a failure to accept, which would otherwise repeat at once.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+const BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
 
-pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = if address.is_ipv4() {
-        TcpSocket::new_v4()
-    } else {
-        TcpSocket::new_v6()
-    }?;
-    // A restarted node must not wait for its old connections to leave TIME_WAIT.
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    socket.listen(BACKLOG)
+label! {
+    /// Why a client's connection or request was turned away.
+    enum Refusal {
+        Connections = "connections",
+        Descriptors = "descriptors",
+        ProxyHeader = "proxy-header",
+        Handshake = "handshake",
+        HandshakeTimeout = "handshake-timeout",
+        HeadTimeout = "head-timeout",
+        BodyTimeout = "body-timeout",
+        SendTimeout = "send-timeout",
+        HeadSize = "head-size",
+        UrlSize = "url-size",
+        Framing = "framing",
+        Malformed = "malformed",
+        Resets = "resets",
+    }
+}
+
+/// How a node ends its clients' connections.
+pub(crate) struct Lifetime {
+    pub connections: TaskTracker,
+    /// Stop accepting, and close each connection after its present requests.
+    pub closing: CancellationToken,
+    /// Drop every connection now.
+    pub stopped: CancellationToken,
 }
 
 pub(crate) struct Server {
     proxy: Arc<Proxy>,
-    http: http1::Builder,
-    connections: TaskTracker,
+    door: Door,
+    most_connections: i64,
+    /// The port of HTTPS, if plain requests are sent there.
+    redirect_to: Option<u16>,
+    lifetime: Lifetime,
     open: IntGauge,
-    /// Stop accepting, and close each connection after its present request.
-    closing: CancellationToken,
-    /// Drop every connection now.
-    stopped: CancellationToken,
+    refused: Each<Refusal, IntCounter>,
 }
 
 impl Server {
     pub fn new(
         proxy: Arc<Proxy>,
-        connections: TaskTracker,
-        closing: CancellationToken,
-        stopped: CancellationToken,
+        door: Door,
+        tls_address: Option<SocketAddr>,
+        lifetime: Lifetime,
         registry: &Registry,
     ) -> Arc<Self> {
-        let mut http = http1::Builder::new();
-        http.timer(TokioTimer::new())
-            .header_read_timeout(HEAD_TIMEOUT)
-            .max_header_size(MAX_HEAD);
+        let redirects = door.tls.as_ref().is_some_and(|tls| tls.redirect);
         Arc::new(Self {
             proxy,
-            http,
-            connections,
+            most_connections: within_descriptors(door.limits.connections).into(),
+            redirect_to: tls_address.filter(|_| redirects).map(|tls| tls.port()),
+            door,
+            lifetime,
             open: registry.gauge("client_connections", "Open connections from clients."),
-            closing,
-            stopped,
+            refused: registry.counter_each(
+                "refused_total",
+                "Connections and requests of clients that met a limit or were malformed.",
+                "reason",
+            ),
         })
     }
 
-    pub async fn run(self: Arc<Self>, listener: TcpListener) {
-        while let Some(accepted) = self.closing.run_until_cancelled(listener.accept()).await {
+    /// Serves one port until the node closes.
+    pub async fn run(self: Arc<Self>, listener: TcpListener, tls: Option<Arc<Tls>>) {
+        let Lifetime {
+            connections,
+            closing,
+            ..
+        } = &self.lifetime;
+        let mut warned: Option<Instant> = None;
+        let mut warn = |cause: &dyn std::fmt::Display| {
+            if warned.is_none_or(|warned| warned.elapsed() >= BETWEEN_WARNINGS) {
+                warned = Some(Instant::now());
+                tracing::warn!("cannot accept a connection: {cause}");
+            }
+        };
+        while let Some(accepted) = closing.run_until_cancelled(listener.accept()).await {
             match accepted {
-                Ok((stream, client)) => {
-                    let connection = Arc::clone(&self).serve(stream, client.ip().to_canonical());
-                    self.connections.spawn(connection);
+                Ok(_) if self.open.get() >= self.most_connections => {
+                    self.count(Refusal::Connections);
+                    let most = self.most_connections;
+                    warn(&format!("{most} are open (limits.connections)"));
+                }
+                Ok((stream, from)) => {
+                    let (server, place) = (Arc::clone(&self), Counted::new(&self.open));
+                    let from = from.ip().to_canonical();
+                    connections.spawn(connection::serve(server, stream, from, tls.clone(), place));
                 }
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 // Most likely out of file descriptors, until some connection ends.
                 Err(error) => {
-                    tracing::warn!("cannot accept a connection: {error}");
-                    tokio::time::sleep(Duration::from_millis(200)).await;
+                    self.count(Refusal::Descriptors);
+                    warn(&error);
+                    tokio::time::sleep(ACCEPT_PAUSE).await;
                 }
             }
         }
     }
 
-    async fn serve(self: Arc<Self>, stream: TcpStream, client: IpAddr) {
-        let _counted = Counted::new(&self.open);
-        // Both fail only on a connection that is already gone.
-        let _ = stream.set_nodelay(true);
-        let _ =
-            SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(HEAD_TIMEOUT));
-
-        let proxy = &self.proxy;
-        let service = service_fn(|request| async move {
-            Ok::<_, Infallible>(proxy.serve_client(request, client).await)
-        });
-        let connection = self
-            .http
-            .serve_connection(TokioIo::new(stream), service)
-            .with_upgrades();
-        let mut connection = std::pin::pin!(connection);
-        // A token of its own: polling the shared one would take a lock that all requests share.
-        let closing = self.closing.child_token();
-        if closing.run_until_cancelled(&mut connection).await.is_none() {
-            connection.as_mut().graceful_shutdown();
-            self.stopped.run_until_cancelled(connection).await;
-        }
+    fn count(&self, refusal: Refusal) {
+        self.refused[refusal].inc();
     }
+}
+
+/// Leaves a quarter of the process's descriptors for origins, peers, files and the admin port.
+fn within_descriptors(connections: u32) -> u32 {
+    let allowed = getrlimit(Resource::Nofile).current;
+    let spare = allowed.and_then(|allowed| u32::try_from(allowed - allowed / 4).ok());
+    spare.map_or(connections, |spare| spare.min(connections))
 }

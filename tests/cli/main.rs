@@ -5,6 +5,7 @@ mod access_log;
 mod admin;
 mod check;
 mod demo;
+mod descriptors;
 mod health;
 mod http;
 mod process;

@@ -1,0 +1,143 @@
+//! What a connection is doing, and the one deadline that follows from it.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use tokio::time::{Instant, Sleep};
+
+/// One connection's own notes. Its socket and its bodies write them from inside hyper, and its
+/// task reads them each time that hyper has nothing more to do.
+#[derive(Default)]
+pub(super) struct Activity {
+    pub requests: Tally,
+    pub writes: Tally,
+    /// Pieces of bodies that HTTP/2 has taken.
+    pub pieces: Tally,
+    /// HTTP/2 streams that were reset before their response began.
+    pub resets: Tally,
+    /// The socket took no bytes when it was last offered some.
+    pub blocked: Flag,
+    /// HTTP/1 bytes have come since the last exchange.
+    pub heard: Flag,
+    /// The last read ended with a head that has `Transfer-Encoding` and no `Content-Length`.
+    pub soundly_chunked: Flag,
+    /// The client may still be sending a request that nobody will read.
+    pub cut_short: Flag,
+    /// The node is draining. It wakes nobody: the connection's own task sets it.
+    pub closing: Flag,
+    /// HTTP/2 streams whose last piece waits for flow control.
+    pub held: AtomicU32,
+    open: AtomicU32,
+}
+
+#[derive(Default)]
+pub(super) struct Flag(AtomicBool);
+
+impl Flag {
+    pub fn get(&self) -> bool {
+        self.0.load(Relaxed)
+    }
+
+    pub fn set(&self, value: bool) {
+        self.0.store(value, Relaxed);
+    }
+}
+
+/// A count that wraps around.
+#[derive(Default)]
+pub(super) struct Tally(AtomicU32);
+
+impl Tally {
+    pub fn get(&self) -> u32 {
+        self.0.load(Relaxed)
+    }
+
+    pub fn add(&self) {
+        self.0.fetch_add(1, Relaxed);
+    }
+}
+
+/// Each number counts what is progress in that phase, so a phase that stays equal is stuck.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Phase {
+    Idle(u32),
+    Head(u32),
+    /// The proxy is at work, and has its own timeouts.
+    Busy,
+    Sending(u32),
+}
+
+impl Activity {
+    pub fn phase(&self) -> Phase {
+        let requests = self.requests.get();
+        if self.blocked.get() {
+            Phase::Sending(self.writes.get())
+        } else if self.held.load(Relaxed) > 0 {
+            Phase::Sending(self.pieces.get())
+        } else if self.open.load(Acquire) > 0 {
+            Phase::Busy
+        } else if self.heard.get() || requests == 0 {
+            Phase::Head(requests)
+        } else {
+            Phase::Idle(requests)
+        }
+    }
+}
+
+/// Keeps a connection busy. A response holds one until its body ends, and so does an upload.
+pub(super) struct Open(pub Arc<Activity>);
+
+impl Open {
+    pub fn new(activity: &Arc<Activity>) -> Self {
+        activity.open.fetch_add(1, Relaxed);
+        Self(Arc::clone(activity))
+    }
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.0.heard.set(false);
+        self.0.open.fetch_sub(1, Release);
+    }
+}
+
+/// A timer that is left to ring early rather than moved, so that a stream of requests does not
+/// touch the runtime's timer wheel, which is behind a lock.
+pub(super) struct Deadline {
+    timer: Pin<Box<Sleep>>,
+    phase: Option<Phase>,
+    due: Instant,
+}
+
+impl Deadline {
+    pub fn new(first_look: Duration) -> Self {
+        let due = Instant::now() + first_look;
+        Self {
+            timer: Box::pin(tokio::time::sleep_until(due)),
+            phase: None,
+            due,
+        }
+    }
+
+    /// Ready once `phase` has lasted for `patience`. The time then starts again.
+    pub fn poll(&mut self, cx: &mut Context<'_>, phase: Phase, patience: Duration) -> Poll<()> {
+        if self.phase.replace(phase) != Some(phase) {
+            self.due = Instant::now() + patience;
+            if self.due < self.timer.deadline() {
+                self.timer.as_mut().reset(self.due);
+            }
+        }
+        loop {
+            ready!(self.timer.as_mut().poll(cx));
+            if self.due <= self.timer.deadline() {
+                self.phase = None;
+                return Poll::Ready(());
+            }
+            self.timer.as_mut().reset(self.due);
+        }
+    }
+}

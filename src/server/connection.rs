@@ -1,0 +1,152 @@
+//! The life of one connection, from its first byte to the choice of a protocol.
+
+use std::future::poll_fn;
+use std::net::IpAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Buf;
+use proxy_header::{ParseConfig, ProxyHeader};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use super::activity::Activity;
+use super::socket::Socket;
+use super::{Refusal, Server, Tls};
+use crate::metrics::Counted;
+use crate::proxy::Arrival;
+
+/// RFC 9113 section 3.4.
+const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+
+#[derive(Clone)]
+pub(super) struct Connection {
+    pub server: Arc<Server>,
+    pub arrival: Arrival,
+    pub activity: Arc<Activity>,
+}
+
+pub(super) async fn serve(
+    server: Arc<Server>,
+    stream: TcpStream,
+    address: IpAddr,
+    tls: Option<Arc<Tls>>,
+    place: Counted,
+) {
+    let activity = Arc::<Activity>::default();
+    let socket = Socket::new(stream, Arc::clone(&activity), place);
+    let mut connection = Connection {
+        arrival: Arrival {
+            address,
+            is_tls: tls.is_some(),
+            redirect_to: server.redirect_to,
+        },
+        server: Arc::clone(&server),
+        activity: Arc::clone(&activity),
+    };
+    let mut life = pin!(connection.live(socket, tls));
+    // A token of its own: polling the shared one would take a lock that all requests share.
+    let closing = server.lifetime.closing.child_token();
+    if closing.run_until_cancelled(&mut life).await.is_none() {
+        activity.closing.set(true);
+        server.lifetime.stopped.run_until_cancelled(life).await;
+    }
+}
+
+impl Connection {
+    /// TLS and HTTP/2 are boxed, so that a plain connection does not carry their room.
+    async fn live(&mut self, mut socket: Socket, tls: Option<Arc<Tls>>) -> Option<()> {
+        let door = &self.server.door;
+        let (handshake, head) = (door.timeouts.handshake, door.timeouts.request_head);
+        let from = self.arrival.address;
+        if door.balancers.iter().any(|net| net.contains(&from)) {
+            let header = self.read_proxy_header(&mut socket);
+            let client = self.within(handshake, Refusal::HandshakeTimeout, header);
+            self.arrival.address = client.await?;
+        }
+        if let Some(tls) = tls {
+            return Box::pin(self.secure(socket, tls)).await;
+        }
+        let sniff = self.opens_with_preface(&mut socket);
+        if self.within(head, Refusal::HeadTimeout, sniff).await? {
+            Box::pin(self.http2(socket)).await;
+        } else {
+            self.http1(socket).await;
+        }
+        Some(())
+    }
+
+    /// The client's address; the balancer's own for its health checks.
+    async fn read_proxy_header(&self, socket: &mut Socket) -> Option<IpAddr> {
+        loop {
+            self.unless_closing(|cx| socket.poll_more(cx)).await?;
+            match ProxyHeader::parse(&socket.early, ParseConfig::default()) {
+                Ok((header, length)) => {
+                    let client = header.proxied_address().map(|proxied| proxied.source.ip());
+                    socket.early.advance(length);
+                    return Some(client.unwrap_or(self.arrival.address).to_canonical());
+                }
+                Err(proxy_header::Error::BufferTooShort) => {}
+                Err(error) => {
+                    tracing::debug!("balancer {}: {error}", self.arrival.address);
+                    self.server.count(Refusal::ProxyHeader);
+                    return None;
+                }
+            }
+        }
+    }
+
+    async fn opens_with_preface(&self, socket: &mut Socket) -> Option<bool> {
+        while socket.early.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&socket.early) {
+            self.unless_closing(|cx| socket.poll_more(cx)).await?;
+        }
+        Some(socket.early.starts_with(HTTP2_PREFACE))
+    }
+
+    async fn secure(&self, mut socket: Socket, tls: Arc<Tls>) -> Option<()> {
+        let handshake = async {
+            // A client that says nothing costs no TLS state, and does not hold up a drain.
+            if socket.early.is_empty() {
+                self.unless_closing(|cx| socket.poll_more(cx)).await?;
+            }
+            let stream = Box::pin(tls.accept(socket)).await.inspect_err(|error| {
+                tracing::debug!("no TLS with {}: {error}", self.arrival.address);
+                self.server.count(Refusal::Handshake);
+            });
+            stream.ok().map(Box::new)
+        };
+        let patience = self.server.door.timeouts.handshake;
+        let stream = self.within(patience, Refusal::HandshakeTimeout, handshake);
+        let stream = stream.await?;
+        if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
+            Box::pin(self.http2(stream)).await;
+        } else {
+            self.http1(stream).await;
+        }
+        Some(())
+    }
+
+    async fn within<T>(
+        &self,
+        patience: Duration,
+        refusal: Refusal,
+        step: impl Future<Output = Option<T>>,
+    ) -> Option<T> {
+        let outcome = timeout(patience, step).await;
+        outcome.inspect_err(|_| self.server.count(refusal)).ok()?
+    }
+
+    /// Waits for bytes. `None` if the client hangs up or the node drains first.
+    pub async fn unless_closing(
+        &self,
+        mut read: impl FnMut(&mut Context<'_>) -> Poll<bool>,
+    ) -> Option<()> {
+        poll_fn(|cx| match read(cx) {
+            Poll::Pending if self.activity.closing.get() => Poll::Ready(None),
+            read => read.map(|more| more.then_some(())),
+        })
+        .await
+    }
+}

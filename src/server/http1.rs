@@ -1,0 +1,176 @@
+//! HTTP/1.1 on one connection.
+
+use std::convert::Infallible;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body::{Frame, SizeHint};
+use hyper::server::conn::http1::Builder;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::time::timeout;
+
+use super::Refusal;
+use super::activity::{Deadline, Open, Phase};
+use super::connection::Connection;
+use super::framing::Scanned;
+use crate::body::{Body, BoxError};
+
+/// A connection that has been idle for this long gives up hyper's 16 KiB of buffers.
+const REST_AFTER: Duration = Duration::from_secs(1);
+/// How long a closing connection waits for its client to stop sending.
+const LINGER: Duration = Duration::from_secs(2);
+
+enum Pause {
+    Rest,
+    Close,
+    /// The response is written, but its request may still be coming.
+    Linger,
+    Drop,
+}
+
+impl Connection {
+    pub async fn http1<S>(&self, io: S)
+    where
+        S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    {
+        let mut io = Scanned::new(io, self.activity.clone());
+        let idle = self.server.door.timeouts.keep_alive;
+        let idle = idle.saturating_sub(REST_AFTER);
+        loop {
+            let Some((rested, pause)) = Box::pin(self.exchange(io)).await else {
+                return;
+            };
+            io = rested;
+            match pause {
+                Pause::Rest => {
+                    let next = self.unless_closing(|cx| io.poll_readable(cx));
+                    if timeout(idle, next).await.ok().flatten().is_none() {
+                        break;
+                    }
+                }
+                Pause::Close => break,
+                // RFC 9112 section 9.6: closing on unread bytes sends a reset, which can erase the
+                // response before the client reads it.
+                Pause::Linger => {
+                    let mut sink = tokio::io::sink();
+                    let _ = timeout(LINGER, Box::pin(tokio::io::copy(&mut io, &mut sink))).await;
+                    return;
+                }
+                Pause::Drop => return,
+            }
+        }
+        let _ = timeout(LINGER, io.shutdown()).await;
+    }
+
+    /// Serves requests for as long as they keep coming. `None` if a tunnel has taken `io`.
+    async fn exchange<S>(&self, io: Scanned<S>) -> Option<(Scanned<S>, Pause)>
+    where
+        S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    {
+        let service = service_fn(|request| {
+            let open = Open::new(&self.activity);
+            let response = self.answer(request);
+            async move {
+                let response = response.await;
+                Ok::<_, Infallible>(response.map(|body| Outgoing { body, _open: open }))
+            }
+        });
+        let mut http = Builder::new()
+            .max_header_size(self.parsed_head())
+            .max_buf_size(self.parsed_head())
+            .serve_connection(TokioIo::new(io), service)
+            .with_upgrades();
+
+        let timeouts = &self.server.door.timeouts;
+        let rest_after = REST_AFTER.min(timeouts.keep_alive);
+        let mut deadline = Deadline::new(rest_after);
+        let mut told = false;
+        let pause = poll_fn(|cx| {
+            loop {
+                if let Poll::Ready(result) = Pin::new(&mut http).poll(cx) {
+                    return Poll::Ready(self.pause_after(result));
+                }
+                // Only after a poll: hyper would drop a first request that it had yet to read.
+                if self.activity.closing.get() && !std::mem::replace(&mut told, true) {
+                    Pin::new(&mut http).graceful_shutdown();
+                    continue;
+                }
+                let phase = self.activity.phase();
+                let patience = match phase {
+                    Phase::Idle(_) => rest_after,
+                    Phase::Head(_) => timeouts.request_head,
+                    Phase::Busy | Phase::Sending(_) => timeouts.send,
+                };
+                ready!(deadline.poll(cx, phase, patience));
+                return Poll::Ready(match phase {
+                    // An upload can end on another task, which does not wake this one.
+                    Phase::Busy => continue,
+                    // No body has been open since before the poll above, so hyper awaits a head.
+                    Phase::Idle(_) => Pause::Rest,
+                    Phase::Head(_) => {
+                        self.server.count(Refusal::HeadTimeout);
+                        Pause::Close
+                    }
+                    Phase::Sending(_) => {
+                        self.server.count(Refusal::SendTimeout);
+                        Pause::Drop
+                    }
+                });
+            }
+        })
+        .await;
+
+        let parts = http.into_parts()?;
+        let mut io = parts.io.into_inner();
+        if matches!(pause, Pause::Rest) {
+            io.put_back(&parts.read_buf);
+        }
+        Some((io, pause))
+    }
+
+    fn pause_after(&self, result: hyper::Result<()>) -> Pause {
+        match result {
+            Err(error) if error.is_parse() => {
+                self.server.count(if error.is_parse_too_large() {
+                    Refusal::HeadSize
+                } else {
+                    Refusal::Malformed
+                });
+                Pause::Linger
+            }
+            Ok(()) if self.activity.cut_short.get() => Pause::Linger,
+            _ => Pause::Drop,
+        }
+    }
+}
+
+/// A response's body, which keeps its connection busy.
+struct Outgoing {
+    body: Body,
+    _open: Open,
+}
+
+impl http_body::Body for Outgoing {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        Pin::new(&mut self.body).poll_frame(cx)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

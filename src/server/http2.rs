@@ -1,0 +1,186 @@
+//! HTTP/2 on one connection.
+
+use std::convert::Infallible;
+use std::error::Error;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http_body::{Frame, SizeHint};
+use hyper::server::conn::http2::Builder;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_util::task::TaskTracker;
+
+use super::Refusal;
+use super::activity::{Activity, Deadline, Open, Phase};
+use super::connection::Connection;
+use crate::body::{Body, BoxError};
+
+/// Bodies go to hyper in pieces of this size, and about two are queued for a stream.
+const PIECE: usize = 64 * 1024;
+
+impl Connection {
+    pub async fn http2<S>(&self, io: S)
+    where
+        S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    {
+        let shared = Arc::new(self.clone());
+        let service = service_fn(move |request| {
+            let connection = Arc::clone(&shared);
+            let open = Open::new(&connection.activity);
+            let mut awaited = Awaited(Some(Arc::clone(&connection.activity)));
+            async move {
+                let response = connection.answer(request).await;
+                awaited.0.take();
+                drop(awaited);
+                Ok::<_, Infallible>(response.map(|body| Paced::new(body, open)))
+            }
+        });
+        let (limits, timeouts) = (&self.server.door.limits, &self.server.door.timeouts);
+        let mut http = Builder::new(Streams(self.server.lifetime.connections.clone()))
+            .max_concurrent_streams(limits.http2_streams)
+            .max_pending_accept_reset_streams(limits.http2_resets as usize)
+            .max_local_error_reset_streams(limits.http2_resets as usize)
+            .max_header_list_size(self.parsed_head() as u32)
+            .max_send_buf_size(PIECE)
+            .serve_connection(TokioIo::new(io), service);
+
+        let activity = &self.activity;
+        let mut deadline = Deadline::new(timeouts.request_head);
+        let (mut expired, mut told) = (false, false);
+        let refusal = poll_fn(|cx| {
+            loop {
+                if (expired || activity.closing.get()) && !std::mem::replace(&mut told, true) {
+                    Pin::new(&mut http).graceful_shutdown();
+                }
+                if let Poll::Ready(result) = Pin::new(&mut http).poll(cx) {
+                    return Poll::Ready(result.err().and_then(|error| refusal_of(&error)));
+                }
+                // A browser cancels some of its requests; only a flood cancels most of them.
+                let resets = activity.resets.get();
+                if resets > limits.http2_resets && resets > activity.requests.get() / 2 {
+                    return Poll::Ready(Some(Refusal::Resets));
+                }
+                let phase = activity.phase();
+                let patience = match phase {
+                    Phase::Head(_) => timeouts.request_head,
+                    Phase::Idle(_) if !expired => timeouts.keep_alive,
+                    _ => timeouts.send,
+                };
+                ready!(deadline.poll(cx, phase, patience));
+                match phase {
+                    // Streams run on tasks of their own, which need not wake this one.
+                    Phase::Busy => {}
+                    Phase::Idle(_) if !expired => expired = true,
+                    Phase::Idle(_) => return Poll::Ready(None),
+                    Phase::Head(_) => return Poll::Ready(Some(Refusal::HeadTimeout)),
+                    Phase::Sending(_) => return Poll::Ready(Some(Refusal::SendTimeout)),
+                }
+            }
+        });
+        if let Some(refusal) = refusal.await {
+            self.server.count(refusal);
+        }
+    }
+}
+
+fn refusal_of(error: &hyper::Error) -> Option<Refusal> {
+    let error: &h2::Error = error.source()?.downcast_ref()?;
+    match error.reason().filter(|_| error.is_library())? {
+        h2::Reason::ENHANCE_YOUR_CALM => Some(Refusal::Resets),
+        _ => Some(Refusal::Malformed),
+    }
+}
+
+#[derive(Clone)]
+struct Streams(TaskTracker);
+
+impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for Streams {
+    fn execute(&self, stream: F) {
+        self.0.spawn(stream);
+    }
+}
+
+/// Counts a stream as reset if it is dropped before its response begins.
+struct Awaited(Option<Arc<Activity>>);
+
+impl Drop for Awaited {
+    fn drop(&mut self) {
+        if let Some(activity) = &self.0 {
+            activity.resets.add();
+        }
+    }
+}
+
+/// A response's body, in pieces. hyper would queue a whole copy at once and forget it, and a
+/// client that grants no window would then look like an idle one.
+struct Paced {
+    body: Body,
+    rest: Bytes,
+    /// hyper has taken a piece, and has not come back for the next.
+    held: bool,
+    open: Open,
+}
+
+impl Paced {
+    fn new(body: Body, open: Open) -> Self {
+        Self {
+            body,
+            rest: Bytes::new(),
+            held: false,
+            open,
+        }
+    }
+
+    fn release(&mut self) {
+        if std::mem::take(&mut self.held) {
+            self.open.0.pieces.add();
+            self.open.0.held.fetch_sub(1, Relaxed);
+        }
+    }
+}
+
+impl Drop for Paced {
+    fn drop(&mut self) {
+        self.release();
+    }
+}
+
+impl http_body::Body for Paced {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        self.release();
+        if self.rest.is_empty() {
+            let Some(frame) = ready!(Pin::new(&mut self.body).poll_frame(cx)) else {
+                return Poll::Ready(None);
+            };
+            match frame?.into_data() {
+                Ok(data) => self.rest = data,
+                Err(trailers) => return Poll::Ready(Some(Ok(trailers))),
+            }
+        }
+        self.held = true;
+        self.open.0.held.fetch_add(1, Relaxed);
+        let count = self.rest.len().min(PIECE);
+        Poll::Ready(Some(Ok(Frame::data(self.rest.split_to(count)))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.rest.is_empty() && self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let length = self.body.length().map(|more| more + self.rest.len() as u64);
+        length.map(SizeHint::with_exact).unwrap_or_default()
+    }
+}

@@ -1,0 +1,156 @@
+//! Listeners, and the socket of one client.
+
+use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{Buf, BytesMut};
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+
+use super::activity::Activity;
+use crate::metrics::Counted;
+
+const BACKLOG: u32 = 4096;
+/// Finds dead clients of tunnels and of silent streams, which no timeout covers.
+const PROBE_AFTER: Duration = Duration::from_secs(75);
+
+pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() {
+        TcpSocket::new_v4()?
+    } else {
+        let socket = TcpSocket::new_v6()?;
+        // `[::]` takes IPv4 clients too, whatever the system's default.
+        SockRef::from(&socket).set_only_v6(false)?;
+        socket
+    };
+    // A restarted node must not wait for its old connections to leave TIME_WAIT.
+    socket.set_reuseaddr(true)?;
+    // Connections inherit it. Without it the kernel queues megabytes for a reader that stalls, and
+    // reports a slow one's progress only when a third of them have gone.
+    #[cfg(target_os = "linux")]
+    let _ = SockRef::from(&socket).set_tcp_notsent_lowat(256 * 1024);
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
+/// A client's connection, which notes whether the client takes what is written to it.
+pub(super) struct Socket {
+    stream: TcpStream,
+    /// Read to see what kind of connection this is, and not yet passed on.
+    pub early: BytesMut,
+    activity: Arc<Activity>,
+    /// Held here, since a tunnel takes the socket away from the connection's task.
+    _place: Counted,
+}
+
+impl Socket {
+    pub fn new(stream: TcpStream, activity: Arc<Activity>, place: Counted) -> Self {
+        // Both fail only on a connection that is already gone.
+        let _ = stream.set_nodelay(true);
+        let _ =
+            SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(PROBE_AFTER));
+        Self {
+            stream,
+            early: BytesMut::new(),
+            activity,
+            _place: place,
+        }
+    }
+
+    /// Adds to `early`; see [`poll_more`].
+    pub fn poll_more(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        poll_more(&mut self.stream, &mut self.early, cx)
+    }
+
+    fn noted(&self, write: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        self.activity.blocked.set(write.is_pending());
+        if write.is_ready() {
+            self.activity.writes.add();
+        }
+        write
+    }
+}
+
+/// Appends what has come to `bytes`, and holds no buffer while it waits. False at the end.
+pub(super) fn poll_more(
+    io: &mut (impl AsyncRead + Unpin),
+    bytes: &mut BytesMut,
+    cx: &mut Context<'_>,
+) -> Poll<bool> {
+    let mut room = [MaybeUninit::uninit(); 4096];
+    let mut read = ReadBuf::uninit(&mut room);
+    let result = ready!(Pin::new(io).poll_read(cx, &mut read));
+    bytes.extend_from_slice(read.filled());
+    Poll::Ready(result.is_ok() && !read.filled().is_empty())
+}
+
+/// Moves the first `count` of `bytes` to a reader, and frees the buffer after its last.
+pub(super) fn hand_over(bytes: &mut BytesMut, count: usize, to: &mut ReadBuf<'_>) {
+    to.put_slice(&bytes[..count]);
+    bytes.advance(count);
+    if bytes.is_empty() {
+        *bytes = BytesMut::new();
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        // A reset, or the kernel would go on holding what a stalled reader has not taken.
+        if self.activity.blocked.get() {
+            let _ = SockRef::from(&self.stream).set_linger(Some(Duration::ZERO));
+        }
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.early.is_empty() {
+            return Pin::new(&mut self.stream).poll_read(cx, buf);
+        }
+        let count = self.early.len().min(buf.remaining());
+        hand_over(&mut self.early, count, buf);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let write = Pin::new(&mut self.stream).poll_write(cx, buf);
+        self.noted(write)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let write = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
+        self.noted(write)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
