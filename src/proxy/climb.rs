@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Proxy;
 use super::ask::{Answer, Ask};
 use super::report::Failure;
-use super::route::{Rank, Route, Way};
+use super::route::{Rank, Route, Stop, Way};
 use super::wire::{Purpose, Reply};
 use crate::store::Stored;
 
@@ -17,17 +17,18 @@ impl Proxy {
         route: &mut Route,
         held: Option<&Stored>,
     ) -> Answer {
-        if held.is_none()
-            && route.rank.is_a_root()
-            && matches!(route.way, Way::Up(_))
-            && let Some(answer) = self.ask_previous_owners(ask, route).await
-        {
-            return answer;
+        // Before a root goes further, it probes those who may have been the root before it.
+        if held.is_none() && route.rank.is_a_root() && matches!(route.way, Way::Up(_)) {
+            for donor in self.previous_owners(ask, route) {
+                if let Some(answer) = Box::pin(self.probe(ask, route, donor)).await {
+                    return answer;
+                }
+            }
         }
         loop {
             let answer = match route.way {
                 Way::Origin => return self.fetch_from_origin(ask, held).await,
-                Way::Search => self.search(ask, route, held).await,
+                Way::Search => Box::pin(self.search(ask, route, held)).await,
                 _ => self.step(ask, route, held).await,
             };
             if let Some(answer) = answer {
@@ -78,17 +79,14 @@ impl Proxy {
         None
     }
 
-    /// Before a root goes further, it probes those who may have been the root before it.
-    async fn ask_previous_owners(&self, ask: &Ask, route: &mut Route) -> Option<Answer> {
-        for donor in self.previous_owners(ask, route) {
-            match self.ask_peer(&donor, ask, Purpose::Probe, None).await {
-                Some(Reply::Answer(answer)) if answer.failure().is_none() => {
-                    route.way = Way::Donor(donor);
-                    return Some(*answer);
-                }
-                Some(_) => {}
-                None => route.shun(donor.name),
+    async fn probe(&self, ask: &Ask, route: &mut Route, donor: Stop) -> Option<Answer> {
+        match self.ask_peer(&donor, ask, Purpose::Probe, None).await {
+            Some(Reply::Answer(answer)) if answer.failure().is_none() => {
+                route.way = Way::Donor(donor);
+                return Some(*answer);
             }
+            Some(_) => {}
+            None => route.shun(donor.name),
         }
         None
     }

@@ -19,7 +19,7 @@ use super::ask::{self, Answer, Ask};
 use super::client::Client;
 use super::compression::Form;
 use super::door::{self, Arrival};
-use super::flight::{Boarded, Flight, Ticket};
+use super::flight::{Boarded, Flight};
 use super::markers::Scope;
 use super::reply::Reply;
 use super::report::{Detail, Failure, Forward, Report, Uncached};
@@ -173,17 +173,19 @@ impl Proxy {
 
             // 4. Join a flight, or start one, which 5. climbs the tree.
             let suits = |flight: &Flight| self.suits(&waiter, flight, now);
-            let (ticket, early) =
-                match self
-                    .flights
-                    .board(ask, route.rank, self.marks.epoch(), suits)
-                {
-                    Boarded::First(ticket) => return self.lead(ticket, route, keep, true).await,
-                    Boarded::Waiter { ticket, early } => (ticket, early),
-                };
+            let boarded = self
+                .flights
+                .board(ask, route.rank, self.marks.epoch(), suits);
+            let (Boarded::First(ticket) | Boarded::Waiter { ticket, .. }) = &boarded;
             if keep {
                 ticket.flight.keep();
             }
+            let (ticket, early) = match boarded {
+                Boarded::First(ticket) => {
+                    return self.or_stale(ask, self.launch(ticket, route).await);
+                }
+                Boarded::Waiter { ticket, early } => (ticket, early),
+            };
             match self.wait(&mut waiter, ticket, early, forward).await {
                 Next::Answer(answer) => return self.or_stale(ask, *answer),
                 Next::Regroup => {}
@@ -258,7 +260,7 @@ impl Proxy {
         match self.flights.board(&ask, route.rank, waiter.began, suits) {
             Boarded::First(ticket) => {
                 ticket.flight.keep();
-                drop(self.launch(ticket, route.clone(), true));
+                drop(self.launch(ticket, route.clone()));
             }
             Boarded::Waiter { ticket, .. } => ticket.flight.keep(),
         }
@@ -284,23 +286,8 @@ impl Proxy {
         route: Route,
         keep: bool,
     ) -> Answer {
-        let ticket = self.flights.charter(ask, route.rank, self.marks.epoch());
-        self.lead(ticket, route, keep, false).await
-    }
-
-    async fn lead(
-        self: &Arc<Self>,
-        ticket: Ticket,
-        route: Route,
-        keep: bool,
-        joinable: bool,
-    ) -> Answer {
-        let ask = Arc::clone(&ticket.flight.ask);
-        if keep {
-            ticket.flight.keep();
-        }
-        let answer = self.launch(ticket, route, joinable).await;
-        self.or_stale(&ask, answer)
+        // Boxed: few requests come here, and all would carry the room for a fetch.
+        self.or_stale(ask, Box::pin(self.fly_alone(ask, route, keep)).await)
     }
 
     /// Replaces a failure with a stale copy, where stale-if-error allows it.

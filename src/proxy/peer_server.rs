@@ -60,9 +60,7 @@ impl Proxy {
             return self.bare(Kind::Behind.into());
         }
         if let Some(relay) = query.relay.clone() {
-            return self
-                .relay_query(&relay.to, &ask.key, &ask.headers, query)
-                .await;
+            return Box::pin(self.relay_query(&relay.to, &ask.key, &ask.headers, query)).await;
         }
         let ask = Arc::new(Ask {
             refresh: query.refresh,

@@ -104,7 +104,7 @@ impl Proxy {
                 return Some((verdict, response.map(body)));
             }
             if !synced {
-                self.cluster.sync(peer.address).await.ok()?;
+                Box::pin(self.cluster.sync(peer.address)).await.ok()?;
             }
         }
         None

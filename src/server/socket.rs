@@ -16,6 +16,8 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use super::activity::Activity;
 use crate::metrics::Counted;
 
+/// Copying this much costs less than `writev`, which goes through the kernel's file layer.
+const WORTH_JOINING: usize = 4000;
 const BACKLOG: u32 = 4096;
 /// Finds dead clients of tunnels and of silent streams, which no timeout covers.
 const PROBE_AFTER: Duration = Duration::from_secs(75);
@@ -138,6 +140,13 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        let length: usize = bufs.iter().map(|buf| buf.len()).sum();
+        if length <= WORTH_JOINING {
+            let mut room = [MaybeUninit::uninit(); WORTH_JOINING];
+            let mut joined = ReadBuf::uninit(&mut room);
+            bufs.iter().for_each(|buf| joined.put_slice(buf));
+            return self.poll_write(cx, joined.filled());
+        }
         let write = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
         self.noted(write)
     }

@@ -40,22 +40,77 @@ impl Drop for Flying {
 }
 
 impl Proxy {
-    /// Starts the flight's task, and returns the answer for its first request. A flight that
-    /// is not `joinable` stops if that request leaves before the head arrives.
+    /// Starts the flight's task, and returns the answer for its first request.
     pub(in crate::proxy) fn launch(
         self: &Arc<Self>,
         ticket: Ticket,
         route: Route,
-        joinable: bool,
     ) -> impl Future<Output = Answer> + Send + use<> {
         let (first, answer) = oneshot::channel();
-        let flying = Flying::new(self, ticket.flight, route);
-        tokio::spawn(flying.fly(ticket.reader, first, joinable));
-        async {
-            answer
-                .await
-                .unwrap_or_else(|_| Answer::failed(Failure::OriginError))
+        let mut flying = Flying::new(self, ticket.flight, route);
+        tokio::spawn(async move {
+            let (answer, held) = flying
+                .proxy
+                .seek(&flying.flight.ask, &mut flying.route)
+                .await;
+            flying.deliver(answer, held, ticket.reader, first).await;
+        });
+        answered(answer)
+    }
+
+    /// Fetches for one request, and stops if that leaves. Only an answer that can be stored needs
+    /// a flight; an uncacheable URL costs no task.
+    pub(in crate::proxy) async fn fly_alone(
+        self: &Arc<Self>,
+        ask: &Arc<Ask>,
+        mut route: Route,
+        keep: bool,
+    ) -> Answer {
+        let born = self.marks.epoch();
+        let (answer, held) = self.seek(ask, &mut route).await;
+        if !matches!(answer.content, Content::Shared(_)) {
+            self.learn(ask, &answer, held.as_ref());
+            return answer;
         }
+        let ticket = self.flights.charter(ask, route.rank, born);
+        if keep {
+            ticket.flight.keep();
+        }
+        answered(self.take_off(ticket, route, answer, held)).await
+    }
+
+    /// Starts the task of a flight whose answer is at hand.
+    fn take_off(
+        self: &Arc<Self>,
+        ticket: Ticket,
+        route: Route,
+        answer: Answer,
+        held: Option<Arc<Stored>>,
+    ) -> oneshot::Receiver<Answer> {
+        let (first, delivered) = oneshot::channel();
+        let flying = Flying::new(self, ticket.flight, route);
+        tokio::spawn(flying.deliver(answer, held, ticket.reader, first));
+        delivered
+    }
+
+    /// The answer, and the copy that it is to replace.
+    async fn seek(
+        self: &Arc<Self>,
+        ask: &Arc<Ask>,
+        route: &mut Route,
+    ) -> (Answer, Option<Arc<Stored>>) {
+        // Look again. Another flight may have stored its copy and closed between this request's
+        // look and its boarding, and the origin would then be asked twice.
+        let now = Instant::now();
+        let (held, forward) = self.look(ask, now);
+        let mut answer = match &held {
+            Some(copy) if ask.usability(&copy.head, now) == Usability::Fresh => {
+                Answer::stored(copy, None, now)
+            }
+            _ => self.fetch(ask, route, held.as_deref()).await,
+        };
+        answer.report.forward = answer.report.forward.and(Some(forward));
+        (answer, held)
     }
 
     /// Stores and shares a body that needs no fetch: `make` gives it, unless a flight has it already.
@@ -76,11 +131,47 @@ impl Proxy {
             .reader()
             .expect("nothing is written yet");
         ticket.flight.keep();
-        let flying = Flying::new(self, ticket.flight, Route::new(rank, Way::Origin));
         let answer = Answer::new(Content::Shared(make()), Report::fetched(None));
-        tokio::spawn(flying.deliver(answer, None, ticket.reader, oneshot::channel().0));
+        drop(self.take_off(ticket, Route::new(rank, Way::Origin), answer, None));
         Body::stream(own_reader)
     }
+
+    /// Draws the lessons of an answer that nobody can share.
+    fn learn(&self, ask: &Ask, answer: &Answer, held: Option<&Arc<Stored>>) -> Landing {
+        let now = Instant::now();
+        let landing = match (answer.failure(), &answer.content) {
+            (None, &Content::Private(ref response, refusal)) => {
+                let scope = scope_of_refusal(ask, response.status(), refusal);
+                Landing::Unshareable(Withheld { refusal, scope })
+            }
+            (None, &Content::Withheld(withheld)) => Landing::Unshareable(withheld),
+            (failure, _) => Landing::Failed(failure.unwrap_or(Failure::OriginError)),
+        };
+        if let Landing::Unshareable(Withheld {
+            refusal,
+            scope: Some(scope),
+        }) = landing
+        {
+            let reason = Uncached::Response(refusal);
+            self.markers.set(&ask.key, scope, reason, now);
+            if let (Scope::Everyone, Some(superseded)) = (scope, held) {
+                self.store.remove(&ask.key, superseded);
+            }
+        }
+        if let Some(copy) = held
+            && !ask.wants.only_if_cached()
+            && (ask.refresh || matches!(landing, Landing::Failed(_)))
+        {
+            copy.back_off(now);
+        }
+        landing
+    }
+}
+
+async fn answered(answer: oneshot::Receiver<Answer>) -> Answer {
+    answer
+        .await
+        .unwrap_or_else(|_| Answer::failed(Failure::OriginError))
 }
 
 impl Flying {
@@ -91,28 +182,6 @@ impl Flying {
             route,
             _counted: Counted::new(&proxy.instruments.flights),
         }
-    }
-
-    async fn fly(mut self, reader: Reader, mut first: oneshot::Sender<Answer>, joinable: bool) {
-        let (proxy, flight) = (Arc::clone(&self.proxy), Arc::clone(&self.flight));
-        let (ask, now) = (&flight.ask, Instant::now());
-
-        // Look again. Another flight may have stored its copy and closed between this request's
-        // look and its boarding, and the origin would then be asked twice.
-        let (held, forward) = proxy.look(ask, now);
-        let mut answer = match &held {
-            Some(copy) if ask.usability(&copy.head, now) == Usability::Fresh => {
-                Answer::stored(copy, None, now)
-            }
-            _ => tokio::select! {
-                biased;
-                answer = proxy.fetch(ask, &mut self.route, held.as_deref()) => answer,
-                () = first.closed(), if !joinable => return,
-            },
-        };
-
-        answer.report.forward = answer.report.forward.and(Some(forward));
-        self.deliver(answer, held, reader, first).await;
     }
 
     /// Gives `answer` to the first request and to the waiters, and stores it in place of `held`.
@@ -126,7 +195,9 @@ impl Flying {
         let (proxy, flight) = (Arc::clone(&self.proxy), Arc::clone(&self.flight));
         let ask = &flight.ask;
         let Content::Shared(shared) = &mut answer.content else {
-            self.land_empty(&answer, held.as_ref());
+            let landing = proxy.learn(ask, &answer, held.as_ref());
+            proxy.flights.close(&flight);
+            flight.land(landing);
             let _ = first.send(answer);
             return;
         };
@@ -175,38 +246,6 @@ impl Flying {
         }
     }
 
-    /// Draws the lessons of an answer that nobody can share, and tells the waiters.
-    fn land_empty(&self, answer: &Answer, held: Option<&Arc<Stored>>) {
-        let (ask, now) = (&self.flight.ask, Instant::now());
-        let landing = match (answer.failure(), &answer.content) {
-            (None, &Content::Private(ref response, refusal)) => {
-                let scope = scope_of_refusal(ask, response.status(), refusal);
-                Landing::Unshareable(Withheld { refusal, scope })
-            }
-            (None, &Content::Withheld(withheld)) => Landing::Unshareable(withheld),
-            (failure, _) => Landing::Failed(failure.unwrap_or(Failure::OriginError)),
-        };
-        if let Landing::Unshareable(Withheld {
-            refusal,
-            scope: Some(scope),
-        }) = landing
-        {
-            let reason = Uncached::Response(refusal);
-            self.proxy.markers.set(&ask.key, scope, reason, now);
-            if let (Scope::Everyone, Some(superseded)) = (scope, held) {
-                self.proxy.store.remove(&ask.key, superseded);
-            }
-        }
-        if let Some(copy) = held
-            && !ask.wants.only_if_cached()
-            && (ask.refresh || matches!(landing, Landing::Failed(_)))
-        {
-            copy.back_off(now);
-        }
-        self.proxy.flights.close(&self.flight);
-        self.flight.land(landing);
-    }
-
     /// Moves the body into the spool. Returning without completing it cuts every reader.
     async fn pump(&mut self, head: &Arc<Head>, excuse: Option<Excuse>, mut body: Body, fits: bool) {
         let flight = Arc::clone(&self.flight);
@@ -227,7 +266,7 @@ impl Flying {
                     let rest =
                         self.proxy
                             .resume(&flight.ask, &mut self.route, head, received, &error);
-                    if let Some(rest) = rest.await {
+                    if let Some(rest) = Box::pin(rest).await {
                         body = rest;
                         continue;
                     }

@@ -143,7 +143,7 @@ impl Flights {
     }
 
     /// Starts a flight that nobody can join.
-    pub fn charter(&self, ask: &Arc<Ask>, rank: Rank, born: Epoch) -> Ticket {
+    fn charter(&self, ask: &Arc<Ask>, rank: Rank, born: Epoch) -> Ticket {
         let (spool, reader) = Spool::new(Arc::clone(&self.budget));
         let flight = Arc::new(Flight {
             ask: Arc::clone(ask),
