@@ -5,16 +5,20 @@ from __future__ import annotations
 import http.client
 import json
 import os
+import re
 import secrets
 import shutil
 import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any, Self
 
@@ -75,6 +79,11 @@ class Node(Server):
 
     def api(self, route: str) -> Any:
         return json.loads(fetch(self.admin, route)[1])
+
+    def metric(self, series: str) -> float:
+        """The sum of the series that begin with this text."""
+        lines = fetch(self.admin, "/metrics")[1].decode().splitlines()
+        return sum(float(line.split()[-1]) for line in lines if line.startswith(series))
 
     def load(self, counter: str) -> list[int]:
         """One counter of `/v1/load`, for each member."""
@@ -146,6 +155,16 @@ class Lab(ExitStack):
             (root / name).write_bytes(content)
         return self.nginx(f"root {root}; expires 1h;")
 
+    def alone(self, origin_port: int, settings: Sequence[str] = ()) -> Node:
+        """One process with no cluster port, once it is ready."""
+        port, admin = self.free_port(), self.free_port()
+        command = [self.binary, "serve", "--origin", f"http://127.0.0.1:{origin_port}"]
+        command += ["--listen", f"127.0.0.1:{port}", "--admin", f"127.0.0.1:{admin}"]
+        command += [word for setting in settings for word in ("--set", setting)]
+        process = self.spawn(command, TREERING_LOG="warn")
+        wait_until("the node is ready", lambda: fetch(admin, "/readyz")[0].status == 200)
+        return Node(port, process, admin)
+
     def cluster(
         self,
         origin: Server,
@@ -178,6 +197,32 @@ class Lab(ExitStack):
 
         wait_until("the views agree", agree)
         return nodes
+
+
+def flood(server: Server, targets: Iterable[str], connections: int = 16) -> None:
+    """Asks for each target once, pipelined, and exits unless every answer is a 200."""
+    waiting, turn = iter(targets), threading.Lock()
+
+    def ask(_: int) -> bool:
+        with socket.create_connection(("127.0.0.1", server.port), timeout=60) as connection:
+            answers = connection.makefile("rb")
+            while True:
+                with turn:
+                    batch = list(islice(waiting, 64))
+                if not batch:
+                    return True
+                heads = (f"GET {target} HTTP/1.1\r\nHost: localhost\r\n\r\n" for target in batch)
+                connection.sendall("".join(heads).encode())
+                for _target in batch:
+                    head = b"".join(iter(lambda: answers.readline().rstrip(b"\r\n"), b""))
+                    length = re.search(rb"content-length: (\d+)", head)
+                    if not head.startswith(b"HTTP/1.1 200") or not length:
+                        return False
+                    answers.read(int(length[1]))
+
+    with ThreadPoolExecutor(connections) as clients:
+        if not all(clients.map(ask, range(connections))):
+            sys.exit("a request failed")
 
 
 class Verdicts:

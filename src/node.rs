@@ -16,11 +16,11 @@ use crate::config::Config;
 use crate::metrics::Registry;
 use crate::proxy::Proxy;
 use crate::server::{self, Lifetime, Server, Tls, TlsError};
-use crate::store::Shares;
-use crate::store::marks::Marks;
+use crate::store::{self, Store};
 
 /// How long the end of a drain waits for the access log, which may be a pipe that nobody reads.
 const LOG_PATIENCE: Duration = Duration::from_secs(2);
+const DISK_PATIENCE: Duration = Duration::from_secs(5);
 
 /// Why a node could not start, or cannot go on.
 #[derive(Debug, thiserror::Error)]
@@ -41,6 +41,8 @@ enum Cause {
     AccessLog(access_log::OpenError),
     #[error(transparent)]
     Tls(TlsError),
+    #[error(transparent)]
+    Disk(store::OpenError),
 }
 
 /// A running cache node. Dropping it stops it at once; [`Node::drain`] stops it gently.
@@ -91,11 +93,8 @@ impl Node {
         let tls = tls.map_err(|error| StartError(Cause::Tls(error)))?;
         let access_log = AccessLog::open(&config, &registry);
         let access_log = access_log.map_err(|error| StartError(Cause::AccessLog(error)))?;
-        let marks = Arc::new(Marks::new(
-            rand::random(),
-            Shares::of(config.memory.limit).marks,
-        ));
-        let cluster = Cluster::bind(&config, Arc::clone(&marks)).await;
+        let store = open_store(config.clone(), registry.clone()).await?;
+        let cluster = Cluster::bind(&config, Arc::clone(store.marks())).await;
         let cluster = cluster.map_err(|error| StartError(Cause::Cluster(error)))?;
 
         let connections = TaskTracker::new();
@@ -104,7 +103,7 @@ impl Node {
         let proxy = Proxy::new(
             &config,
             Arc::clone(&cluster),
-            marks,
+            store,
             connections.clone(),
             access_log.clone(),
             &registry,
@@ -147,6 +146,12 @@ impl Node {
             stopped
                 .clone()
                 .run_until_cancelled_owned(Arc::clone(&proxy).tend_replicas()),
+        );
+
+        tokio::spawn(
+            stopped
+                .clone()
+                .run_until_cancelled_owned(Arc::clone(&proxy).tend_disk()),
         );
 
         let name = Arc::clone(&cluster.me().name);
@@ -255,6 +260,9 @@ impl Node {
         {
             tracing::warn!("timeouts.drain passed with requests from peers still open");
         }
+        if timeout(DISK_PATIENCE, self.proxy.flush()).await.is_err() {
+            tracing::warn!("the disk did not take the last copies");
+        }
         if let Some(log) = &self.access_log {
             // Requests that outlasted the drain write their lines as they are cut off.
             self.stopped.cancel();
@@ -280,6 +288,12 @@ impl std::fmt::Debug for Node {
             .field("address", &self.address)
             .finish_non_exhaustive()
     }
+}
+
+async fn open_store(config: Config, registry: Registry) -> Result<Store, StartError> {
+    let opened = tokio::task::spawn_blocking(move || Store::open(&config, &registry)).await;
+    let opened = opened.expect("opening the store does not panic");
+    opened.map_err(|error| StartError(Cause::Disk(error)))
 }
 
 fn listen(

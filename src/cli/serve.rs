@@ -3,6 +3,7 @@
 use std::process::ExitCode;
 
 use anyhow::{Result, bail};
+use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
@@ -31,6 +32,8 @@ async fn serve(config: Config) -> Result<()> {
     // Before the ports open: whoever can see the node may signal it.
     let mut stop = Stop::listen()?;
     let mut hangup = signal(SignalKind::hangup())?;
+    // Past `ulimit -f`, a write should fail as on a full disk, rather than end the process.
+    let _file_too_large = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
     let node = Node::start(config).await?;
     loop {
         tokio::select! {

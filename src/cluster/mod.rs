@@ -32,6 +32,7 @@ mod tests;
 mod tls;
 mod view;
 mod wire;
+mod witness;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::{Ipv4Addr, SocketAddr};

@@ -59,15 +59,18 @@ impl Cluster {
             }
         }
 
+        let is_saved = timeout_at(deadline, self.marks.saved()).await.is_ok();
         let members = self.membership.lock();
         let vanished = members.vanished(Instant::now()).map(|(id, _)| id);
-        let mut unconfirmed: Vec<String> = (members.active().map(Peer::id).chain(vanished))
-            .filter(|id| !confirmed.contains(&id.life))
-            .map(|id| id.name.to_string())
-            .collect();
+        let me = Some(members.me()).filter(|_| !is_saved);
+        let mut unconfirmed: Vec<String> =
+            (members.active().map(Peer::id).chain(vanished).chain(me))
+                .filter(|id| !confirmed.contains(&id.life))
+                .map(|id| id.name.to_string())
+                .collect();
         unconfirmed.sort_unstable();
         Purged {
-            confirmed: confirmed.len() + 1,
+            confirmed: confirmed.len() + usize::from(is_saved),
             unconfirmed,
         }
     }
@@ -172,9 +175,10 @@ impl Cluster {
         Err(LinkError::Request("it did not take our marks".into()))
     }
 
-    pub(super) fn on_push(&self, push: Push) -> Pushed {
+    pub(super) async fn on_push(&self, push: Push) -> Pushed {
         // Marks before the roll: whoever is admitted after we have looked gets them from us.
         self.marks.apply(&push.delta);
+        self.marks.saved().await;
         let differs = |theirs| self.membership.lock().confirmers(Instant::now()) != theirs;
         Pushed {
             life: self.marks.issuer(),

@@ -124,7 +124,7 @@ impl Cluster {
             Meet::NAME => reply(request, |meet| self.on_meet(meet)).await,
             Claim::NAME => reply(request, |claim| async { self.on_claim(claim) }).await,
             Trade::NAME => reply(request, |trade| async { self.on_trade(trade) }).await,
-            Push::NAME => reply(request, |push| async { self.on_push(push) }).await,
+            Push::NAME => reply(request, |push| self.on_push(push)).await,
             _ => refusal(StatusCode::NOT_IMPLEMENTED),
         }
     }

@@ -42,6 +42,7 @@ pub struct Config {
     pub(crate) compression: Compression,
     pub(crate) purge: Purge,
     pub(crate) memory: Memory,
+    pub(crate) disk: Option<Disk>,
     pub(crate) timeouts: Timeouts,
     pub(crate) limits: Limits,
 }
@@ -66,6 +67,7 @@ impl Config {
             compression: Compression::read(r),
             purge: Purge::read(r),
             memory: Memory::read(r),
+            disk: Disk::read(r),
             timeouts: Timeouts::read(r),
             limits: Limits::read(r),
             // Last, so that every key has been asked for even if there is no origin.
@@ -338,6 +340,26 @@ impl Memory {
         Self {
             limit: r.get("memory.limit", "256MiB", size(ByteSize::mib(1))),
         }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Disk {
+    pub path: PathBuf,
+    pub limit: u64,
+}
+
+impl Disk {
+    fn read(r: &mut Reader) -> Option<Self> {
+        let path = r.path("disk.path");
+        let limit = r.optional("disk.limit", size(ByteSize::mib(1)));
+        if path.is_none() && limit.is_some() {
+            r.refuse("disk.limit", "needs a folder too: set `disk.path`");
+        }
+        Some(Self {
+            path: path?,
+            limit: limit.unwrap_or(ByteSize::gib(10).as_u64()),
+        })
     }
 }
 

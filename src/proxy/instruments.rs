@@ -37,6 +37,8 @@ pub(super) struct Instruments {
     pub replicas_retired: IntCounter,
     pub store_bytes: IntGauge,
     pub store_objects: IntGauge,
+    pub disk_bytes: IntGauge,
+    pub disk_objects: IntGauge,
     duration: Histogram,
     classes: [IntCounter; CLASSES.len()],
     forwards: Each<Forward, IntCounter>,
@@ -75,9 +77,11 @@ impl Instruments {
         );
         let tiered = |name, help| {
             let tiers = registry.gauges(name, help, &["tier"]);
-            tiers.with_label_values(&["disk"]);
-            tiers.with_label_values(&["memory"])
+            ["memory", "disk"].map(|tier| tiers.with_label_values(&[tier]))
         };
+        let [store_bytes, disk_bytes] =
+            tiered("store_bytes", "Bytes stored, with headers and keys.");
+        let [store_objects, disk_objects] = tiered("store_objects", "URLs stored.");
         Self {
             clients: Each::new(|outcome| requests.with_label_values(&["client", outcome])),
             peers: Each::new(|outcome| requests.with_label_values(&["peer", outcome])),
@@ -112,8 +116,7 @@ impl Instruments {
                 "replicas_retired_total",
                 "Replicas that this node gave up or moved.",
             ),
-            store_bytes: tiered("store_bytes", "Bytes stored, with headers and keys."),
-            store_objects: tiered("store_objects", "URLs stored."),
+store_bytes, store_objects, disk_bytes, disk_objects,
             duration: registry.histogram(
                 "request_duration_seconds",
                 "Time from a client's request to its response head.",

@@ -97,7 +97,11 @@ impl Proxy {
         }
 
         self.cluster.current().await;
-        let (ask, now) = (Arc::new(self.ask_for(&client)), Instant::now());
+        let ask = Arc::new(self.ask_for(&client));
+        if client.wants_less_than_whole() {
+            self.recall(&ask).await;
+        }
+        let now = Instant::now();
         if let Some(reason) = self.spares_a_full_fetch(&client, &ask, now) {
             return self.bypass(client, reason).await;
         }
@@ -139,6 +143,7 @@ impl Proxy {
     /// Steps 1 to 5 at one rank. Clients' and peers' requests meet here.
     pub(super) async fn obtain(self: &Arc<Self>, ask: &Arc<Ask>, route: Route) -> Answer {
         let mut waiter = Waiter::new(ask, self.marks.epoch());
+        self.recall(ask).await;
         let mut counted = None;
         for _ in 0..MOST_FLIGHTS {
             // 1. Look locally.
@@ -222,12 +227,12 @@ impl Proxy {
     fn use_copy(
         self: &Arc<Self>,
         ask: &Ask,
-        copy: &Stored,
+        copy: &Arc<Stored>,
         route: &Route,
         now: Instant,
     ) -> Option<Answer> {
         if route.rank.is_a_root() {
-            copy.promote();
+            self.store.promote(&ask.key, copy);
         }
         let detail = match ask.usability(&copy.head, now) {
             Usability::Fresh => None,

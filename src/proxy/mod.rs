@@ -19,6 +19,7 @@ mod multihash;
 mod peer_client;
 mod peer_server;
 mod plan;
+mod recall;
 mod relay;
 mod reply;
 mod report;
@@ -71,6 +72,8 @@ pub(crate) struct Proxy {
     cluster: Arc<Cluster>,
     store: Store,
     marks: Arc<Marks>,
+    /// Held while asking the members that can vouch for the disk's copies.
+    hearing: tokio::sync::Mutex<()>,
     demand: Demand,
     replication: Replication,
     markers: Markers,
@@ -88,12 +91,12 @@ impl Proxy {
     pub fn new(
         config: &Config,
         cluster: Arc<Cluster>,
-        marks: Arc<Marks>,
+        store: Store,
         tunnels: TaskTracker,
         access_log: Option<Arc<AccessLog>>,
         registry: &Registry,
     ) -> Arc<Self> {
-        let Config { routing, cache, .. } = config;
+        let routing = &config.routing;
         let shares = Shares::of(config.memory.limit);
         let name = Arc::clone(&cluster.me().name);
         let rules = Rules::new(
@@ -103,7 +106,6 @@ impl Proxy {
             routing.threshold,
             routing.window,
         );
-        let evictions = registry.counter("store_evictions_total", "Copies evicted to make room.");
         registry
             .gauge("memory_limit_bytes", "The value of memory.limit.")
             .set(config.memory.limit as i64);
@@ -120,21 +122,18 @@ impl Proxy {
             warn_of_other_rules: Once::new(),
             warm_for: config.cluster.warm_for,
             cluster,
-            store: Store::new(
-                shares.copies,
-                cache.max_variants,
-                Arc::clone(&marks),
-                evictions,
-            ),
-            marks,
+            marks: Arc::clone(store.marks()),
+            hearing: tokio::sync::Mutex::default(),
             demand: Demand::new(rules, shares.counters),
             replication: Replication::new(&config.multihash),
             markers: Markers::new(shares.markers, rand::random()),
             flights: Flights::new(Budget {
                 each: shares.largest_body,
                 total: shares.flights,
-                held: registry.gauge("flight_bytes", "Body bytes held by fetches under way."),
+                held: store.ledger().flights.clone(),
+                pinned: store.ledger().pinned.clone(),
             }),
+            store,
             compressor: Compressor::new(config, registry),
             tunnels,
             instruments: Instruments::new(registry, routing.degree),
@@ -150,6 +149,9 @@ impl Proxy {
         self.instruments.replicas.set(self.replication.len() as i64);
         self.instruments.store_bytes.set(bytes as i64);
         self.instruments.store_objects.set(objects as i64);
+        let (bytes, objects) = self.store.disk_usage();
+        self.instruments.disk_bytes.set(bytes as i64);
+        self.instruments.disk_objects.set(objects as i64);
     }
 
     /// Frees what purges and idleness leave behind. It never returns.
@@ -164,7 +166,7 @@ impl Proxy {
                 let _ =
                     tokio::task::spawn_blocking(move || proxy.store.sweep(Instant::now())).await;
             }
-            self.cluster.set_holds_copies(self.store.usage().1 > 0);
+            self.cluster.set_holds_copies(!self.store.is_empty());
             // A large store under steady writes is swept for a twentieth of the time at most.
             tokio::time::sleep((began.elapsed() * 20).max(Duration::from_secs(1))).await;
         }

@@ -68,6 +68,7 @@ impl Proxy {
             ..ask
         });
 
+        self.recall(&ask).await;
         let now = Instant::now();
         let (answer, hot) = match query.purpose {
             Purpose::Climb {

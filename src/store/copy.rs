@@ -16,7 +16,10 @@ const MANY_HITS: u32 = 1 << 16;
 
 pub(crate) struct Stored {
     pub head: Arc<Head>,
+    /// From [`Ledger::own`](super::Ledger::own).
     pub body: Bytes,
+    /// The digest of the rules that it was stored under. They may differ after a restart.
+    pub(super) rules: u64,
     /// Whether this node holds it as the URL's root, so that it may be the cluster's only copy.
     at_root: AtomicBool,
     hits: AtomicU32,
@@ -25,10 +28,11 @@ pub(crate) struct Stored {
 }
 
 impl Stored {
-    pub fn new(head: Arc<Head>, body: Bytes, at_root: bool) -> Arc<Self> {
+    pub fn new(head: Arc<Head>, body: Bytes, at_root: bool, rules: u64) -> Arc<Self> {
         Arc::new(Self {
             head,
             body,
+            rules,
             at_root: AtomicBool::new(at_root),
             hits: AtomicU32::new(0),
             back_off: Mutex::new(None),
@@ -39,8 +43,7 @@ impl Stored {
         self.at_root.load(Ordering::Relaxed)
     }
 
-    /// Notes that this node has become the URL's root.
-    pub fn promote(&self) {
+    pub(super) fn promote(&self) {
         self.at_root.store(true, Ordering::Relaxed);
     }
 
@@ -52,13 +55,6 @@ impl Stored {
         if self.hits() < MANY_HITS {
             self.hits.fetch_add(1, Ordering::Relaxed);
         }
-    }
-
-    /// Halves the hits, and says whether there were any.
-    pub(super) fn fade(&self) -> bool {
-        let hits = self.hits();
-        self.hits.store(hits / 2, Ordering::Relaxed);
-        hits > 0
     }
 
     /// Notes that revalidation failed: the next attempt waits twice as long as the last.

@@ -124,6 +124,11 @@ impl Head {
         }
     }
 
+    /// Allows no use before validation.
+    pub(super) fn distrust(&self) {
+        self.distrusted.store(true, Ordering::Relaxed);
+    }
+
     /// Whole seconds of freshness left; negative once stale.
     pub fn ttl(&self, now: Instant) -> i64 {
         let seconds = |time: Duration| i64::try_from(time.as_secs()).unwrap_or(i64::MAX);
@@ -145,7 +150,7 @@ impl Head {
                 // Revalidating the URL's head decides whether its parts are still wanted.
                 Verdict::Soft if key.suffix().is_some() => {}
                 Verdict::Soft => drop(self.expired_at.set(self.age(now))),
-                Verdict::Revalidate => self.distrusted.store(true, Ordering::Relaxed),
+                Verdict::Revalidate => self.distrust(),
                 Verdict::Hard => self.purged.store(true, Ordering::Relaxed),
             }
             self.checked.fetch_max(epoch.0, Ordering::Release);

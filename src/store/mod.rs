@@ -1,13 +1,19 @@
 //! What a node holds: copies, and the marks that purges and writes leave on them.
 
 mod copy;
-mod extras;
+mod disk;
 mod head;
+mod ledger;
 pub(crate) mod marks;
 mod memory;
 mod shares;
+#[cfg(test)]
+mod testing;
+mod tiers;
 
 pub(crate) use copy::Stored;
+pub(crate) use disk::{Disk, Lives, OpenError};
 pub(crate) use head::{BodyId, Head, Provenance};
-pub(crate) use memory::{Lookup, Store};
+pub(crate) use ledger::Ledger;
 pub(crate) use shares::Shares;
+pub(crate) use tiers::{Lookup, Store};

@@ -4,13 +4,17 @@ const MIB: u64 = 1024 * 1024;
 
 /// Bytes for each thing that grows with traffic.
 pub(crate) struct Shares {
-    /// Bodies, headers and keys in the store.
+    /// Bodies, headers and keys in the store, which gives way to what the [`Ledger`](super::Ledger)
+    /// counts.
     pub copies: u64,
     pub marks: usize,
     pub counters: usize,
     pub markers: usize,
-    /// Bodies on their way. They come on top of the rest, and only while they are in flight.
+    /// The most that bodies in flight or pinned by slow readers should take out of `copies`.
     pub flights: u64,
+    /// The most that the disk's index, and the copies that wait for the disk, take out of it.
+    pub disk_index: u64,
+    pub disk_backlog: u64,
     pub largest_body: u64,
 }
 
@@ -24,7 +28,9 @@ impl Shares {
             counters: small(2),
             markers: small(1),
             flights: limit / 2,
-            // moka weighs an entry in 32 bits.
+            disk_index: percent(12),
+            disk_backlog: percent(16),
+            // The disk states a length in 32 bits.
             largest_body: (limit / 8).clamp(16 * MIB, 1024 * MIB).min(limit / 3),
         }
     }

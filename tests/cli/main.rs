@@ -6,6 +6,7 @@ mod admin;
 mod check;
 mod demo;
 mod descriptors;
+mod disk;
 mod health;
 mod http;
 mod process;

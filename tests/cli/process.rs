@@ -144,8 +144,12 @@ impl Process {
         line.unwrap_or_else(|| panic!("no `{word}` in {:#?}", self.seen))
     }
 
+    pub fn id(&self) -> Pid {
+        Pid::from_child(&self.child)
+    }
+
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        kill_process(self.id(), signal).unwrap();
     }
 
     pub fn finish(&mut self) -> Outcome {

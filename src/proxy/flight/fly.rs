@@ -280,11 +280,13 @@ impl Flying {
             }
             received += chunk.len() as u64;
             flight.spool.push(chunk);
+            self.proxy.store.make_room();
         };
         let whole = flight
             .keeps()
             .then(|| flight.spool.assemble(&last))
-            .flatten();
+            .flatten()
+            .map(|body| self.proxy.store.ledger().own(body));
         self.complete(head, excuse, whole, last);
     }
 
@@ -299,7 +301,8 @@ impl Flying {
         let Self { proxy, flight, .. } = self;
         if let Some(body) = whole.filter(|_| flight.keeps()) {
             let now = Instant::now();
-            let copy = Stored::new(Arc::clone(head), body, flight.rank.is_a_root());
+            let (at_root, rules) = (flight.rank.is_a_root(), flight.ask.site.digest);
+            let copy = Stored::new(Arc::clone(head), body, at_root, rules);
             if excuse == Some(Excuse::OriginFailed) {
                 copy.back_off(now);
             }

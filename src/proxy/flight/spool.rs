@@ -18,7 +18,9 @@ use tokio::time::Instant;
 
 /// What a spool may hold even when the node's budget is spent, so that stalled readers of a few
 /// large bodies cannot stop small ones from being stored.
-const ALWAYS_ALLOWED: u64 = 1024 * 1024;
+const STILL_ALLOWED: u64 = 1024 * 1024;
+/// And when it is overspent by half, which is as far as the store gives way.
+const ALWAYS_ALLOWED: u64 = 64 * 1024;
 /// How long, in all, a reader that has fallen a whole window behind may hold the others up.
 const GRACE: Duration = Duration::from_millis(500);
 /// A chunk below this is copied, since it pins the whole buffer that it was read into.
@@ -31,14 +33,17 @@ pub(in crate::proxy) struct Budget {
     pub each: u64,
     pub total: u64,
     pub held: IntGauge,
+    /// Evicted bodies that are still being read, which draw on the same total.
+    pub pinned: IntGauge,
 }
 
 impl Budget {
     fn allowance(&self) -> u64 {
-        if self.held.get() as u64 > self.total {
-            self.each.min(ALWAYS_ALLOWED)
-        } else {
-            self.each
+        let spent = (self.held.get() + self.pinned.get().max(0)) as u64;
+        match spent.saturating_sub(self.total) {
+            0 => self.each,
+            over if over <= self.total / 2 => self.each.min(STILL_ALLOWED),
+            _ => self.each.min(ALWAYS_ALLOWED),
         }
     }
 }

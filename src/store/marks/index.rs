@@ -3,6 +3,8 @@
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap};
 
+use serde::{Deserialize, Serialize};
+
 use super::mark::{Target, prefixes, url_hash};
 use super::{Applied, Epoch, Mark, Tag, Verdict};
 
@@ -12,6 +14,15 @@ struct Stamps {
     soft: Epoch,
     /// For a URL, each issuer's newest mark.
     issuers: Vec<Applied>,
+}
+
+/// What an index knows of the marks that have left the log.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Remains {
+    stamps: Vec<(Mark, Epoch)>,
+    buckets: usize,
+    floors: Vec<(usize, Epoch)>,
+    floor: Epoch,
 }
 
 pub(super) struct Index {
@@ -34,7 +45,38 @@ impl Index {
         }
     }
 
-    pub fn insert(&mut self, mark: Mark, applied: Applied) {
+    pub fn remains(&self, oldest_logged: Epoch) -> Remains {
+        let stamps = self.stamps.iter().flat_map(|(&target, stamps)| {
+            [(false, stamps.hard), (true, stamps.soft)]
+                .map(|(soft, epoch)| (Mark { target, soft }, epoch))
+        });
+        let floors = self.floors.iter().copied().enumerate();
+        Remains {
+            stamps: stamps
+                .filter(|&(_, epoch)| Epoch(0) < epoch && epoch < oldest_logged)
+                .collect(),
+            buckets: self.floors.len(),
+            floors: floors.filter(|&(_, epoch)| epoch > Epoch(0)).collect(),
+            floor: self.floor,
+        }
+    }
+
+    pub fn restore(&mut self, remains: Remains) {
+        for (mark, epoch) in remains.stamps {
+            self.stamp(mark, epoch);
+        }
+        self.doubt_all(remains.floor);
+        // Under another memory limit, hashes fall into other buckets.
+        let same_buckets = remains.buckets == self.floors.len();
+        for (bucket, epoch) in remains.floors {
+            match self.floors.get_mut(bucket).filter(|_| same_buckets) {
+                Some(floor) => *floor = epoch,
+                None => self.doubt_all(epoch),
+            }
+        }
+    }
+
+    fn stamp(&mut self, mark: Mark, epoch: Epoch) -> &mut Stamps {
         let stamps = self.stamps.entry(mark.target).or_insert_with(|| {
             if let Target::Prefix { length, .. } = mark.target {
                 *self.prefix_lengths.entry(length).or_default() += 1;
@@ -42,10 +84,15 @@ impl Index {
             Stamps::default()
         });
         if mark.soft {
-            stamps.soft = applied.epoch;
+            stamps.soft = epoch;
         } else {
-            stamps.hard = applied.epoch;
+            stamps.hard = epoch;
         }
+        stamps
+    }
+
+    pub fn insert(&mut self, mark: Mark, applied: Applied) {
+        let stamps = self.stamp(mark, applied.epoch);
         if let Target::Url(_) = mark.target {
             stamps
                 .issuers

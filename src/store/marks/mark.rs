@@ -9,7 +9,9 @@ use crate::metrics::label;
 const LONGEST_PREFIX: usize = 2048;
 
 /// A count of the changes that this node's marks have seen. It means nothing to another node.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Epoch(pub u64);
 
 /// The `seq`th mark of one life of one node. Whoever has it has that issuer's earlier ones too.

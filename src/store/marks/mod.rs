@@ -7,6 +7,7 @@
 
 mod index;
 mod mark;
+mod saved;
 #[cfg(test)]
 mod tests;
 
@@ -15,12 +16,14 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
+use tokio::sync::{Notify, watch};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use index::Index;
 pub(crate) use mark::MarkKind;
 use mark::Target;
 pub use mark::{Epoch, Mark, MarkId, Tag, Verdict};
+pub(super) use saved::Snapshot;
 
 /// The most that a mark takes in the log, the index (which may be half empty) and the floors.
 const BYTES_A_MARK: usize = 320;
@@ -63,6 +66,9 @@ pub struct Marks {
     epoch: AtomicU64,
     swept: AtomicU64,
     state: RwLock<State>,
+    changed: Notify,
+    /// The epoch up to which marks are safe from a restart. Without a disk, all are.
+    saved: watch::Sender<Epoch>,
 }
 
 impl Marks {
@@ -73,6 +79,8 @@ impl Marks {
             issuer,
             epoch: AtomicU64::new(0),
             swept: AtomicU64::new(0),
+            changed: Notify::new(),
+            saved: watch::Sender::new(Epoch(u64::MAX)),
             state: RwLock::new(State {
                 epoch: Epoch(0),
                 issuers: BTreeMap::new(),
@@ -101,7 +109,7 @@ impl Marks {
             seq: state.seq(self.issuer) + 1,
         };
         state.append(id, mark);
-        self.epoch.store(state.epoch.0, Ordering::Release);
+        self.publish(state.epoch);
         id
     }
 
@@ -208,22 +216,28 @@ impl Marks {
                 state.append(id, mark);
             }
         }
-        self.epoch.store(state.epoch.0, Ordering::Release);
+        self.publish(state.epoch);
     }
 
     pub fn counts(&self) -> MarkCounts {
         self.state.read().counts
     }
+
+    /// Under the state's write lock.
+    fn publish(&self, epoch: Epoch) {
+        self.epoch.store(epoch.0, Ordering::Release);
+        self.changed.notify_one();
+    }
 }
 
 /// A mark, and the epoch that applying it began.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 struct Applied {
     id: MarkId,
     epoch: Epoch,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct Issuer {
     seq: u64,
     /// Its newest mark on more than one URL.
@@ -261,7 +275,7 @@ impl State {
     }
 
     fn append(&mut self, id: MarkId, mark: Mark) {
-        if self.log.len() == self.capacity {
+        if self.log.len() >= self.capacity {
             self.drop_oldest();
         }
         let (applied, issuer) = self.advance(id);

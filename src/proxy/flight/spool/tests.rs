@@ -9,7 +9,13 @@ const FOREVER: Duration = Duration::from_secs(3600);
 
 fn budget(each: u64, total: u64) -> Arc<Budget> {
     let held = IntGauge::new("held", "held").unwrap();
-    Arc::new(Budget { each, total, held })
+    let pinned = IntGauge::new("pinned", "pinned").unwrap();
+    Arc::new(Budget {
+        each,
+        total,
+        held,
+        pinned,
+    })
 }
 
 /// A spool that keeps four chunks.
@@ -33,6 +39,20 @@ fn drain(reader: &mut Reader) -> (Vec<u8>, Option<Result<(), Cut>>) {
             Some(None) => return (numbers, Some(Ok(()))),
             None => return (numbers, None),
         }
+    }
+}
+
+#[test]
+fn bodies_pinned_by_slow_readers_shrink_what_a_spool_keeps() {
+    let total = 8 * STILL_ALLOWED;
+    for (pinned, kept) in [(total, STILL_ALLOWED), (2 * total, ALWAYS_ALLOWED)] {
+        let budget = budget(total, total);
+        budget.pinned.set(pinned as i64);
+        let (spool, _reader) = Spool::new(budget);
+        spool.push(vec![0; kept as usize].into());
+        assert!(spool.reader().is_some());
+        spool.push(chunk(0));
+        assert!(spool.reader().is_none());
     }
 }
 

@@ -1,0 +1,170 @@
+//! One copy as it lies on disk: a checksum, the length of the head, the head in JSON, the body.
+
+use std::io::{self, ErrorKind, Read};
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use crate::semantics::{Key, Slices, Terms};
+use crate::store::marks::{Epoch, Marks, Verdict};
+use crate::store::{BodyId, Head, Provenance, Stored};
+
+const PREFIX: usize = 12;
+
+/// The time of day, which alone outlasts a restart. Where it has been stepped since the start, the
+/// reading is taken that makes a copy older.
+pub(super) struct Clock {
+    began: Instant,
+    began_at: SystemTime,
+}
+
+impl Clock {
+    pub fn new(began: Instant, began_at: SystemTime) -> Self {
+        Self { began, began_at }
+    }
+
+    pub fn at(&self, instant: Instant, wall: SystemTime) -> Moment {
+        let steady = self.began_at + instant.saturating_duration_since(self.began);
+        let since_1970 = |time: SystemTime| {
+            time.duration_since(SystemTime::UNIX_EPOCH)
+                .unwrap_or_default()
+        };
+        Moment {
+            instant,
+            earliest: since_1970(wall.min(steady)),
+            latest: since_1970(wall.max(steady)),
+        }
+    }
+
+    pub fn now(&self) -> Moment {
+        self.at(Instant::now(), SystemTime::now())
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Moment {
+    pub instant: Instant,
+    earliest: Duration,
+    latest: Duration,
+}
+
+/// A field that is added later must have a default.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Description {
+    key: String,
+    rules: u64,
+    status: u16,
+    headers: Fields,
+    /// The request's fields that the response varies by.
+    request: Fields,
+    terms: Terms,
+    body: BodyId,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    slices: Option<Slices>,
+    /// In microseconds since 1970, and its age then.
+    written: u64,
+    age: u64,
+    /// The marks up to here are reflected in `terms`.
+    pub checked: Epoch,
+}
+
+/// Names and values. Each character of a value stands for the byte of that number.
+type Fields = Vec<(String, String)>;
+
+/// All of a record that precedes the body, unless the copy has been purged.
+pub(super) fn encode(key: &Key, copy: &Stored, marks: &Marks, now: Moment) -> Option<Vec<u8>> {
+    let (head, checked) = (&copy.head, marks.epoch());
+    if head.verdict(key, marks, now.instant) == Verdict::Hard {
+        return None;
+    }
+    let micros = |time: Duration| u64::try_from(time.as_micros()).unwrap_or(u64::MAX);
+    let description = Description {
+        key: key.as_str().into(),
+        rules: copy.rules,
+        status: head.status.as_u16(),
+        headers: fields(&head.headers),
+        request: fields(&head.variant.request_fields()),
+        terms: head.terms(),
+        body: head.body_id,
+        slices: head.slices,
+        written: micros(now.earliest),
+        age: micros(head.age(now.instant)),
+        checked,
+    };
+    let json = serde_json::to_vec(&description).ok()?;
+    let checksum = checksum(&json, &copy.body).to_le_bytes();
+    let length = u32::try_from(json.len()).ok()?.to_le_bytes();
+    Some([&checksum[..], &length, &json].concat())
+}
+
+/// Reads a record of `length` bytes.
+pub(super) fn decode(mut file: impl Read, length: u32) -> io::Result<(Description, Bytes)> {
+    let corrupt = || io::Error::new(ErrorKind::InvalidData, "a copy fails its checksum");
+    let mut prefix = [0; PREFIX];
+    file.read_exact(&mut prefix)?;
+    let [expected @ .., a, b, c, d] = prefix;
+    let json_length = u32::from_le_bytes([a, b, c, d]) as usize;
+    let body_length = (length as usize).checked_sub(PREFIX + json_length);
+    let mut body = vec![0; body_length.ok_or_else(corrupt)?];
+    let mut json = vec![0; json_length];
+    file.read_exact(&mut json)?;
+    file.read_exact(&mut body)?;
+    if checksum(&json, &body).to_le_bytes() != expected {
+        return Err(corrupt());
+    }
+    Ok((serde_json::from_slice(&json)?, body.into()))
+}
+
+impl Description {
+    /// The copy, if it is the one asked for.
+    pub fn revive(self, key: &Key, rules: u64, body: Bytes, now: Moment) -> Option<Arc<Stored>> {
+        if self.key != key.as_str() || self.rules != rules {
+            return None;
+        }
+        let rested = now.latest.checked_sub(Duration::from_micros(self.written));
+        let provenance = Provenance {
+            terms: self.terms,
+            body_id: self.body,
+            age: Duration::from_micros(self.age) + rested.unwrap_or_default(),
+            received: now.instant,
+            born: self.checked,
+        };
+        let head = Head::new(
+            &header_map(self.request)?,
+            StatusCode::from_u16(self.status).ok()?,
+            &header_map(self.headers)?,
+            provenance,
+        )
+        .sliced(self.slices);
+        // The clock went back, so its age is unknown.
+        if rested.is_none() {
+            head.distrust();
+        }
+        Some(Stored::new(Arc::new(head), body, true, rules))
+    }
+}
+
+fn checksum(json: &[u8], body: &[u8]) -> u64 {
+    xxh3_64_with_seed(body, xxh3_64(json))
+}
+
+fn fields(headers: &HeaderMap) -> Fields {
+    let text = |value: &HeaderValue| value.as_bytes().iter().copied().map(char::from).collect();
+    let fields = headers.iter();
+    fields
+        .map(|(name, value)| (name.as_str().into(), text(value)))
+        .collect()
+}
+
+fn header_map(fields: Fields) -> Option<HeaderMap> {
+    let field = |(name, value): (String, String)| {
+        let bytes: Option<Vec<u8>> = value.chars().map(|c| c.try_into().ok()).collect();
+        let name = HeaderName::try_from(name).ok()?;
+        Some((name, HeaderValue::try_from(bytes?).ok()?))
+    };
+    fields.into_iter().map(field).collect()
+}

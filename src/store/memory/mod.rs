@@ -1,0 +1,171 @@
+//! The copies in memory, bounded in bytes.
+
+mod queues;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI8, AtomicU64};
+
+use parking_lot::Mutex;
+use prometheus::IntCounter;
+
+use self::queues::Queues;
+use self::table::Table;
+use super::{Ledger, Stored};
+use crate::semantics::Key;
+
+/// What an entry takes in the table, the queues and the ghosts, and in the allocator's rounding.
+const ENTRY_OVERHEAD: u64 = 576;
+/// Uses are counted up to here. Past it a hot URL is only read, by every core at once.
+const MOST_USES: i8 = 3;
+
+/// A URL's variants, the newest first.
+pub(super) type Copies = Vec<Arc<Stored>>;
+
+struct Url {
+    key: Key,
+    hash: u64,
+    copies: Box<[Arc<Stored>]>,
+    size: u64,
+    uses: AtomicI8,
+    /// Its place in its queue.
+    ticket: AtomicU64,
+}
+
+impl Url {
+    fn is_at_root(&self) -> bool {
+        self.copies.iter().any(|copy| copy.is_at_root())
+    }
+
+    fn body_bytes(&self) -> i64 {
+        self.copies.iter().map(|copy| copy.body.len() as i64).sum()
+    }
+}
+
+pub(super) struct Memory {
+    table: Table,
+    /// Held for every change, to the table too.
+    queues: Mutex<Queues>,
+    /// A copy of the queues' total, to read without the lock.
+    bytes: AtomicU64,
+    ledger: Ledger,
+    evictions: IntCounter,
+}
+
+impl Memory {
+    pub fn new(ledger: Ledger, evictions: IntCounter) -> Self {
+        Self {
+            table: Table::new(ledger.capacity()),
+            queues: Mutex::default(),
+            bytes: AtomicU64::new(0),
+            ledger,
+            evictions,
+        }
+    }
+
+    /// Reads a URL's copies for a request, which counts as a use.
+    pub fn visit<T>(&self, key: &Key, read: impl FnOnce(&[Arc<Stored>]) -> T) -> Option<T> {
+        self.table.read(key, |url| {
+            let uses = url.uses.load(Relaxed);
+            if uses < MOST_USES {
+                url.uses.store(uses + 1, Relaxed);
+            }
+            read(&url.copies)
+        })
+    }
+
+    pub fn peek<T>(&self, key: &Key, read: impl FnOnce(&[Arc<Stored>]) -> T) -> Option<T> {
+        self.table.read(key, |url| read(&url.copies))
+    }
+
+    /// Replaces a URL's copies. Others make room for them: a new copy is never refused.
+    pub fn update(&self, key: &Key, change: impl FnOnce(&[Arc<Stored>]) -> Copies) {
+        let queues = &mut *self.queues.lock();
+        let old = self.table.read(key, Arc::clone);
+        let copies = change(old.as_ref().map_or(&[], |old| &old.copies));
+        // An extra copy is made only of a URL that has been asked for more than once.
+        let is_extra = copies.iter().all(|copy| !copy.is_at_root());
+        let uses = (old.as_ref()).map_or(is_extra.into(), |old| old.uses.load(Relaxed));
+        self.replace(queues, key, old, copies, uses);
+    }
+
+    /// Takes copies from disk, unless newer ones have come meanwhile.
+    pub fn restore(&self, key: &Key, copies: Copies) {
+        let queues = &mut *self.queues.lock();
+        if self.table.read(key, |_| ()).is_none() {
+            // The request that brought them is about to look. That is no second use.
+            self.replace(queues, key, None, copies, -1);
+        }
+    }
+
+    /// Evicts as far as other users of the budget have grown.
+    pub fn make_room(&self) {
+        if self.bytes.load(Relaxed) > self.room() {
+            let queues = &mut *self.queues.lock();
+            self.evict_for(queues, 0);
+            self.bytes.store(queues.bytes(), Relaxed);
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Key, Arc<Stored>)> {
+        self.table.iter().flat_map(|url| {
+            (0..url.copies.len()).map(move |i| (url.key.clone(), Arc::clone(&url.copies[i])))
+        })
+    }
+
+    /// Bytes and URLs held.
+    pub fn usage(&self) -> (u64, u64) {
+        let queues = self.queues.lock();
+        (queues.bytes(), queues.len() as u64)
+    }
+
+    fn replace(
+        &self,
+        queues: &mut Queues,
+        key: &Key,
+        old: Option<Arc<Url>>,
+        copies: Copies,
+        uses: i8,
+    ) {
+        let before = old.as_ref().and_then(|old| queues.remove(old));
+        let url = (!copies.is_empty()).then(|| {
+            let size: u64 = copies.iter().map(|copy| copy.size()).sum();
+            Arc::new(Url {
+                key: key.clone(),
+                hash: self.table.hash(key),
+                copies: copies.into(),
+                size: ENTRY_OVERHEAD + key.as_str().len() as u64 + size,
+                uses: AtomicI8::new(uses),
+                ticket: AtomicU64::new(0),
+            })
+        });
+        let bodies = |url: &Option<Arc<Url>>| url.as_ref().map_or(0, |url| url.body_bytes());
+        self.ledger.pinned.add(bodies(&old) - bodies(&url));
+        self.table.set(key, url.clone());
+        drop(old);
+        if let Some(url) = url {
+            let line = queues.line_for(&url, before);
+            self.evict_for(queues, url.size);
+            queues.push(line, url);
+        }
+        self.bytes.store(queues.bytes(), Relaxed);
+    }
+
+    fn evict_for(&self, queues: &mut Queues, size: u64) {
+        let room = self.room();
+        while queues.bytes() + size > room
+            && let Some(url) = queues.evict(room)
+        {
+            self.ledger.pinned.add(url.body_bytes());
+            self.table.set(&url.key, None);
+            self.evictions.inc_by(url.copies.len() as u64);
+        }
+    }
+
+    fn room(&self) -> u64 {
+        self.ledger.room().saturating_sub(self.table.size())
+    }
+}

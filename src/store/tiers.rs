@@ -1,0 +1,224 @@
+//! The store: copies in memory, and behind them the root copies on disk.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use http::HeaderMap;
+
+use super::marks::{Marks, Verdict};
+use super::memory::{Copies, Memory};
+use super::{Disk, Head, Ledger, OpenError, Shares, Stored};
+use crate::config::Config;
+use crate::metrics::Registry;
+use crate::semantics::Key;
+
+/// A body that lives no longer than this is not written to disk again each time it is revalidated.
+const BRIEF: Duration = Duration::from_secs(10);
+
+pub(crate) enum Lookup {
+    Copy(Arc<Stored>),
+    /// The URL is here, but not for these request headers. The head tells what it varies on.
+    OtherVariant(Arc<Head>),
+    Nothing,
+}
+
+pub(crate) struct Store {
+    memory: Arc<Memory>,
+    disk: Option<Arc<Disk>>,
+    marks: Arc<Marks>,
+    ledger: Ledger,
+    max_variants: usize,
+}
+
+impl Store {
+    /// With a disk, this blocks until its marks and its index are loaded.
+    pub fn open(config: &Config, registry: &Registry) -> Result<Self, OpenError> {
+        let shares = Shares::of(config.memory.limit);
+        let ledger = Ledger::new(shares.copies, registry);
+        let max_variants = config.cache.max_variants;
+        let open = |disk| Disk::open(disk, &shares, max_variants, ledger.clone(), registry);
+        let disk = config.disk.as_ref().map(open).transpose()?;
+        let marks = match &disk {
+            Some(disk) => Arc::clone(disk.marks()),
+            None => Arc::new(Marks::new(rand::random(), shares.marks)),
+        };
+        let evictions = registry.counter("store_evictions_total", "Copies evicted to make room.");
+        Ok(Self {
+            memory: Arc::new(Memory::new(ledger.clone(), evictions)),
+            disk,
+            marks,
+            ledger,
+            max_variants,
+        })
+    }
+
+    pub fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    pub fn marks(&self) -> &Arc<Marks> {
+        &self.marks
+    }
+
+    pub fn disk(&self) -> Option<&Arc<Disk>> {
+        self.disk.as_ref()
+    }
+
+    /// The newest copy in memory that suits `request` and has not been purged, fresh or not.
+    pub fn lookup(&self, key: &Key, request: &HeaderMap, now: Instant) -> Lookup {
+        let found = self.memory.visit(key, |copies| {
+            let mut other = None;
+            for copy in copies.iter().filter(|copy| !self.is_purged(key, copy, now)) {
+                if copy.head.variant.matches(request) {
+                    return Lookup::Copy(Arc::clone(copy));
+                }
+                other.get_or_insert(&copy.head);
+            }
+            other.map_or(Lookup::Nothing, |head| {
+                Lookup::OtherVariant(Arc::clone(head))
+            })
+        });
+        found.unwrap_or(Lookup::Nothing)
+    }
+
+    /// Brings a URL's copies from disk into memory, if they were made under these `rules`.
+    pub async fn recall(&self, key: &Key, rules: u64) {
+        if let Some(disk) = &self.disk
+            && self.memory.peek(key, |_| ()).is_none()
+        {
+            disk.recall(key, rules, &self.memory).await;
+        }
+    }
+
+    /// Stores the answer to `request`, in place of the copies that it would have selected.
+    pub fn insert(&self, key: &Key, request: &HeaderMap, copy: Arc<Stored>, now: Instant) {
+        // Lookups check this too, so a mark that lands in between is not missed.
+        if self.is_purged(key, &copy, now) {
+            return;
+        }
+        self.memory.update(key, |old| {
+            let others = old
+                .iter()
+                .filter(|old| !old.head.variant.matches(request) && !self.is_purged(key, old, now));
+            let mut total = copy.size();
+            let others = others.take_while(|old| {
+                total += old.size();
+                total <= self.ledger.capacity() / 2
+            });
+            let new = std::iter::once(&copy).chain(others).cloned();
+            let new: Copies = new.take(self.max_variants).collect();
+            // Under the store's lock, so that the disk sees changes in the same order.
+            self.tell_disk(key, old, &new, &copy);
+            new
+        });
+    }
+
+    /// Notes that this node has become the root of a URL that it held an extra copy of.
+    pub fn promote(&self, key: &Key, copy: &Arc<Stored>) {
+        if !copy.is_at_root() {
+            copy.promote();
+            self.save_if_held(key, copy);
+        }
+    }
+
+    pub fn remove(&self, key: &Key, copy: &Arc<Stored>) {
+        self.memory.update(key, |old| {
+            let (gone, kept): (Copies, Copies) =
+                old.iter().cloned().partition(|old| Arc::ptr_eq(old, copy));
+            if let Some(disk) = self.disk.as_ref().filter(|_| !gone.is_empty()) {
+                disk.forget(key, copy);
+            }
+            kept
+        });
+    }
+
+    /// The copies of one URL in memory.
+    pub fn copies(&self, key: &Key, now: Instant) -> Vec<Arc<Stored>> {
+        let mut copies = self.memory.peek(key, <[_]>::to_vec).unwrap_or_default();
+        copies.retain(|copy| !self.is_purged(key, copy, now));
+        copies
+    }
+
+    /// Every copy in memory, purged or not.
+    pub fn iter(&self) -> impl Iterator<Item = (Key, Arc<Stored>)> {
+        self.memory.iter()
+    }
+
+    /// Frees purged copies, and brings the rest up to the newest mark so that old marks can go.
+    pub fn sweep(&self, now: Instant) {
+        for (key, copy) in self.iter() {
+            if self.is_purged(&key, &copy, now) {
+                self.remove(&key, &copy);
+            }
+        }
+    }
+
+    /// Writes anew, up to `bytes`, the root copies that the disk has lost although they are in use.
+    /// It sees none of their hits, so it would otherwise lack the hottest after a restart.
+    pub fn save_again(&self, mut bytes: u64) {
+        let Some(disk) = &self.disk else { return };
+        for (key, copy) in self.iter() {
+            if copy.is_at_root() && copy.hits() > 0 && !disk.has(&key, &copy) {
+                self.save_if_held(&key, &copy);
+                match bytes.checked_sub(copy.size()) {
+                    Some(left) => bytes = left,
+                    None => return,
+                }
+            }
+        }
+    }
+
+    /// Evicts copies as far as bodies in flight have taken their place.
+    pub fn make_room(&self) {
+        self.memory.make_room();
+    }
+
+    /// Bytes and URLs held in memory.
+    pub fn usage(&self) -> (u64, u64) {
+        self.memory.usage()
+    }
+
+    /// Bytes and copies held on disk.
+    pub fn disk_usage(&self) -> (u64, u64) {
+        self.disk.as_ref().map_or((0, 0), |disk| disk.usage())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.usage().1 + self.disk_usage().1 == 0
+    }
+
+    fn is_purged(&self, key: &Key, copy: &Stored, now: Instant) -> bool {
+        copy.head.verdict(key, &self.marks, now) == Verdict::Hard
+    }
+
+    fn tell_disk(&self, key: &Key, old: &[Arc<Stored>], new: &[Arc<Stored>], copy: &Arc<Stored>) {
+        let Some(disk) = &self.disk else { return };
+        let is_brief = |copy: &Stored| copy.head.terms().lifetime <= BRIEF;
+        let renews =
+            |old: &Stored| old.head.body_id == copy.head.body_id && is_brief(old) && is_brief(copy);
+        let mut is_on_disk = false;
+        for old in old {
+            if renews(old) && disk.has(key, old) {
+                is_on_disk = true;
+            } else if !new.iter().any(|new| Arc::ptr_eq(new, old)) {
+                disk.forget(key, old);
+            }
+        }
+        match (is_on_disk, copy.is_at_root()) {
+            (true, _) => {}
+            (false, true) => disk.save(key, copy),
+            (false, false) => disk.forget(key, copy),
+        }
+    }
+
+    /// A copy that has been replaced meanwhile must not overwrite its successor.
+    fn save_if_held(&self, key: &Key, copy: &Arc<Stored>) {
+        let Some(disk) = &self.disk else { return };
+        self.memory.update(key, |held| {
+            if held.iter().any(|held| Arc::ptr_eq(held, copy)) {
+                disk.save(key, copy);
+            }
+            held.to_vec()
+        });
+    }
+}
