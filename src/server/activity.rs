@@ -14,9 +14,8 @@ use tokio::time::{Instant, Sleep};
 #[derive(Default)]
 pub(super) struct Activity {
     pub requests: Tally,
-    pub writes: Tally,
-    /// Pieces of bodies that HTTP/2 has taken.
-    pub pieces: Tally,
+    /// Bytes that the socket has taken.
+    pub written: Tally,
     /// HTTP/2 streams that were reset before their response began.
     pub resets: Tally,
     /// The socket took no bytes when it was last offered some.
@@ -56,8 +55,8 @@ impl Tally {
         self.0.load(Relaxed)
     }
 
-    pub fn add(&self) {
-        self.0.fetch_add(1, Relaxed);
+    pub fn add(&self, count: u32) {
+        self.0.fetch_add(count, Relaxed);
     }
 }
 
@@ -75,9 +74,10 @@ impl Activity {
     pub fn phase(&self) -> Phase {
         let requests = self.requests.get();
         if self.blocked.get() {
-            Phase::Sending(self.writes.get())
+            Phase::Sending(self.written.get())
         } else if self.held.load(Relaxed) > 0 {
-            Phase::Sending(self.pieces.get())
+            // By the KiB, so that answers to pings do not pass for progress.
+            Phase::Sending(self.written.get() / 1024)
         } else if self.open.load(Acquire) > 0 {
             Phase::Busy
         } else if self.heard.get() || requests == 0 {

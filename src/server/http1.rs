@@ -7,6 +7,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use http_body::{Frame, SizeHint};
 use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
@@ -74,11 +75,10 @@ impl Connection {
     {
         let service = service_fn(|request| {
             let open = Open::new(&self.activity);
-            let response = self.answer(request);
-            async move {
-                let response = response.await;
+            // An async block would hold the proxy's future twice, and copy it for each request.
+            self.answer(request).map(|response| {
                 Ok::<_, Infallible>(response.map(|body| Outgoing { body, _open: open }))
-            }
+            })
         });
         let mut http = Builder::new()
             .max_header_size(self.parsed_head())

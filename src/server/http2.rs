@@ -112,7 +112,7 @@ struct Awaited(Option<Arc<Activity>>);
 impl Drop for Awaited {
     fn drop(&mut self) {
         if let Some(activity) = &self.0 {
-            activity.resets.add();
+            activity.resets.add(1);
         }
     }
 }
@@ -139,7 +139,6 @@ impl Paced {
 
     fn release(&mut self) {
         if std::mem::take(&mut self.held) {
-            self.open.0.pieces.add();
             self.open.0.held.fetch_sub(1, Relaxed);
         }
     }

@@ -25,7 +25,7 @@ impl Connection {
 
     /// Screens the request at once, before hyper can read on: see [`super::framing`].
     pub fn answer(&self, mut request: Request<Incoming>) -> impl Future<Output = Response<Body>> {
-        self.activity.requests.add();
+        self.activity.requests.add(1);
         let verdict = self.screen(&mut request);
         let request = request.map(|body| self.upload(body));
         let proxy = &self.server.proxy;

@@ -72,8 +72,8 @@ impl Socket {
 
     fn noted(&self, write: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
         self.activity.blocked.set(write.is_pending());
-        if write.is_ready() {
-            self.activity.writes.add();
+        if let Poll::Ready(Ok(count)) = write {
+            self.activity.written.add(count as u32);
         }
         write
     }

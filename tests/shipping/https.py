@@ -29,6 +29,7 @@ def site() -> dict[str, bytes]:
     svg = '<svg xmlns="http://www.w3.org/2000/svg" width="{}" height="9"/>'
     images = {f"{width}.svg": svg.format(width) for width in range(1, IMAGES + 1)}
     page = '<!doctype html><link rel="stylesheet" href="site.css">'
+    page += '<link rel="icon" href="1.svg">'
     page += '<script type="module" src="site.js"></script>'
     page += "".join(f'<img src="{name}">' for name in images)
     texts = {"index.html": page, "site.css": "body { margin: 7px }", "site.js": SCRIPT, **images}
