@@ -22,7 +22,7 @@ fn the_demo_measures_both_crowds_and_then_serves() {
     let node = addresses(&demo.line_with("clients   http"))[0];
     assert!(get(node, "/").text.contains("/private/NAME"));
     assert_eq!(get(node, "/large/news").status, 200);
-    for (command, expected) in [(" status ", "3 members"), (" explain ", "●")] {
+    for (command, expected) in [(" status --admin", "3 members"), (" explain ", "●")] {
         let line = demo.line_with(command);
         let outcome = run(std::process::Command::new("sh").args(["-c", &line]));
         assert!(outcome.success().contains(expected), "{outcome:#?}");
