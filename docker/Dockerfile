@@ -6,6 +6,8 @@ COPY . .
 RUN cargo build --locked --release
 
 FROM debian:bookworm-slim
+# The roots that HTTPS origins are verified by.
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/ca-certificates.crt
 COPY --from=build /build/target/release/treering /usr/local/bin/treering
 USER 65532:65532
 

@@ -17,9 +17,11 @@ mod metrics;
 mod node;
 mod origin;
 mod proxy;
+mod reload;
 mod semantics;
 mod server;
 mod sim;
+mod site;
 mod store;
 mod text;
 

@@ -12,9 +12,10 @@ use tokio_util::task::TaskTracker;
 use crate::access_log::{self, AccessLog};
 use crate::admin::Admin;
 use crate::cluster::{self, Cluster};
-use crate::config::Config;
+use crate::config::{Config, ConfigError};
 use crate::metrics::Registry;
 use crate::proxy::Proxy;
+use crate::reload::Reloader;
 use crate::server::{self, Lifetime, Server, Tls, TlsError};
 use crate::store::{self, Store};
 
@@ -72,6 +73,7 @@ pub struct Node {
     admin_address: SocketAddr,
     cluster: Arc<Cluster>,
     proxy: Arc<Proxy>,
+    reloader: Arc<Reloader>,
     access_log: Option<Arc<AccessLog>>,
     connections: TaskTracker,
     closing: CancellationToken,
@@ -119,7 +121,20 @@ impl Node {
             },
             &registry,
         );
-        let admin = Admin::new(&config, Arc::clone(&proxy), Arc::clone(&cluster), registry);
+        let reloader = Reloader::new(
+            &config,
+            Arc::clone(&proxy),
+            access_log.clone(),
+            tls.clone(),
+            &registry,
+        );
+        let admin = Admin::new(
+            &config,
+            Arc::clone(&proxy),
+            Arc::clone(&cluster),
+            Arc::clone(&reloader),
+            registry,
+        );
 
         cluster.start(proxy.clone());
         if let Some((clients, tls)) = secure_clients.zip(tls.clone()) {
@@ -155,15 +170,20 @@ impl Node {
         );
 
         let name = Arc::clone(&cluster.me().name);
+        let origins: Vec<_> = config
+            .sites
+            .iter()
+            .map(|site| site.origin.to_string())
+            .collect();
         let peers = cluster
             .address()
             .map(|address| format!(", peers on {address}"));
         let https = tls_address.map(|address| format!(", clients on https://{address}"));
         tracing::info!(
-            "node {name:?} is listening: clients on http://{address}, admin on http://{admin_address}{}{}; origin http://{}",
+            "node {name:?} is listening: clients on http://{address}, admin on http://{admin_address}{}{}; origin {}",
             peers.unwrap_or_default(),
             https.unwrap_or_default(),
-            config.origin.authority,
+            origins.join(", "),
         );
         Ok(Self {
             name,
@@ -173,6 +193,7 @@ impl Node {
             admin_address,
             cluster,
             proxy,
+            reloader,
             access_log,
             connections,
             closing,
@@ -231,6 +252,13 @@ impl Node {
         if let Some(tls) = &self.tls {
             Arc::clone(tls).reload().await;
         }
+    }
+
+    /// Reads the settings again from the sources that they were built from, with the log and
+    /// the certificates.
+    /// Returns the changed settings that need a restart. After an error the old settings stay.
+    pub async fn reload(&self) -> Result<Vec<String>, ConfigError> {
+        self.reloader.reload().await
     }
 
     /// Leaves the cluster without costing it a request or a copy.

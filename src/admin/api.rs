@@ -42,6 +42,16 @@ pub(crate) struct Vanished {
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Explanation {
     pub key: String,
+    #[serde(default)]
+    pub site: String,
+    #[serde(default)]
+    pub origin: String,
+    /// The names of the rules that match.
+    #[serde(default)]
+    pub rules: Vec<String>,
+    /// Whether even a request without cookies bypasses the cache.
+    #[serde(default)]
+    pub bypass: bool,
     /// `None` when no member is a cache.
     pub root: Option<String>,
     /// Set when `tree` is that of the answering node's zone, whose own root then asks `root`.
@@ -143,6 +153,13 @@ pub(crate) struct PurgeRequest {
 pub(crate) struct PurgeReport {
     pub confirmed: usize,
     pub unconfirmed: Vec<String>,
+}
+
+/// `POST /v1/reload`.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ReloadReport {
+    /// Settings that have changed since the node started, and were not applied.
+    pub needs_restart: Vec<String>,
 }
 
 /// The body of every answer that is not a success.

@@ -53,7 +53,7 @@ pub(super) async fn explain(
     subject: Result<Query<Subject>, QueryRejection>,
 ) -> Result<Json<Explanation>, Refused> {
     let Query(subject) = subject.map_err(|_| Refused::bad_request("give the URL as ?url="))?;
-    let explanation = admin.proxy.explain(&admin.key(&subject.url)?).await;
+    let explanation = admin.proxy.explain(admin.key(&subject.url)?).await;
     explanation
         .map(Json)
         .ok_or_else(|| Refused::bad_request("no site has this URL"))

@@ -18,18 +18,20 @@ use axum::routing::{delete, get, post};
 use axum::{Json, Router, middleware};
 use tokio::net::TcpListener;
 
-use self::api::ErrorReport;
+use self::api::{ErrorReport, ReloadReport};
 use self::instruments::Instruments;
 use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::metrics::Registry;
 use crate::proxy::Proxy;
+use crate::reload::Reloader;
 use crate::semantics::Key;
 
 pub(crate) struct Admin {
     config: Config,
     proxy: Arc<Proxy>,
     cluster: Arc<Cluster>,
+    reloader: Arc<Reloader>,
     registry: Registry,
     instruments: Instruments,
 }
@@ -39,6 +41,7 @@ impl Admin {
         config: &Config,
         proxy: Arc<Proxy>,
         cluster: Arc<Cluster>,
+        reloader: Arc<Reloader>,
         registry: Registry,
     ) -> Self {
         Self {
@@ -46,6 +49,7 @@ impl Admin {
             proxy,
             instruments: Instruments::new(&registry, &cluster),
             cluster,
+            reloader,
             registry,
         }
     }
@@ -59,6 +63,7 @@ impl Admin {
             .route("/load", get(cluster::load))
             .route("/members/{name}", delete(cluster::forget))
             .route("/purge", post(purge::purge))
+            .route("/reload", post(reload))
             .fallback(async || Refused(StatusCode::NOT_FOUND, "no such route".into()))
             .layer(middleware::from_fn_with_state(
                 Arc::clone(&admin),
@@ -77,9 +82,10 @@ impl Admin {
         }
     }
 
-    /// The key that a client's request for `url` would have.
+    /// The key of `url`, before any rule.
     fn key(&self, url: &str) -> Result<Key, Refused> {
-        Key::from_url(url, &self.config.origin.authority)
+        self.proxy
+            .key_as_asked(url)
             .map_err(|cause| Refused::bad_request(format!("{url:?} is no usable URL: {cause}")))
     }
 }
@@ -94,6 +100,16 @@ async fn metrics(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, R
         [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
         text,
     ))
+}
+
+async fn reload(State(admin): State<Arc<Admin>>) -> Result<Json<ReloadReport>, Refused> {
+    match admin.reloader.reload().await {
+        Ok(needs_restart) => Ok(Json(ReloadReport { needs_restart })),
+        Err(error) => Err(Refused(
+            StatusCode::UNPROCESSABLE_ENTITY,
+            format!("the old settings stay: {error}"),
+        )),
+    }
 }
 
 async fn readiness(State(admin): State<Arc<Admin>>) -> (StatusCode, &'static str) {

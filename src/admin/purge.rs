@@ -21,9 +21,13 @@ pub(super) async fn purge(
         status => Refused(status, rejection.body_text()),
     })?;
     let mark = match (&request.url, &request.prefix, &request.tag, request.all) {
-        (Some(url), None, None, false) => Mark::url(admin.key(absolute(url)?)?.schemeless()),
+        (Some(url), None, None, false) => {
+            let key = admin.proxy.stored_key(admin.key(absolute(url)?)?);
+            let key = key.ok_or_else(|| Refused::bad_request(format!("no site has {url:?}")))?;
+            Mark::url(key.schemeless())
+        }
         (None, Some(prefix), None, false) => {
-            Mark::prefix(admin.key(absolute(prefix)?)?.schemeless())
+            Mark::prefix(admin.proxy.stored_prefix(&admin.key(absolute(prefix)?)?))
         }
         (None, None, Some(tag), false) if tag.trim().is_empty() => {
             return Err(Refused::bad_request("the tag is empty"));

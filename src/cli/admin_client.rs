@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 use super::client;
 use crate::admin::api::{
     ClusterReport, ErrorReport, Explanation, LoadReport, NodeLoad, PurgeReport, PurgeRequest,
+    ReloadReport,
 };
 use crate::config::{Secret, SecretKind};
 
@@ -142,6 +143,10 @@ impl AdminClient {
     pub(super) async fn purge(&self, purge: &PurgeRequest) -> Result<PurgeReport> {
         self.json(self.http.post(self.url(&["purge"])).json(purge))
             .await
+    }
+
+    pub(super) async fn reload(&self) -> Result<ReloadReport> {
+        self.json(self.http.post(self.url(&["reload"]))).await
     }
 
     pub(super) async fn forget(&self, name: &str) -> Result<()> {

@@ -45,8 +45,18 @@ fn describe(explanation: &Explanation) -> String {
         other => other.to_owned(),
     };
     let root = root.as_deref().unwrap_or("none: no member is a cache");
+    let site = format!("{} from {}", explanation.site, explanation.origin);
+    let mut rules = match explanation.rules[..] {
+        [] => "none".into(),
+        _ => explanation.rules.join(", "),
+    };
+    if explanation.bypass {
+        rules.push_str("; bypasses the cache");
+    }
     let mut lines = vec![
         format!("key      {}", printable(key)),
+        format!("site     {}", printable(&site)),
+        format!("rules    {}", printable(&rules)),
         format!("root     {}", printable(root)),
         format!("routing  {}", printable(&routing)),
         String::new(),

@@ -11,6 +11,7 @@ mod health;
 mod output;
 mod process;
 mod purge;
+mod reload;
 mod replay;
 mod serve;
 mod settings;
@@ -44,6 +45,8 @@ enum Command {
     Explain(explain::Args),
     /// Remove copies from every node
     Purge(purge::Args),
+    /// Make a node read its settings again
+    Reload(reload::Args),
     /// Stop waiting for a member that vanished
     Forget(forget::Args),
     /// Send an access log's requests at a running cluster
@@ -64,6 +67,7 @@ pub fn main() -> ExitCode {
         Command::Status(args) => status::run(args),
         Command::Explain(args) => explain::run(args),
         Command::Purge(args) => purge::run(args),
+        Command::Reload(args) => reload::run(args),
         Command::Forget(args) => forget::run(args),
         Command::Replay(args) => replay::run(args),
         Command::Simulate(args) => simulate::run(args),

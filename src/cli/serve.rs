@@ -40,9 +40,9 @@ async fn serve(config: Config) -> Result<()> {
             () = stop.requested() => break,
             error = node.failed() => return Err(error.into()),
             _ = hangup.recv() => {
-                node.reopen_logs();
-                node.reload_certificates().await;
-                tracing::info!("SIGHUP reopens the access log and reloads certificates; restart the node to change its settings");
+                tracing::info!("SIGHUP: reloading");
+                // The node has logged the outcome.
+                let _ = node.reload().await;
             }
         }
     }

@@ -155,7 +155,7 @@ impl ConfigBuilder {
         let config = Config::read(&mut reader);
         reader.verdict()?;
         let notes = reader.stray_variables();
-        let config = config.ok_or_else(|| {
+        let mut config = config.ok_or_else(|| {
             let cause =
                 "is not set; name the server to cache, as in `--origin http://127.0.0.1:3000`";
             let causes: Vec<_> = [cause]
@@ -164,6 +164,7 @@ impl ConfigBuilder {
                 .collect();
             ConfigError::new(whole, Some("origin"), causes.join(". "))
         })?;
+        config.sources = self.clone();
         Ok(Checked { config, notes })
     }
 }

@@ -32,6 +32,11 @@ impl ConfigError {
         }
     }
 
+    pub(super) fn within(mut self, table: &str) -> Self {
+        self.key = self.key.map(|key| format!("{table}.{key}"));
+        self
+    }
+
     /// The dotted name of the setting at fault, if there is one.
     pub fn key(&self) -> Option<&str> {
         self.key.as_deref()

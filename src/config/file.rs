@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::error::{ConfigError, Place};
@@ -72,6 +73,17 @@ impl File<'_> {
         Some(table.map_or_else(|| key.to_owned(), |table| format!("{table}.{key}")))
     }
 
+    /// `None` unless `items` are tables, and at least one.
+    fn tables(&self, items: &[Spanned<DeValue<'_>>]) -> Option<Vec<(Place, Layer)>> {
+        items.first()?;
+        let table = |item: &Spanned<DeValue<'_>>| {
+            let mut layer = Layer::new();
+            self.flatten("", item.get_ref().as_table()?, &mut layer);
+            Some((self.place(item.span().start), layer))
+        };
+        items.iter().map(table).collect()
+    }
+
     fn flatten(&self, prefix: &str, table: &DeTable<'_>, layer: &mut Layer) {
         for (name, value) in table {
             let key = format!("{prefix}{}", name.get_ref());
@@ -81,6 +93,9 @@ impl File<'_> {
                     continue;
                 }
                 DeValue::Table(_) => Raw::EmptyTable,
+                DeValue::Array(items) if let Some(tables) = self.tables(items) => {
+                    Raw::Tables(tables)
+                }
                 DeValue::Array(items) => items
                     .iter()
                     .map(|item| scalar(item.get_ref()))

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::error::{ConfigError, Place};
 use super::secret::{Secret, SecretKind};
 use super::value::Parser;
@@ -13,8 +15,20 @@ pub(super) enum Raw {
     Text(String),
     List(Vec<String>),
     EmptyTable,
-    /// A list of lists or of tables.
+    /// Each with the place where it starts.
+    Tables(Vec<(Place, Layer)>),
+    /// A list of lists.
     Nested,
+}
+
+impl Raw {
+    fn spelling(&self) -> String {
+        match self {
+            Self::Text(text) => text.clone(),
+            Self::List(items) => items.join("\n"),
+            _ => String::new(),
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -35,6 +49,8 @@ pub(super) struct Reader {
     /// Each key that was asked for, with its default.
     known: BTreeMap<&'static str, Option<&'static str>>,
     error: Option<ConfigError>,
+    /// Where the table starts, for the reader of one `[[table]]`.
+    table: Option<Place>,
 }
 
 impl Reader {
@@ -68,12 +84,73 @@ impl Reader {
         value.map_err(|cause| self.refuse(key, cause)).ok()
     }
 
+    /// Leaves `value` as it is unless `key` is given.
+    pub(super) fn replace<T>(&mut self, value: &mut T, key: &'static str, parse: impl Parser<T>) {
+        if let Some(given) = self.optional(key, parse) {
+            *value = given;
+        }
+    }
+
+    /// Calls `read` with a reader for each `[[key]]` table of the file.
+    pub(super) fn tables(&mut self, key: &'static str, mut read: impl FnMut(&mut Self)) {
+        self.known.insert(key, None);
+        let tables = match self.given(key).map(|given| given.raw) {
+            None => return,
+            Some(Raw::Tables(tables)) => tables,
+            Some(_) => {
+                return self.refuse(key, "takes tables in a file, each under double brackets");
+            }
+        };
+        for (place, file) in tables {
+            let mut reader = Self {
+                file,
+                table: Some(place),
+                ..Self::default()
+            };
+            read(&mut reader);
+            if let Err(error) = reader.verdict() {
+                self.fail(error.within(key));
+            }
+        }
+    }
+
+    pub(super) fn is_given(&self, key: &str) -> bool {
+        self.given(key).is_some()
+    }
+
+    /// Each known setting as it was given, or its default.
+    pub(super) fn spellings(&self) -> BTreeMap<&'static str, String> {
+        let spell = |key, default: Option<&str>| match self.given(key) {
+            Some(given) => given.raw.spelling(),
+            None => default
+                .filter(|text| *text != "[]")
+                .unwrap_or_default()
+                .to_owned(),
+        };
+        self.known
+            .iter()
+            .map(|(key, default)| (*key, spell(key, *default)))
+            .collect()
+    }
+
+    /// Of the file's settings, in any order and layout. Peers compare it.
+    pub(super) fn digest(&self) -> u64 {
+        let spell = |(key, given): &(String, Given)| format!("{key}={}", given.raw.spelling());
+        let mut lines: Vec<_> = self.file.iter().map(spell).collect();
+        lines.sort_unstable();
+        xxh3_64(lines.join("\0").as_bytes())
+    }
+
     /// A TOML array, or items between commas. Empty by default.
     pub(super) fn list<T>(&mut self, key: &'static str, parse: impl Parser<T>) -> Vec<T> {
         self.known.insert(key, Some("[]"));
         let values = match self.given(key).map(|given| given.raw) {
             None => Ok(Vec::new()),
             Some(Raw::List(items)) => items.iter().map(|item| checked(item, &parse)).collect(),
+            // Paths and header values have commas of their own, and no flag reaches into a table.
+            Some(Raw::Text(text)) if self.table.is_some() => {
+                checked(&text, &parse).map(|one| vec![one])
+            }
             Some(Raw::Text(text)) => text
                 .split(',')
                 .filter(|item| !item.trim().is_empty())
@@ -134,7 +211,10 @@ impl Reader {
     }
 
     fn place(&self, key: &str) -> Place {
-        self.given(key).map_or(Place::Caller, |given| given.place)
+        let place = self.given(key).map(|given| given.place);
+        place
+            .or_else(|| self.table.clone())
+            .unwrap_or(Place::Caller)
     }
 
     fn given(&self, key: &str) -> Option<Given> {
@@ -168,6 +248,11 @@ impl Reader {
         }
         if let Some(member) = member {
             return Some(format!("is a table, with settings such as `{member}`"));
+        }
+        if let Some((table @ ("site" | "rule"), _)) = key.split_once('.') {
+            return Some(format!(
+                "belongs in a file, under [[{table}]] with double brackets"
+            ));
         }
         let file_key = format!("{key}_file");
         if let Some(kind) = SecretKind::ALL

@@ -1,5 +1,6 @@
 //! Every setting, with its default. Field names are the TOML keys.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::net::SocketAddr;
 use std::num::NonZero;
@@ -7,18 +8,18 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use http::uri::Authority;
 use ipnet::IpNet;
 
-use super::Named;
 use super::compression::Compression;
 use super::door::Door;
 use super::reader::Reader;
 use super::secret::{Secret, SecretKind};
+use super::site::{Inherited, Site};
 use super::value::{
-    address, duration, flag, host_and_port, http_server, label, network, number, one_of, period,
+    address, duration, flag, host_and_port, label, network, number, one_of, period,
     reachable_address, size, text, whole,
 };
+use super::{ConfigBuilder, Named};
 use crate::access_log::Format;
 use crate::placement::Scheme;
 use crate::routing::{Entry, Strategy};
@@ -27,7 +28,11 @@ use crate::semantics::SetCookie;
 /// The checked settings of one node.
 #[derive(Clone, Debug)]
 pub struct Config {
-    pub(crate) origin: OriginUrl,
+    /// Where they came from, and each as it was spelled, for reloads.
+    pub(super) sources: ConfigBuilder,
+    pub(super) spellings: BTreeMap<&'static str, String>,
+    /// Never empty.
+    pub(crate) sites: Vec<Site>,
     pub(crate) listen: SocketAddr,
     pub(crate) workers: usize,
     pub(crate) trusted_proxies: Vec<IpNet>,
@@ -44,15 +49,19 @@ pub struct Config {
     pub(crate) memory: Memory,
     pub(crate) disk: Option<Disk>,
     pub(crate) timeouts: Timeouts,
-    pub(crate) limits: Limits,
 }
 
 impl Config {
     /// `None` for want of an origin. Other faults are left with the reader.
     pub(super) fn read(r: &mut Reader) -> Option<Self> {
         let cores = || std::thread::available_parallelism().map_or(1, NonZero::get);
-        let origin = r.optional("origin", http_server);
+        let inherited = Inherited {
+            cache: Cache::read(r),
+            timeouts: Timeouts::read(r),
+            limits: Limits::read(r),
+        };
         let config = Self {
+            sites: Site::read_all(r, &inherited),
             listen: r.get("listen", "127.0.0.1:8080", address),
             workers: r.optional("workers", whole(1..=1024)).unwrap_or_else(cores),
             trusted_proxies: r.list("trusted_proxies", network),
@@ -63,18 +72,18 @@ impl Config {
             cluster: Cluster::read(r),
             routing: Routing::read(r),
             multihash: Multihash::read(r),
-            cache: Cache::read(r),
+            cache: inherited.cache,
             compression: Compression::read(r),
             purge: Purge::read(r),
             memory: Memory::read(r),
             disk: Disk::read(r),
-            timeouts: Timeouts::read(r),
-            limits: Limits::read(r),
-            // Last, so that every key has been asked for even if there is no origin.
-            origin: OriginUrl { authority: origin? },
+            timeouts: inherited.timeouts,
+            sources: ConfigBuilder::default(),
+            // Last, so that every key has been asked for.
+            spellings: r.spellings(),
         };
         config.refuse_shared_ports(r);
-        Some(config)
+        (!config.sites.is_empty()).then_some(config)
     }
 
     fn refuse_shared_ports(&self, r: &mut Reader) {
@@ -95,12 +104,6 @@ impl Config {
             taken.push((key, address));
         }
     }
-}
-
-/// An origin server: `http://` and an authority, with no path.
-#[derive(Clone, Debug)]
-pub(crate) struct OriginUrl {
-    pub authority: Authority,
 }
 
 #[derive(Clone, Debug)]

@@ -46,6 +46,75 @@ fn the_manual_lists_every_setting_with_its_default_and_no_other() {
 }
 
 #[test]
+fn the_manual_lists_every_setting_of_sites_and_rules() {
+    let mut reader = Reader::default();
+    let config = base().build().unwrap();
+    let inherited = site::Inherited {
+        cache: config.cache,
+        timeouts: config.timeouts,
+        limits: Limits {
+            origin_fetches: 1,
+            origin_queue: 1,
+        },
+    };
+    Site::read_table(&mut reader, &inherited);
+    rule::read(&mut reader, 1);
+    let manual = include_str!("../../docs/sites.md");
+    for key in reader.known().keys() {
+        assert!(
+            manual.contains(&format!("`{key}`")),
+            "docs/sites.md lacks {key}"
+        );
+    }
+}
+
+#[test]
+fn a_fault_in_a_site_or_rule_names_its_line_and_key() {
+    for (text, expected) in [
+        (
+            "\n[[site]]\nhosts = 'a.test'",
+            "line 2: site.origin: is not set",
+        ),
+        (
+            "[[site]]\norigin = 'http://b'",
+            "line 1: site.hosts: the site of",
+        ),
+        (
+            "[[site]]\nhosts = ['10.0.0.1']",
+            "line 2: site.hosts: `10.0.0.1` names a node",
+        ),
+        (
+            "[[site]]\nhosts = 'a.test:80'",
+            "line 2: site.hosts: must be",
+        ),
+        (
+            "[site]\nprefix = '/a'",
+            "line 2: site.prefix: belongs in a file",
+        ),
+        (
+            "[[site]]\n[[site.rule]]\nbypas = true",
+            "line 3: site.rule.bypas: unknown setting; did you mean `bypass`?",
+        ),
+        (
+            "[[rule]]\npath = 'admin'",
+            "line 2: rule.path: must be a path",
+        ),
+        ("[[rule]]\npath = []", "line 2: rule.path: is empty"),
+        (
+            "[[rule]]\nset_response_headers = 'Content-Length: 1'",
+            "line 2: rule.set_response_headers: no rule may",
+        ),
+        (
+            "origin_ca = '/dev/null'",
+            "line 1: origin_ca: /dev/null holds no certificate",
+        ),
+    ] {
+        let error = refusal(base().toml(text));
+        assert!(error.starts_with(expected), "{error}");
+    }
+}
+
+#[test]
 fn flags_win_over_the_environment_and_that_over_the_file() {
     let builder = base()
         .set("routing.degree", 5)
@@ -142,7 +211,6 @@ fn bad_values_are_refused_in_one_line_that_names_the_key() {
         "",
         "example.com",
         "ftp://a",
-        "https://a",
         "http://",
         "http://:80",
         "http://a:",
@@ -189,7 +257,7 @@ fn an_origin_may_end_in_a_slash_and_have_any_kind_of_host() {
         ("http://web_1:3000", "web_1:3000"),
     ] {
         let config = base().set("origin", url).build().unwrap();
-        assert_eq!(config.origin.authority.as_str(), authority);
+        assert_eq!(config.sites[0].origin.authority.as_str(), authority);
     }
 }
 

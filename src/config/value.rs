@@ -140,17 +140,23 @@ pub(super) fn network(text: &str) -> Result<IpNet, String> {
 
 /// The server that `http://HOST[:PORT]` names.
 pub(crate) fn http_server(text: &str) -> Result<Authority, String> {
+    match server(text)? {
+        (false, authority) => Ok(authority),
+        (true, _) => Err(format!(
+            "https is not supported here; give an http:// URL, not `{text}`"
+        )),
+    }
+}
+
+/// Whether a URL with no path is `https`, and the server that it names.
+pub(super) fn server(text: &str) -> Result<(bool, Authority), String> {
     if text.contains('@') {
         return Err("must not have a user name or password".into());
     }
     let malformed = || format!("must be a URL of the form http://HOST[:PORT], not `{text}`");
     let (scheme, rest) = text.split_once("://").ok_or_else(malformed)?;
-    if scheme.eq_ignore_ascii_case("https") {
-        return Err(format!(
-            "https is not supported here; give an http:// URL, not `{text}`"
-        ));
-    }
-    if !scheme.eq_ignore_ascii_case("http") {
+    let https = scheme.eq_ignore_ascii_case("https");
+    if !https && !scheme.eq_ignore_ascii_case("http") {
         return Err(malformed());
     }
     let rest = rest.strip_suffix('/').unwrap_or(rest);
@@ -159,7 +165,10 @@ pub(crate) fn http_server(text: &str) -> Result<Authority, String> {
             "must name only a server, with no path or query, not `{text}`"
         ));
     }
-    authority(&rest.to_ascii_lowercase()).ok_or_else(malformed)
+    Ok((
+        https,
+        authority(&rest.to_ascii_lowercase()).ok_or_else(malformed)?,
+    ))
 }
 
 /// `Authority` alone lets through an empty host, user info, and ports that are no numbers.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use prometheus::IntGauge;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::config::Limits;
+use crate::config;
 use crate::metrics::Counted;
 
 pub(super) struct Gate {
@@ -21,11 +21,11 @@ pub(super) struct Turn<'a> {
 }
 
 impl Gate {
-    pub fn new(limits: &Limits, awaiting: IntGauge, queued: IntGauge) -> Self {
+    pub fn new(origin: &config::Origin, awaiting: IntGauge, queued: IntGauge) -> Self {
         let semaphore = |permits: usize| Semaphore::new(permits.min(Semaphore::MAX_PERMITS));
         Self {
-            turns: semaphore(limits.origin_fetches),
-            places_in_queue: semaphore(limits.origin_queue),
+            turns: semaphore(origin.fetches),
+            places_in_queue: semaphore(origin.queue),
             awaiting,
             queued,
         }

@@ -1,6 +1,10 @@
 //! Requests to the origin: connections, timeouts, the one safe retry, and the cap that protects it.
 
+mod addresses;
+mod connection;
+mod dial;
 mod gate;
+mod health;
 mod instruments;
 mod pool;
 mod reply;
@@ -8,18 +12,21 @@ mod reply;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::uri::Authority;
+use http::header::UPGRADE;
 use http::{Request, Response};
 use http_body::Body as _;
 use hyper::body::Incoming;
 use parking_lot::Mutex;
 use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
 
+use self::connection::Connection;
+use self::dial::{Dialer, REST};
 use self::gate::Gate;
 pub(crate) use self::instruments::Instruments;
-use self::pool::{Connection, Pool};
+use self::pool::Pool;
 use crate::body::Body;
-use crate::config::Config;
+use crate::config::{self, Protocol};
 use crate::metrics::label;
 
 /// A request that cannot be sent twice takes no connection that has been idle for longer: the
@@ -49,26 +56,31 @@ pub(crate) struct Origin {
     first_byte: Duration,
     silence: Duration,
     instruments: Arc<Instruments>,
+    _health_checks: Option<AbortOnDropHandle<()>>,
     last_warning: Mutex<Option<Instant>>,
 }
 
 impl Origin {
-    pub fn new(config: &Config, instruments: Arc<Instruments>) -> Self {
+    pub fn new(config: &config::Origin, instruments: Arc<Instruments>) -> Self {
         let (awaiting, queued) = (&instruments.awaiting, &instruments.queued);
-        let gate = || Gate::new(&config.limits, awaiting.clone(), queued.clone());
+        let gate = || Gate::new(config, awaiting.clone(), queued.clone());
+        let pool = Pool::new(Dialer::new(config));
+        let watch =
+            |path| AbortOnDropHandle::new(tokio::spawn(health::watch(Arc::clone(&pool), path)));
         Self {
-            pool: Pool::new(config.origin.authority.clone(), config.timeouts.connect),
+            _health_checks: config.health_path.clone().map(watch),
+            pool,
             fetches: gate(),
             uploads: gate(),
-            first_byte: config.timeouts.first_byte,
-            silence: config.timeouts.silence,
+            first_byte: config.first_byte,
+            silence: config.silence,
             instruments,
             last_warning: Mutex::new(None),
         }
     }
 
-    pub fn authority(&self) -> &Authority {
-        self.pool.authority()
+    pub fn config(&self) -> &config::Origin {
+        &self.pool.dialer.config
     }
 
     /// The longest wait between the bytes of a body.
@@ -78,12 +90,12 @@ impl Origin {
 
     /// The smoothed time that a TCP connection takes to open, once one has.
     pub fn round_trip(&self) -> Option<Duration> {
-        self.pool.round_trip()
+        self.pool.dialer.round_trip()
     }
 
     /// Opens one connection and sends nothing, for the sake of [`Self::round_trip`].
     pub async fn measure(&self) {
-        let _ = self.pool.dial_in_time().await;
+        self.pool.dialer.measure().await;
     }
 
     pub fn close_idle_connections(&self) {
@@ -117,34 +129,49 @@ impl Origin {
         let progress = has_body.then(|| watch_upload(&mut request));
         let repeatable = !has_body && request.method().is_idempotent();
 
-        let mut reused = self.pool.take((!repeatable).then_some(SURELY_OPEN)).await;
+        // HTTP/2 has no `Upgrade`.
+        let upgrades = request.headers().contains_key(UPGRADE);
+        let protocol = if upgrades {
+            Protocol::Http1
+        } else {
+            self.config().protocol
+        };
+        let mut reused = self
+            .pool
+            .take(protocol, (!repeatable).then_some(SURELY_OPEN))
+            .await;
         loop {
             let (mut connection, may_retry) = match reused.take() {
                 Some(connection) => (connection, true),
-                None => (self.connect().await?, false),
+                None => (self.connect(protocol).await?, false),
             };
             let spare = (may_retry && repeatable).then(|| without_body(&request));
             self.instruments.requests.inc();
-            let exchange = connection.sender.try_send_request(request);
-            let mut error = match self.await_head(exchange, progress.as_deref()).await? {
+            let address = connection.address;
+            let blame = || self.pool.dialer.addresses.mark_down(address, REST);
+            let head = self
+                .await_head(connection.send(request), progress.as_deref())
+                .await;
+            let (error, unsent) = match head.inspect_err(|_| blame())? {
                 Ok(response) => return Ok(self.accept(response, connection, began)),
                 Err(error) => error,
             };
             // The origin may close an idle connection just as a request is written. What was
             // never written, or is safe to repeat, goes once more, on a new connection.
-            let unsent = error.take_message().filter(|_| may_retry);
-            let error = error.into_error();
-            request = match unsent.or(spare) {
+            request = match unsent.filter(|_| may_retry).or(spare) {
                 Some(request) if !error.is_parse() => request,
                 _ if has_body && error.is_user() => return Err(Fault::Upload),
-                _ => return Err(self.warn(Fault::Broken, &error)),
+                _ => {
+                    blame();
+                    return Err(self.warn(Fault::Broken, &error));
+                }
             };
         }
     }
 
-    async fn connect(&self) -> Result<Connection, Fault> {
+    async fn connect(&self, protocol: Protocol) -> Result<Connection, Fault> {
         self.pool
-            .connect()
+            .connect(protocol)
             .await
             .map_err(|error| match error.kind() {
                 std::io::ErrorKind::TimedOut => self.warn(Fault::Timeout, &error),
@@ -195,7 +222,7 @@ impl Origin {
         let mut last = self.last_warning.lock();
         if last.is_none_or(|last| last.elapsed() >= Duration::from_secs(1)) {
             *last = Some(Instant::now());
-            tracing::warn!("origin {} failed: {cause}", self.authority());
+            tracing::warn!("origin {} failed: {cause}", self.config());
         }
         fault
     }

@@ -12,7 +12,8 @@ use super::report::{Detail, Failure, Report, Uncached};
 use super::settings::Site;
 use crate::body::Body;
 use crate::placement::KeyHash;
-use crate::semantics::{Key, Refusal, Usability, Wants};
+use crate::semantics::{Key, Policy, Refusal, Usability, Wants};
+use crate::site::Matched;
 use crate::store::{Head, Stored};
 
 /// A GET for a whole response. Ranges and conditions stay at the edge, which applies them.
@@ -21,6 +22,7 @@ pub(super) struct Ask {
     pub key: Key,
     pub hash: KeyHash,
     pub site: Arc<Site>,
+    pub rules: Matched,
     /// As the origin would get them, but for `Host`.
     pub headers: HeaderMap,
     pub wants: Wants,
@@ -31,6 +33,10 @@ pub(super) struct Ask {
 }
 
 impl Ask {
+    pub fn policy(&self) -> Policy {
+        self.site.rules.policy(self.rules, &self.site.policy)
+    }
+
     pub fn has_cookie(&self) -> bool {
         self.headers.contains_key(COOKIE)
     }

@@ -50,6 +50,8 @@ impl Proxy {
         let Client {
             key,
             site,
+            rules,
+            never_cached,
             mut parts,
             body,
             host,
@@ -68,12 +70,12 @@ impl Proxy {
         }
         let mut request = Request::new(Body::stream(body));
         *request.method_mut() = parts.method.clone();
-        *request.uri_mut() = parts
-            .uri
-            .path_and_query()
-            .cloned()
-            .ok_or(Failure::BadHost)?
-            .into();
+        let target = match never_cached {
+            Some(_) => parts.uri.path_and_query().cloned(),
+            None => key.target().parse().ok(),
+        };
+        *request.uri_mut() = target.ok_or(Failure::BadHost)?.into();
+        site.rules.edit_request(rules, &mut headers);
         *request.headers_mut() = headers;
 
         let mut response = site.origin.send(request).await?;
@@ -93,6 +95,11 @@ impl Proxy {
         } else if !parts.method.is_safe() && (status.is_success() || status.is_redirection()) {
             self.invalidate(&key, response.headers());
         }
+        if never_cached.is_none() {
+            site.rules.screen_response(rules, response.headers_mut());
+        }
+        site.rules
+            .edit_response(rules, response.headers_mut(), true);
         // Only now: invalidation must read `Location` as the origin wrote it.
         map_location(host.as_ref(), &key, response.headers_mut());
         Ok(response)
@@ -101,7 +108,11 @@ impl Proxy {
     /// RFC 9111 section 4.4, and RFC 9875 section 3. It holds here at once, and reaches the other
     /// members in the next batch.
     fn invalidate(&self, key: &Key, response: &HeaderMap) {
-        for key in semantics::invalidated_by(key, response).iter().chain([key]) {
+        let named = semantics::invalidated_by(key, response).into_iter();
+        for key in named
+            .filter_map(|named| self.stored_key(named))
+            .chain([key.clone()])
+        {
             self.cluster.invalidate(Mark::url(key.schemeless()));
         }
         for group in semantics::invalidated_groups(response) {

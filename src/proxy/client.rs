@@ -14,13 +14,15 @@ use super::Proxy;
 use super::ask::Ask;
 use super::door::Arrival;
 use super::fill::OUR_VIA;
-use super::report::Failure;
-use super::settings::Site;
+use super::report::{Failure, Uncached};
+use super::settings::{Located, Site};
 use super::wire::PEER_HEADER;
 use crate::access_log::Visit;
 use crate::body::Upload;
 use crate::config::Role;
 use crate::semantics::{self, Key, Slice, Wants};
+use crate::site::{Matched, Path};
+use http_body::Body as _;
 
 const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
@@ -38,6 +40,9 @@ const ABOUT_THE_URL: [&str; 9] = [
 pub(super) struct Client {
     pub key: Key,
     pub site: Arc<Site>,
+    pub rules: Matched,
+    /// Why it goes to the origin as it came, if no copy may answer it.
+    pub never_cached: Option<Uncached>,
     pub parts: Parts,
     pub body: Upload,
     /// The other end of the connection, which may be a proxy.
@@ -49,6 +54,19 @@ pub(super) struct Client {
 }
 
 impl Client {
+    /// Why no stored copy could answer this request, whatever the rules.
+    fn defies_caching(&self) -> Option<Uncached> {
+        if !matches!(self.parts.method, Method::GET | Method::HEAD) {
+            Some(Uncached::Method)
+        } else if self.upgrade.is_some() {
+            Some(Uncached::Upgrade)
+        } else if !self.body.is_end_stream() {
+            Some(Uncached::RequestBody)
+        } else {
+            semantics::needs_origin(&self.parts.headers).then_some(Uncached::Precondition)
+        }
+    }
+
     pub fn is_head(&self) -> bool {
         self.parts.method == Method::HEAD
     }
@@ -83,17 +101,37 @@ impl Proxy {
         let target = target.filter(|&target| target != "*" || parts.method == Method::OPTIONS);
         let target = target.ok_or(Failure::BadHost)?;
         let named = host.as_ref().map(HeaderValue::as_bytes);
-        let site = Arc::clone(&self.settings.load().site);
-        let key = Key::new(https, named, target, site.origin.authority());
-        Ok(Client {
-            key: key.map_err(|_| Failure::BadHost)?,
+        let settings = self.settings.load();
+        let key =
+            Key::new(https, named, target, &settings.stand_in).map_err(|_| Failure::BadHost)?;
+        let Located {
+            key,
             site,
+            rules,
+            contested,
+        } = settings.locate(key).ok_or(Failure::UnknownSite)?;
+        let by_rule = contested || site.rules.bypass(rules, &parts.headers);
+        let mut client = Client {
+            key,
+            site,
+            rules,
+            never_cached: None,
             upgrade: upgrade_of(&parts),
             parts,
             body,
             address,
             host,
-        })
+        };
+        client.never_cached = client
+            .defies_caching()
+            .or(by_rule.then_some(Uncached::Rule));
+        if client.never_cached.is_none() {
+            client
+                .site
+                .rules
+                .screen_request(rules, &mut client.parts.headers);
+        }
+        Ok(client)
     }
 
     pub(super) fn has_looped(&self, client: &Client) -> bool {
@@ -236,6 +274,7 @@ impl Proxy {
             hash: self.seed.hash(placed_as.as_bytes()),
             wants: Wants::of(&site.policy, &headers),
             site: Arc::clone(site),
+            rules: site.rules.matching(&Path::of(key.target())),
             key,
             headers,
             refresh: false,

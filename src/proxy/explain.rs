@@ -3,16 +3,23 @@
 use http::HeaderMap;
 
 use super::Proxy;
+use super::settings::Located;
 use crate::admin::api::{Explanation, TreePosition};
 use crate::config::Named;
 use crate::routing::{Strategy, Tree};
 use crate::semantics::Key;
 
 impl Proxy {
-    /// `None` if no site has `key`.
-    pub async fn explain(&self, key: &Key) -> Option<Explanation> {
+    /// `None` if no site has the URL that was `asked` for.
+    pub async fn explain(&self, asked: Key) -> Option<Explanation> {
+        let Located {
+            key,
+            site,
+            rules,
+            contested,
+        } = &self.settings.load().locate(asked)?;
         let (view, routing) = (self.cluster.view(), &self.routing);
-        let ask = self.ask(key.clone(), HeaderMap::new())?;
+        let ask = self.ask_at(site, key.clone(), HeaderMap::new());
         let zone_size = self.zone_size(&view);
         let owner = |position, in_zone: bool| {
             let mut owners = view
@@ -48,6 +55,10 @@ impl Proxy {
         };
         Some(Explanation {
             key: key.to_string(),
+            site: site.name.clone(),
+            origin: site.origin.config().to_string(),
+            rules: site.rules.names(*rules),
+            bypass: *contested || site.rules.bypass(*rules, &HeaderMap::new()),
             root: owner(0, false),
             zone: zone_size.and(self.zone.as_deref()).map(str::to_owned),
             strategy: routing.strategy.name().to_owned(),

@@ -136,7 +136,7 @@ impl Proxy {
         let (status, now) = (response.status(), Instant::now());
         let headers = response.headers();
         let verdict = semantics::assess(
-            &ask.site.policy,
+            &ask.policy(),
             &ask.headers,
             status,
             headers,
@@ -191,9 +191,18 @@ impl Proxy {
 
 impl Ask {
     /// Sends a request that was made from this one to its site's origin.
-    pub async fn send(&self, request: Request<Body>) -> Result<Response<Body>, Failure> {
+    pub async fn send(&self, mut request: Request<Body>) -> Result<Response<Body>, Failure> {
+        let rules = &self.site.rules;
+        rules.edit_request(self.rules, request.headers_mut());
         let mut response = self.site.origin.send(request).await?;
         tidy_response(&mut response);
+        // An error must not get the lifetime that was meant for the page.
+        let is_error = response.status() >= StatusCode::BAD_REQUEST;
+        let headers = response.headers_mut();
+        rules.screen_response(self.rules, headers);
+        let personal =
+            semantics::is_personal(&self.policy(), &self.headers, headers, SystemTime::now());
+        rules.edit_response(self.rules, headers, personal || is_error);
         Ok(response)
     }
 }

@@ -11,8 +11,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use http::header::{COOKIE, RANGE};
-use http::{Method, Request, Response};
-use http_body::Body as _;
+use http::{Request, Response};
 
 use super::Proxy;
 use super::ask::{self, Answer, Ask};
@@ -27,7 +26,7 @@ use super::route::{Rank, Route, Way};
 use super::waiter::{Next, Waiter};
 use crate::body::{Body, Upload};
 use crate::routing::{Seat, Strategy};
-use crate::semantics::{self, Key, Refusal, Usability, Wants};
+use crate::semantics::{Key, Refusal, Usability, Wants};
 use crate::store::marks::Epoch;
 use crate::store::{Lookup, Stored};
 
@@ -57,7 +56,7 @@ impl Proxy {
 
     /// Step 1, the hot path: a fresh copy is served with no hop and no wait.
     fn hit(&self, client: &Client, now: Instant) -> Option<Reply> {
-        if never_cached(client).is_some() || !self.cluster.is_current(now) {
+        if client.never_cached.is_some() || !self.cluster.is_current(now) {
             return None;
         }
         let headers = &client.parts.headers;
@@ -92,7 +91,7 @@ impl Proxy {
             return reply;
         }
         self.prepare_for_origin(&mut client);
-        if let Some(reason) = never_cached(&client) {
+        if let Some(reason) = client.never_cached {
             return self.bypass(client, reason).await;
         }
 
@@ -315,18 +314,5 @@ impl Proxy {
             }
             _ => answer,
         }
-    }
-}
-
-/// Why no stored copy could answer this request, if none could.
-fn never_cached(client: &Client) -> Option<Uncached> {
-    if !matches!(client.parts.method, Method::GET | Method::HEAD) {
-        Some(Uncached::Method)
-    } else if client.upgrade.is_some() {
-        Some(Uncached::Upgrade)
-    } else if !client.body.is_end_stream() {
-        Some(Uncached::RequestBody)
-    } else {
-        semantics::needs_origin(&client.parts.headers).then_some(Uncached::Precondition)
     }
 }

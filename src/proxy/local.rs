@@ -9,7 +9,7 @@ use super::client::Client;
 use super::reply::{Reply, own_response};
 use super::report::{Detail, Failure, Report, Uncached};
 use crate::cluster::Purged;
-use crate::semantics;
+use crate::semantics::{self, Key};
 use crate::store::marks::Mark;
 
 impl Proxy {
@@ -31,7 +31,9 @@ impl Proxy {
         {
             return Some(Reply::failed(Failure::PurgeForbidden));
         }
-        let purges = marks_of(client).into_iter().map(|mark| self.purge(mark));
+        let purges = marks_of(client, self.prefix_of(client))
+            .into_iter()
+            .map(|mark| self.purge(mark));
         let results = futures_util::future::join_all(purges).await;
         let worst = results
             .into_iter()
@@ -50,6 +52,23 @@ impl Proxy {
         ))
     }
 
+    /// The prefix that a `PURGE` names, if its target ends in `*` or `.*`.
+    fn prefix_of(&self, client: &Client) -> Option<Mark> {
+        // Not from the key, whose query rules may have dropped or moved the star.
+        let target = client.parts.uri.path_and_query()?.as_str();
+        let target = target
+            .strip_suffix(".*")
+            .or_else(|| target.strip_suffix('*'))?;
+        let host = Some(client.key.authority().as_bytes());
+        let asked = Key::new(
+            client.key.is_https(),
+            host,
+            target,
+            &self.settings.load().stand_in,
+        );
+        Some(Mark::prefix(self.stored_prefix(&asked.ok()?)))
+    }
+
     /// Purges the whole cluster, for the `PURGE` method or for the admin API.
     pub async fn purge(&self, mark: Mark) -> Purged {
         let began = Instant::now();
@@ -60,17 +79,15 @@ impl Proxy {
     }
 }
 
-/// What a `PURGE` names: the tags in its headers, a prefix if its target ends in `*` or `.*`, or
-/// else its URL.
-fn marks_of(client: &Client) -> Vec<Mark> {
+/// What a `PURGE` names: the tags in its headers, or a prefix, or else its URL.
+fn marks_of(client: &Client, prefix: Option<Mark>) -> Vec<Mark> {
     let (url, headers) = (client.key.schemeless(), &client.parts.headers);
     let mut marks: Vec<Mark> = semantics::tags(headers)
         .iter()
         .map(|tag| Mark::tag(tag))
         .collect();
     if marks.is_empty() {
-        let prefix = url.strip_suffix(".*").or_else(|| url.strip_suffix('*'));
-        marks.push(prefix.map_or_else(|| Mark::url(url), Mark::prefix));
+        marks.push(prefix.unwrap_or_else(|| Mark::url(url)));
     }
     if is_soft(headers) {
         marks = marks.into_iter().map(Mark::soft).collect();

@@ -118,7 +118,7 @@ impl Proxy {
             role: config.node.role,
             routing: routing.clone(),
             seed: Seed::new(&config.cluster.seed),
-            settings: ArcSwap::from_pointee(Settings::new(config, &origin_instruments)),
+            settings: ArcSwap::from_pointee(Settings::new(config, &[], &origin_instruments)),
             warn_of_other_rules: Once::new(),
             warm_for: config.cluster.warm_for,
             cluster,

@@ -62,6 +62,7 @@ label! {
         NotCached = "only-if-cached",
         Loop = "loop",
         BadHost = "bad-host",
+        UnknownSite = "unknown-site",
         BadUpload = "bad-upload",
         BadFraming = "bad-framing",
         UrlTooLong = "url-too-long",
@@ -103,6 +104,10 @@ impl Failure {
             Self::BadHost => (
                 S::BAD_REQUEST,
                 "A request needs one valid Host, and a path.",
+            ),
+            Self::UnknownSite => (
+                S::MISDIRECTED_REQUEST,
+                "No site here has this host and path.",
             ),
             Self::BadUpload => (S::BAD_REQUEST, "The request's body broke off."),
             Self::BadFraming => (
@@ -159,6 +164,7 @@ pub(super) enum Uncached {
     Precondition,
     TooLarge,
     ToHttps,
+    Rule,
 }
 
 impl Label for Uncached {
@@ -169,6 +175,7 @@ impl Label for Uncached {
             Self::RequestBody,
             Self::Precondition,
             Self::TooLarge,
+            Self::Rule,
             Self::ToHttps,
         ];
         Refusal::ALL.iter().copied().map(Self::Response).chain(own)
@@ -182,6 +189,7 @@ impl Label for Uncached {
             Self::RequestBody => "request-body",
             Self::Precondition => "precondition",
             Self::TooLarge => "too-large",
+            Self::Rule => "rule",
             Self::ToHttps => "to-https",
         }
     }

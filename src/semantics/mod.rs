@@ -13,6 +13,7 @@ mod freshness;
 mod key;
 mod language;
 mod location;
+mod overrides;
 mod range;
 mod slice;
 mod storable;
@@ -30,6 +31,7 @@ pub use conditional::{Selection, needs_origin, not_modified_fields, select, stri
 pub use fields::{cdn_loop_has, has_token, strip_hop_by_hop};
 pub use key::{Key, names_a_node};
 pub use location::{invalidated_by, map_location};
+pub use overrides::{Overrides, is_personal};
 pub use range::first_byte_wanted;
 pub use slice::{Fit, SLICE, Slice, Slices, content_range, request_slice};
 pub use storable::{Policy, Refusal, SetCookie, assess, is_about_the_request, is_event_stream};

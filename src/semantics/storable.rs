@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::directives::{Directive, Directives};
 use super::freshness::{explicit_lifetime, heuristic_lifetime, initial_age};
+use super::overrides::{Overrides, is_personal};
 use super::syntax::{lines, without_parameters};
 use super::terms::Terms;
 use super::validators::Validators;
@@ -38,6 +39,7 @@ pub struct Policy {
     pub heuristic_with_cookie: bool,
     /// The `stale-if-error` of a response that states none and does not forbid stale use.
     pub stale_if_error: Duration,
+    pub overrides: Overrides,
 }
 
 impl Default for Policy {
@@ -48,6 +50,7 @@ impl Default for Policy {
             heuristic_max: Duration::from_secs(24 * 60 * 60),
             heuristic_with_cookie: false,
             stale_if_error: Duration::ZERO,
+            overrides: Overrides::default(),
         }
     }
 }
@@ -136,7 +139,10 @@ pub fn assess(
     sent: SystemTime,
     received: SystemTime,
 ) -> Result<Storable, Refusal> {
-    let directives = Directives::of(response);
+    let mut directives = Directives::of(response);
+    if policy.overrides.make_public {
+        (directives.private, directives.no_store) = (false, false);
+    }
     check_request(policy, request, &directives)?;
     check_response(policy, status, response, &directives)?;
 
@@ -144,7 +150,21 @@ pub fn assess(
     if explicit.is_none() && !directives.public && !cacheable_by_default(status) {
         return Err(Refusal::Status);
     }
-    let stated = directives.no_cache.then_some(Duration::ZERO).or(explicit);
+    let mut stated = directives.no_cache.then_some(Duration::ZERO).or(explicit);
+    let (age, overrides) = (initial_age(response, sent, received), policy.overrides);
+    if overrides != Overrides::default() && !is_personal(policy, request, response, received) {
+        if let Some(lifetime) = overrides.lifetime_of(status, stated.is_some()) {
+            // A rule's lifetime counts from now, however old the response already is.
+            stated = Some(if lifetime.is_zero() {
+                lifetime
+            } else {
+                age + lifetime
+            });
+            directives.no_cache = false;
+        }
+        let window = &mut directives.stale_while_revalidate;
+        *window = window.or(overrides.stale_while_revalidate);
+    }
     let lifetime =
         stated.unwrap_or_else(|| heuristic_lifetime(response, received).min(policy.heuristic_max));
     let terms = Terms::new(lifetime, &directives);
@@ -161,7 +181,7 @@ pub fn assess(
             Some(_) => terms,
             None => terms.with_error_window(policy.stale_if_error),
         },
-        age: initial_age(response, sent, received),
+        age,
         personal: personal_fields(policy, response, directives.withheld),
     })
 }

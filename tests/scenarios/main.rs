@@ -16,6 +16,7 @@ mod metrics;
 mod proxying;
 mod schemes;
 mod sharing;
+mod sites;
 mod slices;
 mod stale;
 mod trees;

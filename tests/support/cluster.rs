@@ -33,6 +33,21 @@ impl Cluster {
         cluster
     }
 
+    /// Nodes that take their sites from one file, and `origin` for every other host.
+    pub async fn from_file(origin: Option<&Origin>, size: usize, file: &std::path::Path) -> Self {
+        let mut cluster = Self {
+            nodes: Vec::new(),
+            origin: origin.map(Origin::url).unwrap_or_default(),
+            settings: vec![format!("config={}", file.display())],
+            started: 0,
+        };
+        for _ in 0..size {
+            cluster.launch(&[]).await;
+        }
+        cluster.settle().await;
+        cluster
+    }
+
     /// Adds a node with some settings of its own, and returns its address for clients.
     pub async fn grow(&mut self, settings: &[&str]) -> SocketAddr {
         let address = self.launch(settings).await;
@@ -61,7 +76,11 @@ impl Cluster {
             Config::builder().cluster_secret(SECRET),
             |config, setting| {
                 let (key, value) = setting.split_once('=').unwrap();
-                config.set(key, value)
+                match (key, value) {
+                    ("config", file) => config.file(file),
+                    ("origin", "") => config,
+                    _ => config.set(key, value),
+                }
             },
         );
         let node = Node::start(config.build().unwrap()).await.unwrap();

@@ -1,0 +1,119 @@
+//! How one site's origin is reached.
+
+use std::fmt;
+use std::path::Path;
+use std::time::Duration;
+
+use http::uri::{Authority, PathAndQuery};
+use rustls::RootCertStore;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName};
+
+use super::reader::Reader;
+use super::value::{host_and_port, one_of, period, server};
+use super::{Limits, Timeouts};
+
+/// A reload keeps the connections of an origin whose settings are equal.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Origin {
+    pub authority: Authority,
+    /// The name that its certificate must have, if it speaks HTTPS.
+    pub tls_name: Option<ServerName<'static>>,
+    /// Without any, the system's roots.
+    pub ca: Vec<CertificateDer<'static>>,
+    /// Each is `HOST:PORT`. Never empty.
+    pub addresses: Vec<String>,
+    pub protocol: Protocol,
+    pub health_path: Option<PathAndQuery>,
+    pub health_interval: Duration,
+    pub connect: Duration,
+    pub first_byte: Duration,
+    pub silence: Duration,
+    pub fetches: usize,
+    pub queue: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Protocol {
+    /// By ALPN, and so HTTP/1.1 without TLS.
+    Auto,
+    Http1,
+    Http2,
+}
+
+impl Origin {
+    pub(super) fn read(r: &mut Reader, timeouts: &Timeouts, limits: &Limits) -> Option<Self> {
+        let protocols = [
+            ("auto", Protocol::Auto),
+            ("http1", Protocol::Http1),
+            ("http2", Protocol::Http2),
+        ];
+        let url = r.optional("origin", server);
+        let mut addresses = r.list("origin_addresses", host_and_port);
+        let protocol = r.get("origin_protocol", "auto", one_of(&protocols));
+        let ca = r.path("origin_ca").map(|path| authorities(&path));
+        let ca = ca.and_then(|ca| ca.map_err(|cause| r.refuse("origin_ca", cause)).ok());
+        let health_path = r.optional("health.path", target);
+        let health_interval = r.get("health.interval", "5s", period);
+
+        let (https, authority) = url?;
+        let host = authority.host();
+        if addresses.is_empty() {
+            let port = authority.port_u16().unwrap_or(if https { 443 } else { 80 });
+            addresses.push(format!("{host}:{port}"));
+        }
+        let tls_name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned()).ok();
+        if https && tls_name.is_none() {
+            r.refuse(
+                "origin",
+                format!("no certificate can have the name `{host}`"),
+            );
+        } else if !https && ca.is_some() {
+            r.refuse("origin_ca", "needs an https:// origin");
+        }
+        Some(Self {
+            authority,
+            tls_name: tls_name.filter(|_| https),
+            ca: ca.unwrap_or_default(),
+            addresses,
+            protocol,
+            health_path,
+            health_interval,
+            connect: timeouts.connect,
+            first_byte: timeouts.first_byte,
+            silence: timeouts.silence,
+            fetches: limits.origin_fetches,
+            queue: limits.origin_queue,
+        })
+    }
+
+    pub fn scheme(&self) -> &'static str {
+        if self.tls_name.is_some() {
+            "https"
+        } else {
+            "http"
+        }
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}://{}", self.scheme(), self.authority)
+    }
+}
+
+fn target(text: &str) -> Result<PathAndQuery, String> {
+    let target = text.parse().ok().filter(|_| text.starts_with('/'));
+    target.ok_or_else(|| format!("must be a path, such as `/healthz`, not `{text}`"))
+}
+
+fn authorities(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    let shown = path.display();
+    let certificates: Vec<_> = CertificateDer::pem_file_iter(path)
+        .and_then(Iterator::collect)
+        .map_err(|error| format!("{shown} cannot be read: {error}"))?;
+    match RootCertStore::empty().add_parsable_certificates(certificates.clone()) {
+        (0, _) => Err(format!("{shown} holds no certificate in PEM form")),
+        _ => Ok(certificates),
+    }
+}

@@ -1,0 +1,156 @@
+//! The sites: plain `origin`, and the `[[site]]` tables.
+
+use super::reader::Reader;
+use super::value::{duration, flag, one_of, period};
+use super::{Cache, Limits, Named, Origin, Timeouts, rule};
+use crate::semantics::{self, Overrides, Policy, SetCookie};
+use crate::site::{Hosts, Rules};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Site {
+    /// Never empty.
+    pub hosts: Vec<Hosts>,
+    pub prefix: String,
+    pub origin: Origin,
+    pub policy: Policy,
+    pub rules: Rules,
+}
+
+/// The settings that a site has unless its table says otherwise.
+pub(super) struct Inherited {
+    pub cache: Cache,
+    pub timeouts: Timeouts,
+    pub limits: Limits,
+}
+
+impl Site {
+    pub(super) fn read_all(r: &mut Reader, inherited: &Inherited) -> Vec<Self> {
+        let plain = Self::read_plain(r, &inherited.cache, &inherited.timeouts, &inherited.limits);
+        let mut sites = Vec::from_iter(plain);
+        let lacks_default = sites.is_empty();
+        r.tables("site", |r| {
+            let Some(site) = Self::read_table(r, inherited) else {
+                return r.refuse("origin", "is not set; name the server of this site");
+            };
+            if let Some(rival) = sites.iter().find(|other| other.overlaps(&site)) {
+                let cause = format!("the site of {} has this host and prefix too", rival.origin);
+                r.refuse("hosts", cause);
+            }
+            sites.push(site);
+        });
+        if lacks_default && !sites.is_empty() {
+            for key in [
+                "rule",
+                "origin_addresses",
+                "origin_ca",
+                "origin_protocol",
+                "health.path",
+            ] {
+                if r.is_given(key) {
+                    let cause =
+                        format!("belongs to `origin`, which is not set; a site has `site.{key}`");
+                    r.refuse(key, cause);
+                }
+            }
+        }
+        sites
+    }
+
+    fn read_plain(
+        r: &mut Reader,
+        cache: &Cache,
+        timeouts: &Timeouts,
+        limits: &Limits,
+    ) -> Option<Self> {
+        let rules = rule::read_all(r);
+        Some(Self {
+            hosts: vec![Hosts::Every],
+            prefix: "/".into(),
+            origin: Origin::read(r, timeouts, limits)?,
+            policy: Policy {
+                set_cookie: cache.set_cookie,
+                client_reload: cache.client_reload,
+                heuristic_max: cache.heuristic_max,
+                heuristic_with_cookie: cache.heuristic_with_cookie,
+                stale_if_error: cache.stale_if_error,
+                overrides: Overrides::default(),
+            },
+            rules,
+        })
+    }
+
+    pub(super) fn read_table(r: &mut Reader, inherited: &Inherited) -> Option<Self> {
+        let mut hosts = r.list("hosts", host);
+        if hosts.is_empty() {
+            hosts.push(Hosts::Every);
+        }
+        let prefix = r.get("prefix", "/", prefix);
+        let (mut cache, mut timeouts) = (inherited.cache.clone(), inherited.timeouts.clone());
+        r.replace(
+            &mut cache.set_cookie,
+            "cache.set_cookie",
+            one_of(SetCookie::NAMES),
+        );
+        r.replace(&mut cache.client_reload, "cache.client_reload", flag);
+        r.replace(&mut cache.heuristic_max, "cache.heuristic_max", duration);
+        r.replace(
+            &mut cache.heuristic_with_cookie,
+            "cache.heuristic_with_cookie",
+            flag,
+        );
+        r.replace(&mut cache.stale_if_error, "cache.stale_if_error", duration);
+        r.replace(&mut timeouts.connect, "timeouts.connect", period);
+        r.replace(&mut timeouts.first_byte, "timeouts.first_byte", period);
+        r.replace(&mut timeouts.silence, "timeouts.silence", period);
+        Some(Self {
+            hosts,
+            prefix,
+            ..Self::read_plain(r, &cache, &timeouts, &inherited.limits)?
+        })
+    }
+
+    fn overlaps(&self, other: &Self) -> bool {
+        self.prefix == other.prefix && self.hosts.iter().any(|host| other.hosts.contains(host))
+    }
+
+    /// Its first host and its prefix, such as `*.example.com/api/`.
+    pub fn name(&self) -> String {
+        match self.hosts.first() {
+            Some(Hosts::Named(name)) if name.starts_with('.') => format!("*{name}{}", self.prefix),
+            Some(Hosts::Named(name)) => format!("{name}{}", self.prefix),
+            _ => format!("*{}", self.prefix),
+        }
+    }
+}
+
+fn host(text: &str) -> Result<Hosts, String> {
+    let lowercase = text.trim_end_matches('.').to_ascii_lowercase();
+    let name = lowercase.strip_prefix("*.").unwrap_or(&lowercase);
+    let in_label = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+    if text == "*" {
+        Ok(Hosts::Every)
+    } else if semantics::names_a_node(lowercase.as_bytes()) {
+        Err(format!(
+            "`{text}` names a node, not a site; the site without `hosts` answers it"
+        ))
+    } else if name
+        .split('.')
+        .all(|label| !label.is_empty() && label.bytes().all(in_label))
+    {
+        Ok(Hosts::Named(lowercase.trim_start_matches('*').to_owned()))
+    } else {
+        Err(format!(
+            "must be an ASCII name with no scheme or port, such as `example.com` or `*.example.com`, not `{text}`"
+        ))
+    }
+}
+
+fn prefix(text: &str) -> Result<String, String> {
+    if text.starts_with('/') && !text.contains(['*', '?', '#']) {
+        Ok(text.to_owned())
+    } else {
+        Err(format!(
+            "must be the start of a path, such as `/api/`, not `{text}`"
+        ))
+    }
+}

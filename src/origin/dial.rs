@@ -1,0 +1,144 @@
+//! Opening a connection: an address that answers, TLS, and the choice of protocol.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustls::{ClientConfig, RootCertStore};
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+
+use super::addresses::Addresses;
+use super::connection::Connection;
+use crate::config::{self, Protocol};
+
+/// How long an address that failed a request comes last.
+pub(super) const REST: Duration = Duration::from_secs(10);
+const KEEPALIVE: Duration = Duration::from_secs(60);
+
+pub(super) struct Dialer {
+    pub config: config::Origin,
+    pub addresses: Addresses,
+    tls: Option<TlsConnector>,
+    round_trip: Mutex<Option<Duration>>,
+}
+
+impl Dialer {
+    pub fn new(config: &config::Origin) -> Self {
+        Self {
+            config: config.clone(),
+            addresses: Addresses::new(config.addresses.clone()),
+            tls: config.tls_name.is_some().then(|| connector(config)),
+            round_trip: Mutex::default(),
+        }
+    }
+
+    pub fn round_trip(&self) -> Option<Duration> {
+        *self.round_trip.lock()
+    }
+
+    pub async fn connect(&self, protocol: Protocol) -> io::Result<Connection> {
+        self.try_each(|address| self.connect_to(address, protocol))
+            .await
+    }
+
+    pub async fn measure(&self) {
+        let _ = self.try_each(|address| self.open(address)).await;
+    }
+
+    /// Tries the addresses in turn, each for its share of the time that is left.
+    async fn try_each<T, F>(&self, attempt: impl Fn(SocketAddr) -> F) -> io::Result<T>
+    where
+        F: Future<Output = io::Result<T>>,
+    {
+        let (began, patience) = (Instant::now(), self.config.connect);
+        let addresses = self.addresses.resolve(patience / 2).await?;
+        let mut failure = timed_out();
+        for (tried, &address) in addresses.iter().enumerate() {
+            let share = patience.saturating_sub(began.elapsed()) / (addresses.len() - tried) as u32;
+            failure = match timeout(share, attempt(address)).await {
+                Ok(Ok(connected)) => return Ok(connected),
+                Ok(Err(error)) => error,
+                Err(_) => timed_out(),
+            };
+            self.addresses.mark_down(address, REST);
+        }
+        Err(failure)
+    }
+
+    pub async fn connect_to(
+        &self,
+        address: SocketAddr,
+        protocol: Protocol,
+    ) -> io::Result<Connection> {
+        let stream = self.open(address).await?;
+        let (Some(tls), Some(name)) = (&self.tls, &self.config.tls_name) else {
+            return match protocol {
+                Protocol::Http2 => Connection::http2(Box::new(stream), address, "http").await,
+                _ => Connection::http1(Box::new(stream), address).await,
+            };
+        };
+        let offer = match protocol {
+            Protocol::Auto => vec![b"h2".to_vec(), b"http/1.1".to_vec()],
+            Protocol::Http1 => vec![b"http/1.1".to_vec()],
+            Protocol::Http2 => vec![b"h2".to_vec()],
+        };
+        let stream = tls.with_alpn(offer).connect(name.clone(), stream).await?;
+        if protocol == Protocol::Http2 || stream.get_ref().1.alpn_protocol() == Some(b"h2") {
+            Connection::http2(Box::new(stream), address, "https").await
+        } else {
+            Connection::http1(Box::new(stream), address).await
+        }
+    }
+
+    async fn open(&self, address: SocketAddr) -> io::Result<TcpStream> {
+        let began = Instant::now();
+        let stream = TcpStream::connect(address).await?;
+        self.record_round_trip(began.elapsed());
+        stream.set_nodelay(true)?;
+        // Event streams and tunnels may be silent for ever; this finds a dead host behind one.
+        SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
+        Ok(stream)
+    }
+
+    /// Smoothed as TCP smooths its own (RFC 6298 section 2).
+    fn record_round_trip(&self, sample: Duration) {
+        let mut smoothed = self.round_trip.lock();
+        *smoothed = Some(smoothed.map_or(sample, |old| (old * 7 + sample) / 8));
+    }
+}
+
+fn connector(config: &config::Origin) -> TlsConnector {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(match config.ca[..] {
+        [] => rustls_native_certs::load_native_certs().certs,
+        _ => config.ca.clone(),
+    });
+    if roots.is_empty() {
+        tracing::warn!(
+            "this system has no root certificates to verify {config} by; set `origin_ca`"
+        );
+    }
+    #[expect(
+        deprecated,
+        reason = "ring has no post-quantum key exchange, as the manual says"
+    )]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let tls = ClientConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .expect("ring supports the default versions")
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    Arc::new(tls).into()
+}
+
+fn timed_out() -> io::Error {
+    io::Error::new(
+        io::ErrorKind::TimedOut,
+        "no connection within timeouts.connect",
+    )
+}

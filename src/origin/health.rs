@@ -1,0 +1,75 @@
+//! Active health checks.
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use http::Request;
+use http::header::{HOST, USER_AGENT};
+use http::uri::PathAndQuery;
+
+use super::dial::Dialer;
+use super::pool::Pool;
+use crate::body::Body;
+
+/// Asks each address for `path`, again and again. It never returns.
+pub(super) async fn watch(pool: Arc<Pool>, path: PathAndQuery) {
+    let (dialer, config) = (&pool.dialer, &pool.dialer.config);
+    let mut failing = HashSet::new();
+    loop {
+        let addresses = dialer
+            .addresses
+            .resolve(config.connect)
+            .await
+            .unwrap_or_default();
+        let checks: Vec<_> = addresses
+            .iter()
+            .map(|address| check(dialer, *address, &path))
+            .collect();
+        let results = join_all(checks).await;
+        failing.retain(|address| addresses.contains(address));
+        for (address, result) in addresses.into_iter().zip(results) {
+            match result {
+                Ok(()) => {
+                    dialer.addresses.mark_up(address);
+                    if failing.remove(&address) {
+                        tracing::info!("origin {config} at {address} is healthy again");
+                    }
+                }
+                Err(cause) => {
+                    // Longer than the next verdict can take.
+                    let rest = config.health_interval + config.connect * 3;
+                    dialer.addresses.mark_down(address, rest);
+                    if failing.insert(address) {
+                        tracing::warn!(
+                            "origin {config} at {address} fails its health check: {cause}"
+                        );
+                    }
+                }
+            }
+        }
+        tokio::time::sleep(config.health_interval).await;
+    }
+}
+
+async fn check(dialer: &Dialer, address: SocketAddr, path: &PathAndQuery) -> anyhow::Result<()> {
+    let exchange = async {
+        let request = Request::get(path.as_str())
+            .header(HOST, dialer.config.authority.as_str())
+            .header(USER_AGENT, "treering-health")
+            .body(Body::empty())?;
+        let mut connection = dialer.connect_to(address, dialer.config.protocol).await?;
+        let status = connection
+            .send(request)
+            .await
+            .map_err(|(error, _)| error)?
+            .status();
+        anyhow::ensure!(
+            status.is_success() || status.is_redirection(),
+            "it answered {status}"
+        );
+        Ok(())
+    };
+    tokio::time::timeout(dialer.config.connect, exchange).await?
+}

@@ -1,0 +1,184 @@
+//! The ways in which an origin might read a path, and patterns to hold against them.
+//!
+//! The target reaches the origin as it came, and servers differ in how they decode and tidy it.
+//! So what narrows caching applies if any reading matches, and what widens it only if all do.
+
+use std::cell::OnceCell;
+use std::fmt::Write;
+
+/// A path with more readings than this might be any path.
+const MOST_READINGS: usize = 32;
+
+/// What servers do to a path, in any order and any number of times.
+const STEPS: [fn(&str) -> String; 7] = [
+    decode,
+    |path| path.replace('\\', "/"),
+    |path| path.split(['\0', '?', '#']).take(1).collect(),
+    |path| each_segment(path, |segment| segment.split(';').next().unwrap_or(segment)),
+    |path| each_segment(path, without_windows_padding),
+    merge_slashes,
+    remove_dot_segments,
+];
+
+pub(crate) struct Path<'a> {
+    raw: &'a str,
+    /// The readings other than `raw`; `None` if there are too many.
+    others: OnceCell<Option<Vec<String>>>,
+}
+
+impl<'a> Path<'a> {
+    pub fn of(target: &'a str) -> Self {
+        Self {
+            raw: target.split_once('?').map_or(target, |(path, _)| path),
+            others: OnceCell::new(),
+        }
+    }
+
+    fn readings(&self) -> Option<impl Iterator<Item = &str>> {
+        let others = self.others.get_or_init(|| other_readings(self.raw));
+        Some(
+            others
+                .as_ref()?
+                .iter()
+                .map(String::as_str)
+                .chain([self.raw]),
+        )
+    }
+}
+
+fn other_readings(raw: &str) -> Option<Vec<String>> {
+    let is_odd = |pair: &[u8]| matches!(pair, b"//" | b"/." | b"./" | [_, b'%' | b'\\' | b';']);
+    if !raw.as_bytes().windows(2).any(is_odd) && !raw.ends_with('.') {
+        return Some(Vec::new());
+    }
+    let mut readings = vec![raw.to_owned()];
+    for next in 0..MOST_READINGS {
+        for step in STEPS {
+            let reading = step(&readings[next]);
+            if !readings.contains(&reading) {
+                readings.push(reading);
+            }
+        }
+        if next + 1 == readings.len() {
+            return Some(readings.split_off(1));
+        }
+    }
+    None
+}
+
+pub(super) fn decode(text: &str) -> String {
+    let digit = |byte: &u8| char::from(*byte).to_digit(16);
+    let (mut rest, mut bytes) = (text.as_bytes(), Vec::with_capacity(text.len()));
+    while let [byte, after @ ..] = rest {
+        rest = after;
+        if let (b'%', [high, low, after @ ..]) = (byte, after)
+            && let Some((high, low)) = digit(high).zip(digit(low))
+        {
+            bytes.push((high * 16 + low) as u8);
+            rest = after;
+        } else {
+            bytes.push(*byte);
+        }
+    }
+    String::from_utf8_lossy(&bytes).into_owned()
+}
+
+fn encode(text: &str) -> String {
+    text.bytes().fold(String::new(), |mut sent, byte| {
+        let _ = match byte {
+            b'!'..=b'~' => write!(sent, "{}", char::from(byte)),
+            _ => write!(sent, "%{byte:02X}"),
+        };
+        sent
+    })
+}
+
+fn each_segment(path: &str, tidy: fn(&str) -> &str) -> String {
+    path.split('/').map(tidy).collect::<Vec<_>>().join("/")
+}
+
+/// Windows drops dots and spaces from the end of a name.
+fn without_windows_padding(segment: &str) -> &str {
+    match segment.trim_end_matches(' ') {
+        dots @ ("." | "..") => dots,
+        name => name.trim_end_matches(['.', ' ']),
+    }
+}
+
+fn merge_slashes(path: &str) -> String {
+    let mut chars: Vec<char> = path.chars().collect();
+    chars.dedup_by(|a, b| *a == '/' && *b == '/');
+    chars.into_iter().collect()
+}
+
+/// RFC 3986 section 5.2.4.
+fn remove_dot_segments(path: &str) -> String {
+    let mut kept = Vec::new();
+    for segment in path.split('/').skip(1) {
+        match segment {
+            "." => {}
+            ".." => drop(kept.pop()),
+            _ => kept.push(segment),
+        }
+    }
+    if path.ends_with("/.") || path.ends_with("/..") {
+        kept.push("");
+    }
+    format!("/{}", kept.join("/"))
+}
+
+/// Text in which `*` stands for anything.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Glob(pub String);
+
+impl Glob {
+    pub fn matches(&self, text: &str) -> bool {
+        let Some((first, rest)) = self.0.split_once('*') else {
+            return self.0 == text;
+        };
+        let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
+        let between = text
+            .strip_prefix(first)
+            .and_then(|text| text.strip_suffix(last));
+        let mut pieces = middle.split('*').filter(|piece| !piece.is_empty());
+        between
+            .and_then(|text| pieces.try_fold(text, |text, piece| Some(text.split_once(piece)?.1)))
+            .is_some()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct PathPattern {
+    sent: Glob,
+    decoded: Glob,
+    lowercase: Glob,
+}
+
+impl PathPattern {
+    pub fn new(text: &str) -> Self {
+        Self {
+            sent: Glob(encode(text)),
+            decoded: Glob(decode(text)),
+            lowercase: Glob(decode(text).to_lowercase()),
+        }
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.decoded.0
+    }
+
+    pub(super) fn matches_every_reading(&self, path: &Path<'_>) -> bool {
+        let matches = |reading| self.sent.matches(reading) || self.decoded.matches(reading);
+        path.readings().is_some_and(|mut all| all.all(matches))
+    }
+
+    /// Letter case and a final slash do not count either.
+    pub(super) fn matches_some_reading(&self, path: &Path<'_>) -> bool {
+        let matches = |reading: &str| {
+            let slashed = reading.trim_end_matches('/').to_lowercase() + "/";
+            self.lowercase.matches(&slashed)
+                || self.lowercase.matches(slashed.trim_end_matches('/'))
+        };
+        path.readings().is_none_or(|mut all| all.any(matches))
+    }
+}

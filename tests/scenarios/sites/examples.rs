@@ -1,0 +1,65 @@
+//! The files in config/ start, and do what their comments say.
+
+use std::path::Path;
+
+use crate::support::client::get;
+use crate::support::cluster::Cluster;
+use crate::support::origin::{Origin, reply};
+
+/// How many fetches two requests for each target cost, from an origin that states no lifetime.
+async fn fetches<const N: usize>(example: &str, requests: [(&str, &str); N]) -> [usize; N] {
+    let origin = Origin::start(|_| async { reply(200, &[], "") }).await;
+    let file = Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("config")
+        .join(example);
+    let cluster = Cluster::from_file(Some(&origin), 1, &file).await;
+    let mut counts = Vec::new();
+    for (target, header) in requests {
+        let before = origin.fetches();
+        for _ in 0..2 {
+            assert_eq!(get(cluster.at(0), target).with(header).await.status, 200);
+        }
+        counts.push(origin.fetches() - before);
+    }
+    counts.try_into().unwrap()
+}
+
+const ANYONE: &str = "accept: */*";
+
+#[tokio::test]
+async fn a_static_site() {
+    let requests = [
+        ("/", "cookie: a=1"),
+        ("/?utm_source=x", ANYONE),
+        ("/assets/a.css", ANYONE),
+    ];
+    assert_eq!(fetches("static-site.toml", requests).await, [1, 0, 1]);
+}
+
+#[tokio::test]
+async fn a_cms_with_logins() {
+    let editor = "cookie: wordpress_logged_in_1=me";
+    let requests = [
+        ("/post", "cookie: _ga=1"),
+        ("/post", editor),
+        ("/wp-admin/", ANYONE),
+        ("/wp-content/uploads/a.png", editor),
+    ];
+    assert_eq!(fetches("cms.toml", requests).await, [1, 2, 2, 1]);
+}
+
+#[tokio::test]
+async fn live_video() {
+    let requests = [
+        ("/live/1.ts?viewer=1", ANYONE),
+        ("/live/1.ts?viewer=2", ANYONE),
+        ("/live/a.key", ANYONE),
+    ];
+    assert_eq!(fetches("live-hls.toml", requests).await, [1, 0, 2]);
+}
+
+#[tokio::test]
+async fn a_download_mirror() {
+    let requests = [("/pool/a.deb", ANYONE), ("/pool/a.deb?mirror=2", ANYONE)];
+    assert_eq!(fetches("mirror.toml", requests).await, [1, 0]);
+}
