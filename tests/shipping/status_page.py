@@ -121,6 +121,16 @@ def with_a_token(page: Page, nodes: list[Node]) -> None:
     expect(page.get_by_label("Admin token")).to_be_visible()
 
 
+def in_a_zone(page: Page, node: Node) -> None:
+    """The zone's tree, here one node, hangs below the root of the whole cluster."""
+    page.get_by_label("Where a URL lives").fill("/a")
+    page.keyboard.press("Enter")
+    expect(page.locator("#tree code")).to_contain_text("/a")
+    root = node.api("/v1/explain?url=/a")["root"]
+    chips = [f"{root}root", f"{MARKUP_NAME}root in {MARKUP_ZONE}"]
+    expect(page.locator("#tree .branches .chip")).to_have_text(chips)
+
+
 def while_hidden(page: Page) -> None:
     """Headless tabs are never hidden, so the page is only told that it is."""
     tell = """hidden => {
@@ -158,6 +168,8 @@ def main() -> None:
             under_load(page, nodes)
         with visit(browser, nodes[1], "the page asks for a token, and works with it") as page:
             with_a_token(page, nodes)
+        with visit(browser, nodes[2], "a node in a zone shows the zone's tree") as page:
+            in_a_zone(page, nodes[2])
         with visit(browser, nodes[0], "a hidden page stops polling") as page:
             while_hidden(page)
         with visit(browser, nodes[0], "the page tells of nodes that die") as page:

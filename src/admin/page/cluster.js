@@ -1,7 +1,9 @@
 // The panels about the cluster. Each is a function from the page's state to its content.
 
 import { html, svg, table } from "./dom.js";
-import { bytes, count, counted, duration, percent, rate, short, some, times } from "./format.js";
+import {
+  bytes, count, counted, duration, milliseconds, percent, rate, short, some, times,
+} from "./format.js";
 import { HISTORY } from "./meter.js";
 
 /** Attributes that make an element light up together with all others of the same node. */
@@ -176,6 +178,7 @@ export function members(state) {
     { title: "Zone", cell: (row) => row.zone ?? "–" },
     { title: "Role", cell: (row) => row.role ?? "–" },
     { title: "Address", cell: (row) => row.address ?? "–", hint: "Its cluster port" },
+    number("Round trip", (row) => milliseconds(row.round_trip_ms), "From this node"),
     number("Weight", (row) => count(row.weight)),
     number("Share", (row) => percent(row.share), "Of all URLs, those whose root it is"),
     number("Clients/s", ({ rates }) => rate(rates?.clients), "Requests from clients"),

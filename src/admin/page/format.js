@@ -4,6 +4,7 @@ const known = (format) => (value) => (Number.isFinite(value) ? format(value) : "
 const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
 
 export const count = known((value) => value.toLocaleString("en"));
+export const milliseconds = known((value) => `${value.toFixed(value < 10 ? 1 : 0)} ms`);
 export const times = known((value) => `${value.toFixed(2)}×`);
 
 export const rate = known((value) => {
