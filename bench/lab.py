@@ -172,8 +172,11 @@ class Lab(ExitStack):
         settings: Sequence[str] = (),
         core: int | None = None,
         own: Sequence[Sequence[str]] = (),
+        file: str = "",
     ) -> list[Node]:
-        """`size` processes, once their views agree. `own` has further settings for each."""
+        """`size` processes, once their views agree. `own` has further settings for each, and
+        `file` is the text of a settings file."""
+        (config := self.folder / "treering.toml").write_text(file)
         nodes, peers = [], [self.free_port() for _ in range(size)]
         secret = secrets.token_hex(16)
         for index, peer in enumerate(peers):
@@ -181,6 +184,7 @@ class Lab(ExitStack):
             command = [self.binary, "serve", "--origin", f"http://127.0.0.1:{origin.port}"]
             command += ["--name", f"n{index}", "--listen", f"127.0.0.1:{port}"]
             command += ["--admin", f"127.0.0.1:{admin}", "--cluster-listen", f"127.0.0.1:{peer}"]
+            command += ["--config", str(config)] if file else []
             command += ["--join", f"127.0.0.1:{peers[0]}"] if index else []
             mine = [*settings, *(own[index] if own else ())]
             command += [word for setting in mine for word in ("--set", setting)]

@@ -168,6 +168,16 @@ impl Node {
                 .clone()
                 .run_until_cancelled_owned(Arc::clone(&proxy).tend_disk()),
         );
+        tokio::spawn(
+            stopped
+                .clone()
+                .run_until_cancelled_owned(Arc::clone(&proxy).keep_bounds()),
+        );
+        tokio::spawn(
+            stopped
+                .clone()
+                .run_until_cancelled_owned(Arc::clone(&proxy).measure_origins()),
+        );
 
         let name = Arc::clone(&cluster.me().name);
         let origins: Vec<_> = config

@@ -192,7 +192,12 @@ fn digest(config: &Config, members: &[Arc<Member>]) -> u64 {
         routing.entry.name(),
         routing.links.name(),
     ];
-    let trees = (routing.degree, routing.threshold, routing.window);
+    let trees = (
+        routing.degree,
+        routing.threshold,
+        routing.window,
+        routing.near_origin,
+    );
     let replicas = (multihash.max_replicas, multihash.choices);
     let members: Vec<_> = (members.iter())
         .map(|m| {

@@ -44,6 +44,7 @@ impl Config {
                 .filter(|(old, new)| old != new)
                 .map(|((key, _), _)| key),
         );
+        keys.extend((self.latency.classes != new.latency.classes).then_some("latency_class"));
         keys.retain(|key| !RELOADED.contains(key));
         keys.sort_unstable();
         keys.dedup();

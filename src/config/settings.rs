@@ -12,6 +12,7 @@ use ipnet::IpNet;
 
 use super::compression::Compression;
 use super::door::Door;
+use super::latency::Latency;
 use super::reader::Reader;
 use super::secret::{Secret, SecretKind};
 use super::site::{Inherited, Site};
@@ -43,6 +44,7 @@ pub struct Config {
     pub(crate) cluster: Cluster,
     pub(crate) routing: Routing,
     pub(crate) multihash: Multihash,
+    pub(crate) latency: Latency,
     pub(crate) cache: Cache,
     pub(crate) compression: Compression,
     pub(crate) purge: Purge,
@@ -72,6 +74,7 @@ impl Config {
             cluster: Cluster::read(r),
             routing: Routing::read(r),
             multihash: Multihash::read(r),
+            latency: Latency::read(r),
             cache: inherited.cache,
             compression: Compression::read(r),
             purge: Purge::read(r),
@@ -237,6 +240,7 @@ pub(crate) struct Routing {
     pub placement: Scheme,
     pub entry: Entry,
     pub links: Links,
+    pub near_origin: bool,
     pub degree: u32,
     pub threshold: u32,
     pub window: Duration,
@@ -244,12 +248,12 @@ pub(crate) struct Routing {
 
 impl Routing {
     fn read(r: &mut Reader) -> Self {
-        r.get("routing.near_origin", "false", one_of(&[("false", ())]));
         Self {
             strategy: r.get("routing.strategy", "tree", one_of(Strategy::NAMES)),
             placement: r.get("routing.placement", "ring", one_of(Scheme::NAMES)),
             entry: r.get("routing.entry", "adaptive", one_of(Entry::NAMES)),
             links: r.get("routing.links", "direct", one_of(Links::NAMES)),
+            near_origin: r.get("routing.near_origin", "false", flag),
             // At degree 1 the tree is a chain through every node.
             degree: r.get("routing.degree", "4", whole(2..=1024)),
             threshold: r.get("routing.threshold", "2", whole(1..=1_000_000)),

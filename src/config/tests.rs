@@ -150,6 +150,25 @@ fn only_variables_that_look_misspelled_are_noted() {
 }
 
 #[test]
+fn a_faulty_latency_class_is_refused_with_its_line() {
+    let first = "[[latency_class]]\nname = 'a'\nprefix = '/a'\nwithin = '9ms'\n[[latency_class]]\n";
+    for (name, prefix, rest, expected) in [
+        ("b", "/b", "", "line 5: latency_class.within"),
+        ("b", "/b", "within = 9", "line 8: latency_class.within"),
+        ("b", "/b", "witin = '9ms'", "line 8: latency_class.witin"),
+        ("a", "/b", "within = '9ms'", "another class has this name"),
+        ("b", "/a", "within = '9ms'", "`a` has this prefix too"),
+        ("b", "b/", "within = '9ms'", "must be a path"),
+        ("b", "/b/*", "within = '9ms'", "not a pattern"),
+        ("b", "http://[::1]/", "within = '9ms'", "names a node"),
+    ] {
+        let text = format!("{first}name = '{name}'\nprefix = '{prefix}'\n{rest}");
+        let error = refusal(base().toml(&text));
+        assert!(error.contains(expected), "{error}");
+    }
+}
+
+#[test]
 fn a_fault_in_a_file_names_its_line_and_key() {
     for (text, expected) in [
         (

@@ -9,6 +9,7 @@ mod instruments;
 mod pool;
 mod reply;
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -32,6 +33,10 @@ use crate::metrics::label;
 /// A request that cannot be sent twice takes no connection that has been idle for longer: the
 /// origin's keep-alive timeout could close it under the request.
 const SURELY_OPEN: Duration = Duration::from_secs(1);
+
+/// Times to a response head that are remembered, and that it takes to tell anything from them.
+const HEAD_TIMES: usize = 16;
+const ENOUGH_HEAD_TIMES: usize = 4;
 
 label! {
     /// Why the origin gave no answer.
@@ -58,6 +63,7 @@ pub(crate) struct Origin {
     instruments: Arc<Instruments>,
     _health_checks: Option<AbortOnDropHandle<()>>,
     last_warning: Mutex<Option<Instant>>,
+    head_times: Mutex<VecDeque<Duration>>,
 }
 
 impl Origin {
@@ -76,6 +82,7 @@ impl Origin {
             silence: config.silence,
             instruments,
             last_warning: Mutex::new(None),
+            head_times: Mutex::default(),
         }
     }
 
@@ -88,9 +95,15 @@ impl Origin {
         self.silence
     }
 
-    /// The smoothed time that a TCP connection takes to open, once one has.
+    /// The smoothed time that a TCP connection takes to open, once one has; or that of the quickest
+    /// recent response if it is longer, since a balancer nearby may accept for a server far away.
     pub fn round_trip(&self) -> Option<Duration> {
-        self.pool.dialer.round_trip()
+        let heads = self.head_times.lock();
+        let quickest = heads
+            .iter()
+            .min()
+            .filter(|_| heads.len() >= ENOUGH_HEAD_TIMES);
+        self.pool.dialer.round_trip().max(quickest.copied())
     }
 
     /// Opens one connection and sends nothing, for the sake of [`Self::round_trip`].
@@ -208,6 +221,10 @@ impl Origin {
         self.instruments
             .latency
             .observe(began.elapsed().as_secs_f64());
+        let mut heads = self.head_times.lock();
+        heads.truncate(HEAD_TIMES - 1);
+        heads.push_front(began.elapsed());
+        drop(heads);
         let lease = self.pool.lease(connection);
         reply::wrap(
             response,

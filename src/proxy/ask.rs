@@ -28,6 +28,8 @@ pub(super) struct Ask {
     pub wants: Wants,
     /// A background refresh, which stale-while-revalidate must not answer.
     pub refresh: bool,
+    /// A refresh ahead of expiry, which a copy that is about to expire must not answer either.
+    pub ahead: bool,
     /// Where the client's range begins. If the URL is cold, the root starts with that slice.
     pub offset: u64,
 }
@@ -52,6 +54,7 @@ impl Ask {
     pub fn usability(&self, head: &Head, now: Instant) -> Usability {
         match usability(head, &self.headers, self.wants, now) {
             Usability::WhileRevalidating if self.refresh => Usability::Stale,
+            Usability::Fresh if self.ahead && head.is_expiring(now) => Usability::Stale,
             usability => usability,
         }
     }

@@ -203,27 +203,7 @@ impl Proxy {
             headers.insert(TE, HeaderValue::from_static("trailers"));
         }
 
-        let (scheme, host) = (client.key.scheme(), client.key.authority());
-        let default_port = if client.key.is_https() { "443" } else { "80" };
-        let port = host
-            .rsplit_once(':')
-            .map(|(_, port)| port)
-            .filter(|port| !port.ends_with(']'));
-        let node = match visitor {
-            IpAddr::V4(address) => address.to_string(),
-            IpAddr::V6(address) => format!("\"[{address}]\""),
-        };
-        for (name, value) in [
-            (X_FORWARDED_FOR, chain),
-            (X_FORWARDED_HOST, host.to_owned()),
-            (X_FORWARDED_PORT, port.unwrap_or(default_port).to_owned()),
-            (X_FORWARDED_PROTO, scheme.to_owned()),
-            (X_REAL_IP, visitor.to_string()),
-            (
-                FORWARDED,
-                format!("for={node};host=\"{host}\";proto={scheme}"),
-            ),
-        ] {
+        for (name, value) in [(X_FORWARDED_FOR, chain), (X_REAL_IP, visitor.to_string())] {
             if let Ok(value) = HeaderValue::try_from(value) {
                 headers.insert(name, value);
             }
@@ -234,6 +214,36 @@ impl Proxy {
             _ => OUR_VIA,
         };
         headers.append(VIA, via);
+        self.describe_key(&client.key, Some(visitor), headers);
+    }
+
+    /// Tells the origin the host, port and scheme of `key`, and which cluster asks.
+    pub(super) fn describe_key(&self, key: &Key, visitor: Option<IpAddr>, headers: &mut HeaderMap) {
+        let (scheme, host) = (key.scheme(), key.authority());
+        let default_port = if key.is_https() { "443" } else { "80" };
+        let port = host
+            .rsplit_once(':')
+            .map(|(_, port)| port)
+            .filter(|port| !port.ends_with(']'));
+        let node = match visitor {
+            Some(IpAddr::V4(address)) => address.to_string(),
+            Some(IpAddr::V6(address)) => format!("\"[{address}]\""),
+            // RFC 7239 section 6.2: the proxy asks of its own accord.
+            None => "unknown".to_owned(),
+        };
+        for (name, value) in [
+            (X_FORWARDED_HOST, host.to_owned()),
+            (X_FORWARDED_PORT, port.unwrap_or(default_port).to_owned()),
+            (X_FORWARDED_PROTO, scheme.to_owned()),
+            (
+                FORWARDED,
+                format!("for={node};host=\"{host}\";proto={scheme}"),
+            ),
+        ] {
+            if let Ok(value) = HeaderValue::try_from(value) {
+                headers.insert(name, value);
+            }
+        }
         if let Some(id) = self
             .cluster
             .loop_ids()
@@ -278,6 +288,7 @@ impl Proxy {
             key,
             headers,
             refresh: false,
+            ahead: false,
             offset: 0,
         }
     }

@@ -60,6 +60,10 @@ impl Proxy {
             route.give_up();
             return None;
         }
+        if self.origin_is_nearer(ask, route) {
+            route.way = Way::Origin;
+            return None;
+        }
         let is_donor = matches!(route.way, Way::Donor(_));
         let purpose = if is_donor {
             Purpose::Probe

@@ -42,6 +42,8 @@ impl Proxy {
         let now = Instant::now();
         let visit = self.begin_visit(&request, arrival.address);
         let admitted = self.admit(request, arrival);
+        let bounded =
+            (self.latency.as_ref()).and_then(|latency| latency.begin(admitted.as_ref().ok()?));
         let reply = match admitted.inspect(|client| self.sample(&client.key, now)) {
             Err(failure) => Reply::failed(failure),
             Ok(client) => match door::redirect(&client, arrival).or_else(|| self.hit(&client, now))
@@ -51,6 +53,9 @@ impl Proxy {
                 None => Box::pin(self.miss(client)).await,
             },
         };
+        if let Some(bounded) = bounded {
+            bounded.end(&reply, now.elapsed());
+        }
         self.send(reply, now, visit)
     }
 
@@ -144,6 +149,10 @@ impl Proxy {
         let mut waiter = Waiter::new(ask, self.marks.epoch());
         self.recall(ask).await;
         let mut counted = None;
+        if route.rank == Rank::HOLDER {
+            self.restore_pins(&ask.key, Instant::now());
+            counted = Some(true);
+        }
         for _ in 0..MOST_FLIGHTS {
             // 1. Look locally.
             let now = Instant::now();

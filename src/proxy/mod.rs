@@ -12,10 +12,12 @@ mod flight;
 mod handoff;
 mod hottest;
 mod instruments;
+mod latency;
 mod life;
 mod local;
 mod markers;
 mod multihash;
+mod near_origin;
 mod peer_client;
 mod peer_server;
 mod plan;
@@ -41,6 +43,7 @@ pub(crate) use self::door::Arrival;
 use self::flight::{Budget, Flights};
 use self::hottest::Hottest;
 use self::instruments::Instruments;
+use self::latency::Latency;
 use self::markers::Markers;
 use self::multihash::Replication;
 pub(crate) use self::report::Failure;
@@ -76,6 +79,7 @@ pub(crate) struct Proxy {
     hearing: tokio::sync::Mutex<()>,
     demand: Demand,
     replication: Replication,
+    latency: Option<Latency>,
     markers: Markers,
     flights: Flights,
     compressor: Compressor,
@@ -126,6 +130,7 @@ impl Proxy {
             hearing: tokio::sync::Mutex::default(),
             demand: Demand::new(rules, shares.counters),
             replication: Replication::new(&config.multihash),
+            latency: Latency::new(config, registry),
             markers: Markers::new(shares.markers, rand::random()),
             flights: Flights::new(Budget {
                 each: shares.largest_body,

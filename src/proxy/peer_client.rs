@@ -34,6 +34,7 @@ impl Proxy {
             needs: Vec::new(),
             has: held.map(|copy| copy.head.body_id),
             refresh: ask.refresh,
+            ahead: ask.ahead,
             offset: ask.offset.try_into().ok(),
             zone: None,
             relay: None,

@@ -29,6 +29,7 @@ impl cluster::Content for Proxy {
                 Some(Query::Load) => super::survey::json(&self.load()),
                 Some(Query::Copies(key)) => super::survey::json(&self.copies(&key)),
                 Some(Query::Hottest) => super::survey::json(&self.hottest_urls()),
+                Some(Query::Latency { has }) => super::survey::json(&self.newer_survey(has)),
                 None => self.bare(Kind::Declined.into()),
             }
         })
@@ -64,6 +65,7 @@ impl Proxy {
         }
         let ask = Arc::new(Ask {
             refresh: query.refresh,
+            ahead: query.ahead,
             offset: query.offset.map_or(0, u64::from),
             ..ask
         });

@@ -16,6 +16,9 @@ impl Proxy {
     /// The route of a client's request. The edge chooses it whole, so nodes whose views differ
     /// still agree on it.
     pub(super) fn plan(&self, ask: &Ask, now: Instant) -> Route {
+        if let Some(route) = self.to_holder(ask, &[]) {
+            return route;
+        }
         let climbs = self.demand.enters_at_leaf(ask.hash, self.uptime(now));
         let stops = self.path(ask, climbs, &[]);
         match stops.split_first() {
@@ -90,8 +93,14 @@ impl Proxy {
     }
 
     /// With a root lost, every node turns to the same next owner: the one that will be the root
-    /// once gossip has caught up.
+    /// once gossip has caught up. An edge that has lost a holder tries the next holder first.
     pub(super) fn to_next_owners(&self, ask: &Ask, route: &Route) -> Way {
+        if route.rank == Rank::EDGE
+            && let Some(next) = self.to_holder(ask, &route.given_up)
+            && next.rank == Rank::EDGE
+        {
+            return next.way;
+        }
         let mut roots = self.path(ask, false, &route.given_up);
         roots.retain(|root| root.rank < route.rank);
         if roots.is_empty() {

@@ -8,13 +8,14 @@ use serde::{Deserialize, Serialize};
 use crate::cluster::Member;
 
 /// Orders requests so that no wait can form a cycle. From low to high: positions in the cluster's
-/// tree (or replica indices), positions in a zone's tree, and the edge.
+/// tree (or replica indices), positions in a zone's tree, a latency class's holder, and the edge.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct Rank(u32);
 
 impl Rank {
     pub const ROOT: Self = Self(0);
     pub const ZONE_ROOT: Self = Self(1 << 30);
+    pub const HOLDER: Self = Self(1 << 31);
     pub const EDGE: Self = Self(u32::MAX);
 
     pub fn at(position: u32) -> Self {
@@ -27,7 +28,7 @@ impl Rank {
 
     /// Its position in its own tree.
     pub fn position(self) -> Option<u32> {
-        (self != Self::EDGE).then_some(self.0 % Self::ZONE_ROOT.0)
+        (self < Self::HOLDER).then_some(self.0 % Self::ZONE_ROOT.0)
     }
 
     /// Whether a copy at this rank may be the only one in the cluster, or in its zone.

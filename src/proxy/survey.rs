@@ -78,10 +78,7 @@ impl Proxy {
             let answer = if member.name == self.name {
                 Some(own())
             } else {
-                tokio::time::timeout(PATIENCE, self.inquire(member, query))
-                    .await
-                    .ok()
-                    .flatten()
+                self.inquire(member, query).await
             };
             (member.name.to_string(), answer)
         };
@@ -89,7 +86,16 @@ impl Proxy {
         join_all(answers).await
     }
 
-    async fn inquire<T: DeserializeOwned>(&self, member: &Member, query: &Query) -> Option<T> {
+    pub(super) async fn inquire<T: DeserializeOwned>(
+        &self,
+        member: &Member,
+        query: &Query,
+    ) -> Option<T> {
+        let answer = tokio::time::timeout(PATIENCE, self.answer_of(member, query));
+        answer.await.ok()?
+    }
+
+    async fn answer_of<T: DeserializeOwned>(&self, member: &Member, query: &Query) -> Option<T> {
         let link = self.cluster.link(member.address);
         let response = link
             .send(peer_request(HeaderMap::new(), query))

@@ -30,6 +30,10 @@ pub(super) enum Query {
     Copies(String),
     /// The URLs that the node's clients ask for most.
     Hottest,
+    /// The node's survey for the latency classes, unless the asker `has` its stamp.
+    Latency {
+        has: Option<u64>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -46,6 +50,8 @@ pub(super) struct ContentQuery {
     pub has: Option<BodyId>,
     #[serde(default, skip_serializing_if = "is_false")]
     pub refresh: bool,
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub ahead: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub offset: Option<NonZero<u64>>,
     /// The sender's zone.

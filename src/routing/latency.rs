@@ -144,6 +144,28 @@ impl<K: Ord + Clone> Plan<K> {
         adjust::shed_load(&mut self.state, tolerance)
     }
 
+    /// Moves each node's requests to the nearest holder that has the capacity for them. The turns
+    /// leave a node with the first neighbour that took the object, which need not be the nearest.
+    pub fn prefer_nearest(&mut self) {
+        let State { servers, objects } = &mut self.state;
+        for object in objects {
+            let holders: Vec<usize> = (0..servers.len())
+                .filter(|&rank| object.is_held_by(rank))
+                .collect();
+            for (client, source) in object.sources.iter_mut().enumerate() {
+                let (rate, distances) = (object.rates[client], &servers[client].distances);
+                let has_room = |rank: usize| servers[rank].load + rate <= servers[rank].capacity;
+                let nearer = (holders.iter().copied())
+                    .filter(|&rank| distances[rank] < distances[*source] && has_room(rank));
+                if let Some(nearest) = nearer.min_by_key(|&rank| distances[rank]) {
+                    servers[*source].load -= rate;
+                    servers[nearest].load += rate;
+                    *source = nearest;
+                }
+            }
+        }
+    }
+
     /// The holder that should serve `node`'s requests for an object: itself or a neighbour, chosen
     /// with their capacities in mind. None for an unknown object.
     ///
@@ -165,6 +187,20 @@ impl<K: Ord + Clone> Plan<K> {
             .collect();
         holders.sort_by_key(|&rank| (self.state.servers[from].distances[rank], rank != from));
         holders.into_iter().map(|rank| self.nodes[rank]).collect()
+    }
+
+    /// The holders that meet an object's bound for `node`: its [`source`](Self::source), and then
+    /// the others, nearest first.
+    pub fn holders_within_bound(&self, node: usize, key: &K) -> Vec<usize> {
+        let Some(object) = self.object(key) else {
+            return Vec::new();
+        };
+        let from = self.ranks[node];
+        let distances = &self.state.servers[from].distances;
+        let mut holders = self.holders(node, key);
+        holders.retain(|&holder| distances[self.ranks[holder]] <= object.bound);
+        holders.sort_by_key(|&holder| self.ranks[holder] != object.sources[from]);
+        holders
     }
 
     /// The objects that a node must keep.

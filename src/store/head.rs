@@ -135,6 +135,16 @@ impl Head {
         seconds(self.terms().lifetime) - seconds(self.age(now))
     }
 
+    /// Zero once stale.
+    pub fn time_left(&self, now: Instant) -> Duration {
+        self.terms().lifetime.saturating_sub(self.age(now))
+    }
+
+    /// Whether it is time to renew a copy that must never be stale.
+    pub fn is_expiring(&self, now: Instant) -> bool {
+        self.time_left(now) <= (self.terms.lifetime / 4).min(Duration::from_secs(10))
+    }
+
     /// Whether the origin wants to be asked for every use, so that no fetch can serve two requests.
     pub fn is_validated_at_every_use(&self) -> bool {
         self.terms.usability(Duration::ZERO, Wants::default()) == Usability::Stale

@@ -12,6 +12,7 @@ mod compression;
 mod door;
 mod freshness;
 mod hottest;
+mod latency;
 mod metrics;
 mod proxying;
 mod schemes;

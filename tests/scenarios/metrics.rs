@@ -16,7 +16,7 @@ async fn origin() -> Origin {
 #[tokio::test]
 async fn the_manual_has_a_row_for_each_metric_and_for_no_other() {
     let origin = origin().await;
-    let cluster = Cluster::start(&origin, 1, &[]).await;
+    let cluster = crate::latency::with_a_class(&origin, 1, &[]).await;
     let page = get(cluster.admin(0), "/metrics").await;
     let names = |text: &str, before: &str, after: char| -> BTreeSet<String> {
         let rests = text.lines().filter_map(|line| line.strip_prefix(before));

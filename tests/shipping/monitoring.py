@@ -114,7 +114,8 @@ def main() -> None:
             "location /private { add_header Cache-Control no-store; return 200 private; }"
         )
         settings = ["purge.allow=127.0.0.1", "cluster.peer_timeout=20s"]
-        nodes = lab.cluster(origin, 3, settings)
+        file = "[[latency_class]]\nname = 'cold'\nprefix = '/object?0-'\nwithin = '50ms'"
+        nodes = lab.cluster(origin, 3, settings, file=file)
         targets = [{"targets": [f"127.0.0.1:{node.admin}" for node in nodes]}]
         config = {
             "global": {"scrape_interval": "1s"},

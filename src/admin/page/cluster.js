@@ -158,6 +158,31 @@ export function load(state) {
   ];
 }
 
+/** Nodes with no zone count as one. */
+export function zones({ cluster, load }) {
+  const groups = new Map();
+  for (const member of cluster.members) groups.set(member.zone, [...(groups.get(member.zone) ?? []), member]);
+  const sum = (members, value) => members.reduce((total, member) => total + (value(member) ?? 0), 0);
+  const rates = (members, name) => rate(sum(members, (member) => load.nodes.get(member.name)?.rates?.[name]));
+  const times = (members) =>
+    members.filter(({ name }) => name !== cluster.node).flatMap((member) => member.round_trip_ms ?? []);
+  const number = (title, cell, hint) => ({ title, cell, hint, numeric: true });
+  const name = (members) => [
+    html("b", members[0].zone ?? "no zone"),
+    members.some(({ name }) => name === cluster.node) && html("small", " this node's"),
+  ];
+  const columns = [
+    { title: "Zone", cell: name },
+    number("Members", (members) => count(members.length)),
+    number("Nearest", (members) => milliseconds(Math.min(...times(members)))),
+    number("Farthest", (members) => milliseconds(Math.max(...times(members)))),
+    number("Share", (members) => percent(sum(members, ({ share }) => share)), "Of all URLs, those whose root is there"),
+    number("Clients/s", (members) => rates(members, "clients"), "Requests from clients"),
+    number("Origin/s", (members) => rates(members, "origin"), "Requests to the origin"),
+  ];
+  return table(columns, [...groups.values()]);
+}
+
 export function members(state) {
   const { cluster, load } = state;
   const gone = cluster.vanished.map((member) => ({ ...member, state: "vanished" }));

@@ -1,13 +1,13 @@
 // The page's state, what changes it, and the panels that show it.
 
 import { Refused, explain, get, token } from "./api.js";
-import { figures, identity, load, members, ring, warnings } from "./cluster.js";
+import { figures, identity, load, members, ring, warnings, zones } from "./cluster.js";
 import { show } from "./dom.js";
 import { Meter } from "./meter.js";
 import { copies, hottest, tree } from "./urls.js";
 
 // Each fills the element whose id is its name.
-const PANELS = { identity, warnings, figures, ring, load, hottest, tree, copies, members };
+const PANELS = { identity, warnings, figures, ring, load, hottest, tree, copies, zones, members };
 const PERIOD_MS = 2000;
 // Rates need two readings, so the second comes early.
 const FIRST_PERIOD_MS = 500;

@@ -54,6 +54,28 @@ proptest! {
     })]
 
     #[test]
+    fn a_nearer_holder_is_preferred_unless_that_overloads_it((places, surveys) in clusters()) {
+        let before = Plan::new(&surveys);
+        let mut plan = before.clone();
+        plan.prefer_nearest();
+        let mut roomy = line(&places, 1e6);
+        ask_everywhere(&mut roomy, 0, 1.0);
+        let mut roomy = Plan::new(&roomy);
+        roomy.prefer_nearest();
+        for (node, survey) in surveys.iter().enumerate() {
+            prop_assert!(plan.load(node) <= before.load(node).max(survey.capacity) + 1e-6);
+            let away = |holder: usize| places[node].abs_diff(places[holder]);
+            for object in 0..OBJECTS {
+                let holders = plan.holders_within_bound(node, &object);
+                prop_assert_eq!(holders.first().copied(), plan.source(node, &object));
+                prop_assert!(holders.iter().all(|&holder| away(holder) <= bound(object)));
+            }
+            let nearest = roomy.holders(node, &0)[0];
+            prop_assert_eq!(roomy.source(node, &0).map(away), Some(away(nearest)));
+        }
+    }
+
+    #[test]
     fn every_node_has_a_holder_within_the_bound((places, surveys) in clusters(), adjust: bool) {
         let mut plan = Plan::new(&surveys);
         if adjust {
