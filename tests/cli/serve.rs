@@ -136,6 +136,31 @@ fn sighup_does_not_kill() {
 }
 
 #[test]
+fn sighup_and_the_reload_command_take_a_new_file_and_refuse_a_broken_one() {
+    let origin = Server::origin();
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let mut node = Node::start(serve(origin.address).env("TREERING_CONFIG", file.path()));
+
+    std::fs::write(&file, "[[rule]]\nname = 'all'\nbypass = true").unwrap();
+    node.process.signal(Signal::HUP);
+    node.process.line_with("reloaded the settings");
+    let explained = node.ask(&["explain", "/a"]);
+    assert!(explained.success().contains("all; bypasses the cache"));
+
+    std::fs::write(&file, "node.weight = 2").unwrap();
+    assert!(
+        node.ask(&["reload"])
+            .success()
+            .ends_with("restart: node.weight\n")
+    );
+
+    std::fs::write(&file, "node.weigth = 2").unwrap();
+    node.ask(&["reload"])
+        .refused(&["old settings stay", ":1: node.weigth"]);
+    node.process.line_with("the reload failed");
+}
+
+#[test]
 fn logs_have_no_secret_and_no_colour() {
     let origin = Server::origin();
     let mut command = member(origin.address, "one", &[]);
