@@ -286,7 +286,7 @@ impl Reader {
         let whole = |known: &str| strsim::normalized_damerau_levenshtein(&key, known);
         let last = |known: &str| strsim::normalized_damerau_levenshtein(&leaf(&key), &leaf(known));
         best(&whole, 0.8)
-            .or_else(|| best(&last, 0.75))
+            .or_else(|| best(&last, 0.8))
             .or_else(|| best(&|known| strsim::jaro_winkler(&key, known), 0.75))
     }
 
