@@ -36,8 +36,8 @@ impl Store {
         let shares = Shares::of(config.memory.limit);
         let ledger = Ledger::new(shares.copies, registry);
         let max_variants = config.cache.max_variants;
-        let open = |disk| Disk::open(disk, &shares, max_variants, ledger.clone(), registry);
-        let disk = config.disk.as_ref().map(open).transpose()?;
+        let settings = config.disk.as_ref();
+        let disk = Disk::open(settings, &shares, max_variants, ledger.clone(), registry)?;
         let marks = match &disk {
             Some(disk) => Arc::clone(disk.marks()),
             None => Arc::new(Marks::new(rand::random(), shares.marks)),

@@ -9,6 +9,7 @@ mod access_log;
 mod admin;
 mod bodies;
 mod compression;
+mod disk;
 mod door;
 mod freshness;
 mod hottest;

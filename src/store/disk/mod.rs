@@ -84,20 +84,23 @@ pub(crate) struct Disk {
 }
 
 impl Disk {
-    /// Blocks until the marks and the index are loaded.
+    /// Blocks until the marks and the index are loaded. Without a disk, its metrics stay at zero.
     pub fn open(
-        config: &config::Disk,
+        config: Option<&config::Disk>,
         shares: &Shares,
         max_variants: usize,
         ledger: Ledger,
         registry: &Registry,
-    ) -> Result<Arc<Self>, OpenError> {
+    ) -> Result<Option<Arc<Self>>, OpenError> {
+        let instruments = Instruments::new(registry);
+        let Some(config) = config else {
+            return Ok(None);
+        };
         let refused = |cause: Refusal| OpenError {
             path: config.path.clone(),
             cause,
         };
         let folder = Folder::claim(&config.path).map_err(refused)?;
-        let instruments = Instruments::new(registry);
         let (marks, roster) = inherit(&folder, shares, &instruments).map_err(refused)?;
         let disk = Arc::new(Self {
             folder,
@@ -130,7 +133,7 @@ impl Disk {
         disk.save_marks();
         let loaded = disk.segments.lock().load(&disk);
         loaded.map_err(|error| refused(error.into()))?;
-        Ok(disk)
+        Ok(Some(disk))
     }
 
     /// This life's marks, which go on from the last one's.
