@@ -5,7 +5,7 @@
 
 use std::error::Error as _;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -18,7 +18,7 @@ use hyper::client::conn::http2::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
+use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::sleep;
 use tokio_rustls::TlsConnector;
 use tokio_util::sync::CancellationToken;
@@ -69,6 +69,17 @@ pub(crate) fn relayed_link_failure() -> crate::body::BoxError {
     h2::Error::from(h2::Reason::CONNECT_ERROR).into()
 }
 
+async fn connect(source: Option<IpAddr>, address: SocketAddr) -> io::Result<TcpStream> {
+    let socket = match address {
+        SocketAddr::V4(_) => TcpSocket::new_v4()?,
+        SocketAddr::V6(_) => TcpSocket::new_v6()?,
+    };
+    if let Some(source) = source.filter(|source| source.is_ipv4() == address.is_ipv4()) {
+        socket.bind((source, 0).into())?;
+    }
+    socket.connect(address).await
+}
+
 pub(super) struct Connection {
     sender: SendRequest<Body>,
     streams: Arc<Streams>,
@@ -83,6 +94,7 @@ pub(super) struct Connection {
 impl Connection {
     /// The caller must bound the handshake, and then run [`Self::watch`].
     pub async fn open(
+        source: Option<IpAddr>,
         address: SocketAddr,
         connector: &TlsConnector,
         timeout: Duration,
@@ -90,7 +102,7 @@ impl Connection {
     ) -> Result<Self, LinkError> {
         let socket = tokio::select! {
             biased;
-            socket = TcpStream::connect(address) => socket,
+            socket = connect(source, address) => socket,
             () = patience(timeout) => return Err(LinkError::Frozen),
         };
         let secure = async {

@@ -4,7 +4,7 @@
 //! life answers at the address has every mark that this node had when the connection opened, and
 //! [`Link::settled`] stays true across a restart of the peer.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -28,6 +28,8 @@ const FIRST_RETRY: Duration = Duration::from_millis(50);
 
 /// What all links share.
 pub(super) struct Dialer {
+    /// Links leave from the address that gossip does, so that one firewall rule covers both.
+    pub source: Option<IpAddr>,
     pub connector: TlsConnector,
     pub timeout: Duration,
     pub marks: Arc<Marks>,
@@ -249,9 +251,13 @@ impl Link {
 
     async fn open(&self) -> Result<Arc<Connection>, LinkError> {
         let Dialer {
-            connector, timeout, ..
+            source,
+            connector,
+            timeout,
+            ..
         } = &*self.dialer;
-        let connection = Connection::open(self.address, connector, *timeout, &self.retired).await?;
+        let connection =
+            Connection::open(*source, self.address, connector, *timeout, &self.retired).await?;
         self.trade(|request| connection.send(request)).await?;
         Ok(Arc::new(connection))
     }

@@ -165,6 +165,8 @@ impl Cluster {
             suspects: Mutex::default(),
             seek_now: Notify::new(),
             dialer: Arc::new(Dialer {
+                source: (settings.listen.map(|listen| listen.ip()))
+                    .filter(|ip| !ip.is_unspecified()),
                 connector,
                 timeout: settings.peer_timeout,
                 marks: marks.clone(),
