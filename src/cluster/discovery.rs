@@ -131,9 +131,15 @@ impl Cluster {
         }
     }
 
+    /// The addresses to join, as last looked up, but for this node's own.
+    pub(super) fn seed_addresses(&self) -> HashSet<SocketAddr> {
+        let (seeds, me) = (self.seeds.lock(), self.me().address);
+        let addresses = seeds.values().flatten().copied();
+        addresses.filter(|address| *address != me).collect()
+    }
+
     fn review_leads(&self, leads: &mut HashMap<SocketAddr, Lead>, now: Instant) {
-        let mut wanted: HashSet<SocketAddr> =
-            self.seeds.lock().values().flatten().copied().collect();
+        let mut wanted = self.seed_addresses();
         let members = self.membership.lock();
         wanted.extend(members.missing().map(|peer| peer.id().address));
         wanted.remove(&members.me().address);

@@ -1,6 +1,7 @@
 //! Getting marks to every member.
 
 use std::collections::HashSet;
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -26,18 +27,20 @@ const BATCH_PAUSE: Duration = Duration::from_millis(200);
 pub(crate) struct Purged {
     /// This node included.
     pub confirmed: usize,
-    /// The members that may still serve the old version, by name.
+    /// The members that may still serve the old version, by name, or by address if never met.
     pub unconfirmed: Vec<String>,
 }
 
 impl Cluster {
     /// Applies a mark here, and waits for every member to confirm that it has too.
     /// If the caller gives up, gossip still brings the mark to all.
-    pub async fn purge(&self, mark: Mark) -> Purged {
+    pub async fn purge(self: &Arc<Self>, mark: Mark) -> Purged {
         let seq = self.marks.issue(mark).seq;
         // A node that is still joining does not know whom to ask.
         self.current().await;
         let deadline = tokio::time::Instant::now() + self.config.cluster.peer_timeout + GRACE;
+
+        let silent = self.silent_seeds(deadline).await;
 
         let (mut asked, mut confirmed) = (HashSet::new(), HashSet::new());
         let mut pushes = FuturesUnordered::new();
@@ -67,12 +70,34 @@ impl Cluster {
             (members.active().map(Peer::id).chain(vanished).chain(me))
                 .filter(|id| !confirmed.contains(&id.life))
                 .map(|id| id.name.to_string())
+                .chain(silent.iter().map(ToString::to_string))
                 .collect();
         unconfirmed.sort_unstable();
         Purged {
             confirmed: confirmed.len() + usize::from(is_saved),
             unconfirmed,
         }
+    }
+
+    /// A node that has never met a member cannot tell that it is alone from being cut off. These
+    /// are its addresses to join at which a member may yet be serving.
+    async fn silent_seeds(self: &Arc<Self>, deadline: tokio::time::Instant) -> Vec<SocketAddr> {
+        if self.joined_at().is_some() || self.born.elapsed() >= self.config.cluster.forget_after {
+            return Vec::new();
+        }
+        let tries = self.seed_addresses().into_iter().map(|address| async move {
+            let is_vacant = matches!(
+                timeout_at(deadline, self.meet(address)).await,
+                Ok(Ok(_)
+                    | Err(LinkError::OtherSecret
+                        | LinkError::Unreachable(
+                            ErrorKind::ConnectionRefused | ErrorKind::AddrNotAvailable
+                        )))
+            );
+            (!is_vacant).then_some(address)
+        });
+        let silent = join_all(tries).await.into_iter().flatten();
+        silent.filter(|_| self.joined_at().is_none()).collect()
     }
 
     fn ask_new_members(&self, asked: &mut HashSet<u64>, mut ask: impl FnMut(SocketAddr, u64)) {
