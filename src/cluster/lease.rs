@@ -23,7 +23,7 @@ const JOIN_PATIENCE: Duration = Duration::from_secs(5);
 /// would answer a stall under load with a handshake between every two members.
 const HEDGE: Duration = Duration::from_millis(200);
 const HEDGES: usize = 3;
-/// If this many members are all catching up too, the cluster was paused as a whole.
+/// If this many members are all catching up too, the cluster started or was paused as a whole.
 const ENOUGH_ANSWERS: usize = 8;
 
 pub(super) struct Lease {
@@ -169,12 +169,19 @@ impl Cluster {
         }
     }
 
-    /// Meets the witnesses, and members until one is itself current or none is left. At a node's
-    /// start any member will do: where all start together, none is current.
+    /// Meets the witnesses, and members until one is itself current or none is left.
+    ///
+    /// Nodes that start together may meet each other before the cluster that they are to join, and
+    /// would miss its purges as a cluster of their own. So the addresses to join are asked too.
     async fn catch_up(self: &Arc<Self>, mut witnesses: Vec<SocketAddr>, is_first: bool) {
         witnesses.sort_unstable();
         witnesses.dedup();
         let mut waiting = self.candidates();
+        if is_first && !waiting.is_empty() {
+            let mut seeds = self.seed_addresses();
+            seeds.retain(|address| !waiting.contains(address));
+            waiting.splice(..0, seeds);
+        }
         waiting.retain(|address| !witnesses.contains(address));
         let meet = |address| async move { (address, self.meet(address).await) };
         let mut meetings: FuturesUnordered<_> = witnesses.iter().copied().map(meet).collect();
@@ -192,7 +199,7 @@ impl Cluster {
                     match outcome {
                         Ok(host) => {
                             answers += 1;
-                            satisfied |= host.current || is_first || answers == ENOUGH_ANSWERS;
+                            satisfied |= host.current || answers == ENOUGH_ANSWERS;
                         }
                         Err(_) => width += 2,
                     }
