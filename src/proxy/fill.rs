@@ -14,7 +14,7 @@ use super::report::{Failure, Report};
 use super::wire::PEER_HEADER;
 use crate::body::Body;
 use crate::semantics::{self, Key, Slice, Slices, Validators};
-use crate::store::marks::Epoch;
+use crate::store::marks::{Epoch, Verdict};
 use crate::store::{BodyId, Head, Provenance, Stored};
 
 pub(super) const OUR_VIA: HeaderValue = HeaderValue::from_static("1.1 treering");
@@ -70,6 +70,10 @@ impl Proxy {
         held: Option<&Stored>,
     ) -> Result<(StatusCode, Content), Failure> {
         let began = Began(SystemTime::now(), self.marks.epoch());
+        // A purge since the copy was looked up would not count against what a 304 renewed.
+        let now = Instant::now();
+        let held =
+            held.filter(|copy| copy.head.verdict(&ask.key, &self.marks, now) != Verdict::Hard);
         // A copy that may not serve a signed-in visitor is not theirs to revalidate either.
         let candidate = held.filter(|copy| {
             let open_to_all = copy.head.terms().serves_authorized();
