@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use http::header::ORIGIN;
 use http::{HeaderMap, StatusCode};
 
 use super::Proxy;
@@ -22,13 +23,14 @@ impl Proxy {
             return None;
         }
         let visitor = self.visitor(client);
-        if !self
+        let is_allowed = self
             .settings
             .load()
             .purgers
             .iter()
-            .any(|network| network.contains(&visitor))
-        {
+            .any(|network| network.contains(&visitor));
+        // Any page can use a browser at an allowed address, but only with this field.
+        if !is_allowed || client.parts.headers.contains_key(ORIGIN) {
             return Some(Reply::failed(Failure::PurgeForbidden));
         }
         let purges = marks_of(client, self.prefix_of(client))

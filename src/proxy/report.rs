@@ -127,7 +127,10 @@ impl Failure {
                 S::NOT_IMPLEMENTED,
                 "A reverse proxy does not serve CONNECT.",
             ),
-            Self::PurgeForbidden => (S::FORBIDDEN, "This address is not in purge.allow."),
+            Self::PurgeForbidden => (
+                S::FORBIDDEN,
+                "PURGE is for addresses in purge.allow, and not for web pages.",
+            ),
         }
     }
 
