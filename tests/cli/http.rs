@@ -1,6 +1,6 @@
 //! A scripted server and a plain client.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 
@@ -17,6 +17,11 @@ pub struct Server {
 impl Server {
     /// `script` gets the target, and returns the bytes to write.
     pub fn start(script: impl Fn(&str) -> String + Send + Sync + 'static) -> Self {
+        Self::with_heads(move |target, _| script(target))
+    }
+
+    /// `script` gets the whole head too.
+    pub fn with_heads(script: impl Fn(&str, &str) -> String + Send + Sync + 'static) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let server = Self {
             address: listener.local_addr().unwrap(),
@@ -30,8 +35,9 @@ impl Server {
                     let lines = BufReader::new(&stream).lines().map_while(Result::ok);
                     let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
                     if let Some(target) = head.first().and_then(|line| line.split(' ').nth(1)) {
-                        shared.1.lock().unwrap().push(head.join("\n"));
-                        let _ = stream.write_all(shared.0(target).as_bytes());
+                        let head = head.join("\n");
+                        shared.1.lock().unwrap().push(head.clone());
+                        let _ = stream.write_all(shared.0(target, &head).as_bytes());
                     }
                 });
             }
@@ -94,16 +100,54 @@ pub struct Reply {
     pub text: String,
 }
 
+impl Reply {
+    pub fn body(&self) -> &str {
+        self.text.split_once("\r\n\r\n").unwrap_or_default().1
+    }
+
+    pub fn json(&self) -> serde_json::Value {
+        serde_json::from_str(self.body()).unwrap_or_else(|_| panic!("no JSON: {self:?}"))
+    }
+}
+
+/// The value of a field in a message's head.
+pub fn field<'a>(message: &'a str, name: &str) -> Option<&'a str> {
+    let mut lines = message.lines().take_while(|line| !line.is_empty());
+    lines.find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+}
+
 pub fn get(server: SocketAddr, target: &str) -> Reply {
-    let mut stream = TcpStream::connect(server).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
-    let request = format!("GET {target} HTTP/1.1\r\nhost: {server}\r\nconnection: close\r\n\r\n");
-    stream.write_all(request.as_bytes()).unwrap();
+    send(server, "GET", target, "", "").unwrap()
+}
+
+/// An error if the server cannot be reached, or falls silent. A reply may be cut short.
+pub fn send(
+    server: SocketAddr,
+    method: &str,
+    target: &str,
+    fields: &str,
+    body: &str,
+) -> io::Result<Reply> {
+    let mut stream = TcpStream::connect(server)?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    let length = match body.len() {
+        0 => String::new(),
+        length => format!("content-length: {length}\r\n"),
+    };
+    let request = format!(
+        "{method} {target} HTTP/1.1\r\nhost: {server}\r\nconnection: close\r\n{length}{fields}\r\n{body}"
+    );
+    stream.write_all(request.as_bytes())?;
     let mut text = String::new();
-    let _ = stream.read_to_string(&mut text);
+    match stream.read_to_string(&mut text) {
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+            return Err(io::ErrorKind::TimedOut.into());
+        }
+        _ => {}
+    }
     let status = text
         .split(' ')
         .nth(1)
         .map_or(0, |code| code.parse().unwrap());
-    Reply { status, text }
+    Ok(Reply { status, text })
 }

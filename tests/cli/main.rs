@@ -4,6 +4,7 @@
 mod access_log;
 mod admin;
 mod check;
+mod cluster;
 mod demo;
 mod descriptors;
 mod disk;

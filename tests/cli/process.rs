@@ -14,9 +14,10 @@ use crate::http::get;
 pub const PATIENCE: Duration = Duration::from_secs(60);
 pub const SECRET: &str = "a secret for the tests";
 
-/// The binary, with none of the caller's variables.
+/// The binary, or the one that `TREERING_TEST_BINARY` names, with none of the caller's variables.
 pub fn treering(args: &[&str]) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_treering"));
+    let binary = std::env::var_os("TREERING_TEST_BINARY");
+    let mut command = Command::new(binary.unwrap_or(env!("CARGO_BIN_EXE_treering").into()));
     command.args(args).env_clear().stdin(Stdio::null());
     command
 }
@@ -197,10 +198,16 @@ pub struct Node {
 
 impl Node {
     pub fn start(command: &mut Command) -> Self {
+        let node = Self::spawn(command);
+        eventually(|| get(node.admin, "/readyz").status == 200);
+        node
+    }
+
+    /// Does not wait for it to be ready.
+    pub fn spawn(command: &mut Command) -> Self {
         let mut process = Process::spawn(command);
         let line = process.line_with("listening");
         let ports = addresses(line.split("origin").next().unwrap());
-        eventually(|| get(ports[1], "/readyz").status == 200);
         Self {
             process,
             address: ports[0],

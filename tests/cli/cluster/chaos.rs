@@ -1,0 +1,129 @@
+//! A seeded random mix of faults, under reads and purges.
+//!
+//! `CHAOS_SECONDS` and `CHAOS_SEED` set the run. The seed fixes the faults and their order; how they
+//! fall among the requests is up to the scheduler.
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
+use rand::{RngExt, SeedableRng};
+
+use super::checker::Checker;
+use super::fleet::Fleet;
+use super::site::Scope;
+use crate::process::eventually;
+
+const NODES: usize = 6;
+
+#[derive(Clone, Debug)]
+enum Fault {
+    Kill(usize),
+    Drain(usize),
+    Pause(usize),
+    Cut(Vec<usize>, Vec<usize>),
+}
+
+/// Faults that overlap, and are then all mended.
+#[derive(Debug)]
+struct Episode {
+    faults: Vec<Fault>,
+    /// Past about seven seconds, members give each other up.
+    length: Duration,
+    /// The node at which an operator has the killed and the paused forgotten.
+    forgetter: Option<usize>,
+}
+
+impl Episode {
+    fn random(rng: &mut StdRng) -> Self {
+        let mut nodes: Vec<usize> = (0..NODES).collect();
+        nodes.shuffle(rng);
+        let (stopped, paused, bystander) = (nodes[0], nodes[1], nodes[2]);
+        nodes.shuffle(rng);
+        let (side, rest) = nodes.split_at(rng.random_range(1..=NODES / 2));
+        // Less than all the rest leaves views that differ and yet overlap.
+        let reach = rng.random_range(1..2 * rest.len()).min(rest.len());
+        let mut faults = vec![
+            match rng.random_range(0..3) {
+                0 => Fault::Drain(stopped),
+                _ => Fault::Kill(stopped),
+            },
+            Fault::Pause(paused),
+            Fault::Cut(side.to_vec(), rest[..reach].to_vec()),
+        ];
+        faults.shuffle(rng);
+        faults.truncate(rng.random_range(1..=3));
+        // To forget a node that then serves behind a cut is the operator's fault.
+        let may_forget = !faults.iter().any(|fault| matches!(fault, Fault::Cut(..)));
+        let longest = [500, 3_000, 12_000][rng.random_range(0..3)];
+        Self {
+            faults,
+            length: Duration::from_millis(rng.random_range(longest / 2..longest)),
+            forgetter: (may_forget && rng.random_bool(0.4)).then_some(bystander),
+        }
+    }
+
+    fn play(mut self, fleet: &mut Fleet, rng: &mut StdRng) {
+        for fault in &self.faults {
+            match fault {
+                Fault::Kill(node) => fleet.kill(*node),
+                Fault::Drain(node) => fleet.drain(&[*node]),
+                Fault::Pause(node) => fleet.pause(*node),
+                Fault::Cut(side, other_side) => fleet.cut(side, other_side),
+            }
+            sleep(Duration::from_millis(rng.random_range(0..500)));
+        }
+        for fault in &self.faults {
+            if let (Fault::Kill(node) | Fault::Pause(node), Some(at)) = (fault, self.forgetter) {
+                fleet.forget(at, *node);
+            }
+        }
+        sleep(self.length);
+        self.faults.shuffle(rng);
+        for fault in &self.faults {
+            match fault {
+                Fault::Kill(node) | Fault::Drain(node) => fleet.start(*node),
+                Fault::Pause(node) => fleet.resume(*node),
+                Fault::Cut(..) => fleet.network.heal(),
+            }
+            sleep(self.length.mul_f64(rng.random::<f64>().powi(2) / 2.0));
+        }
+    }
+}
+
+fn variable(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().expect(name))
+}
+
+#[test]
+fn no_mix_of_faults_brings_a_wrong_body_an_outdated_read_or_a_hang() {
+    let length = Duration::from_secs(variable("CHAOS_SECONDS", 20));
+    let mut rng = StdRng::seed_from_u64(variable("CHAOS_SEED", 1));
+    let mut fleet = Fleet::relayed(NODES, 40, &["routing.degree=2"]);
+    let checker = fleet.checker.clone();
+    let pause = Duration::from_millis;
+    let readers = checker.repeat(Checker::read_anything, 12, pause(40), &mut rng);
+    let purgers = checker.repeat(Checker::purge_anything, 3, pause(400), &mut rng);
+
+    let (began, mut episodes) = (Instant::now(), 0);
+    while began.elapsed() < length {
+        let episode = Episode::random(&mut rng);
+        println!(
+            "{:.0?}: {:?}\n{episode:?}",
+            began.elapsed(),
+            checker.tally()
+        );
+        episode.play(&mut fleet, &mut rng);
+        // Left to itself, the cluster becomes whole again.
+        fleet.settle();
+        let asked = rng.random_range(0..NODES);
+        eventually(|| checker.purge(asked, Scope::Page(0), false) == Some(Vec::new()));
+        checker.await_reads(200);
+        checker.assert_no_fault();
+        episodes += 1;
+    }
+    drop((readers, purgers));
+    println!("{episodes} episodes: {:?}", checker.tally());
+    checker.assert_no_fault();
+}

@@ -1,0 +1,8 @@
+//! Clusters of real processes, which are killed, paused, cut apart and purged under load.
+
+mod chaos;
+mod checker;
+mod fleet;
+mod network;
+mod promises;
+mod site;

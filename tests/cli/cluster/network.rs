@@ -1,0 +1,112 @@
+//! Links between nodes that a test can cut, with no privileges.
+//!
+//! Each node has a loopback address of its own, which tells who sent what, and advertises a relay.
+//! A cut link drops datagrams and holds streams up, as a network that loses every packet does.
+
+use std::collections::HashSet;
+use std::io::{self, Read, Write};
+use std::net::{IpAddr, Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::sync::{Arc, Condvar, Mutex};
+use std::thread::spawn;
+
+#[derive(Default)]
+pub struct Network {
+    cuts: Mutex<HashSet<(IpAddr, IpAddr)>>,
+    healed: Condvar,
+}
+
+impl Network {
+    pub fn cut(&self, one: IpAddr, other: IpAddr) {
+        let mut cuts = self.cuts.lock().unwrap();
+        cuts.extend([(one, other), (other, one)]);
+    }
+
+    pub fn heal(&self) {
+        self.cuts.lock().unwrap().clear();
+        self.healed.notify_all();
+    }
+
+    fn is_cut(&self, link: (IpAddr, IpAddr)) -> bool {
+        self.cuts.lock().unwrap().contains(&link)
+    }
+
+    fn await_passage(&self, link: (IpAddr, IpAddr)) {
+        let cuts = self.cuts.lock().unwrap();
+        drop(self.healed.wait_while(cuts, |cuts| cuts.contains(&link)));
+    }
+
+    fn carry(&self, link: (IpAddr, IpAddr), mut from: &TcpStream, mut to: &TcpStream) {
+        let mut buffer = vec![0; 64 * 1024];
+        loop {
+            let length = from.read(&mut buffer).unwrap_or(0);
+            self.await_passage(link);
+            if length == 0 || to.write_all(&buffer[..length]).is_err() {
+                let _ = to.shutdown(Shutdown::Both);
+                return;
+            }
+        }
+    }
+}
+
+/// Stands at one node's advertised address, through all its restarts.
+pub struct Relay {
+    pub address: SocketAddr,
+    network: Arc<Network>,
+    node: Mutex<Option<SocketAddr>>,
+}
+
+impl Relay {
+    pub fn start(network: &Arc<Network>, ip: IpAddr) -> Arc<Self> {
+        let (tcp, udp) = loop {
+            let tcp = TcpListener::bind((ip, 0)).unwrap();
+            if let Ok(udp) = UdpSocket::bind(tcp.local_addr().unwrap()) {
+                break (tcp, udp);
+            }
+        };
+        let relay = Arc::new(Self {
+            address: tcp.local_addr().unwrap(),
+            network: Arc::clone(network),
+            node: Mutex::new(None),
+        });
+        let (streams, datagrams) = (Arc::clone(&relay), Arc::clone(&relay));
+        spawn(move || datagrams.pass_datagrams(&udp));
+        spawn(move || {
+            for caller in tcp.incoming().flatten() {
+                let relay = Arc::clone(&streams);
+                spawn(move || relay.pass_stream(&caller));
+            }
+        });
+        relay
+    }
+
+    pub fn lead_to(&self, node: Option<SocketAddr>) {
+        *self.node.lock().unwrap() = node;
+    }
+
+    fn node(&self) -> Option<SocketAddr> {
+        *self.node.lock().unwrap()
+    }
+
+    fn pass_datagrams(&self, socket: &UdpSocket) {
+        let mut buffer = [0; 2048];
+        while let Ok((length, sender)) = socket.recv_from(&mut buffer) {
+            let is_cut = self.network.is_cut((sender.ip(), self.address.ip()));
+            if let Some(node) = self.node().filter(|_| !is_cut) {
+                let _ = socket.send_to(&buffer[..length], node);
+            }
+        }
+    }
+
+    fn pass_stream(&self, caller: &TcpStream) -> io::Result<()> {
+        let link = (caller.peer_addr()?.ip(), self.address.ip());
+        self.network.await_passage(link);
+        let node = TcpStream::connect(self.node().ok_or(io::ErrorKind::ConnectionRefused)?)?;
+        caller.set_nodelay(true)?;
+        node.set_nodelay(true)?;
+        std::thread::scope(|scope| {
+            scope.spawn(|| self.network.carry(link, &node, caller));
+            self.network.carry(link, caller, &node);
+        });
+        Ok(())
+    }
+}
