@@ -98,9 +98,9 @@ impl Proxy {
                 return false;
             }
         }
-        rank == Rank::ROOT
-            || self
-                .replication
-                .take_on(&ask.key, self.uptime(Instant::now()))
+        // A drain that began meanwhile may have listed its copies before this one was stored.
+        let uptime = self.uptime(Instant::now());
+        self.cluster.is_ready()
+            && (rank == Rank::ROOT || self.replication.take_on(&ask.key, uptime))
     }
 }
