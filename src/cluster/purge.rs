@@ -12,6 +12,7 @@ use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::{sleep, timeout_at};
 
+use super::identity::Phase;
 use super::membership::Peer;
 use super::wire::{Push, Pushed, Trade, Traded};
 use super::{Cluster, ForgetError, Link, LinkError};
@@ -65,7 +66,8 @@ impl Cluster {
         let is_saved = timeout_at(deadline, self.marks.saved()).await.is_ok();
         let members = self.membership.lock();
         let vanished = members.vanished(Instant::now()).map(|(id, _)| id);
-        let me = Some(members.me()).filter(|_| !is_saved);
+        // A node that has left hears of no new member, so it cannot vouch for all.
+        let me = Some(members.me()).filter(|me| !is_saved || me.phase == Phase::Left);
         let mut unconfirmed: Vec<String> =
             (members.active().map(Peer::id).chain(vanished).chain(me))
                 .filter(|id| !confirmed.contains(&id.life))

@@ -154,3 +154,14 @@ async fn gossip_repairs_a_delivery_that_never_happened() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_node_that_has_left_vouches_for_no_purge() {
+    let [a, b] = cluster().await;
+    a.leave().await;
+    assert_eq!(
+        a.purge(Mark::url("site/x")).await.unconfirmed,
+        [&*a.me().name]
+    );
+    assert!(b.has_purged("site/x"));
+}
