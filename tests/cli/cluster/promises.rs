@@ -116,6 +116,27 @@ fn a_paused_node_catches_up_before_it_serves() {
 }
 
 #[test]
+fn a_node_that_missed_more_purges_than_the_log_keeps_revalidates_what_it_holds() {
+    let fleet = Fleet::direct(2, 12, &[ROOT_COPIES_ONLY, "memory.limit=1MiB"]);
+    let checker = &fleet.checker;
+    read_all(checker, &[1]);
+
+    fleet.pause(1);
+    fleet.forget(0, 1);
+    assert_eq!(checker.purge(0, Scope::Section(0), false), Some(Vec::new()));
+    for page in 1000..1200 {
+        checker.purge(0, Scope::Page(page), false);
+    }
+    fleet.resume(1);
+    fleet.settle();
+
+    read_all(checker, &[1]);
+    assert!(fleet.metric(1, "treering_mark_gaps_total") > 0);
+    let heads = checker.site.origin.heads();
+    assert!(heads.iter().any(|head| head.contains("if-none-match")));
+}
+
+#[test]
 fn a_node_restarted_under_its_old_name_takes_its_old_place() {
     const PAGES: usize = 60;
     let mut fleet = Fleet::direct(3, PAGES, &[PATIENT, ROOT_COPIES_ONLY]);
