@@ -108,9 +108,12 @@ impl Head {
         Self { slices, ..self }
     }
 
+    /// Never less than its age at a soft purge. Another thread may have found that purge by a later
+    /// `now` than the caller's, to whom the copy would then still be fresh.
     pub fn age(&self, now: Instant) -> Duration {
-        self.age
-            .saturating_add(now.saturating_duration_since(self.received))
+        let held = now.saturating_duration_since(self.received);
+        let least = self.expired_at.get().copied().unwrap_or_default();
+        self.age.saturating_add(held).max(least)
     }
 
     /// Its terms, as cut short by the marks seen at the last [`Head::verdict`].
@@ -212,4 +215,24 @@ fn compact(headers: &HeaderMap) -> HeaderMap {
         compacted.append(name, shared.unwrap_or_else(|_| value.clone()));
     }
     compacted
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::marks::Mark;
+
+    #[test]
+    fn a_soft_purge_holds_for_a_request_that_read_the_clock_before_the_purge_was_found() {
+        let (marks, now) = (Marks::new(1, 0), Instant::now());
+        let key = Key::from_peer("http://site/").unwrap();
+        let head = Head::of_part(&HeaderMap::new(), BodyId(1), marks.epoch(), now);
+        assert!(head.terms().is_fresh(head.age(now)));
+        marks.issue(Mark::all().soft());
+
+        head.verdict(&key, &marks, now + Duration::from_secs(1));
+
+        assert_eq!(head.verdict(&key, &marks, now), Verdict::Soft);
+        assert!(!head.terms().is_fresh(head.age(now)));
+    }
 }
