@@ -13,6 +13,13 @@ use super::site::Site;
 use crate::http::{get, send};
 use crate::process::{Node, SECRET, eventually, serve};
 
+/// The middle of loopback addresses that no other test uses: peers keep calling a dead node's.
+pub fn subnet() -> [u8; 2] {
+    static FLEETS: AtomicU8 = AtomicU8::new(0);
+    let process = (std::process::id() % 250 + 1) as u8;
+    [process, FLEETS.fetch_add(1, Ordering::Relaxed)]
+}
+
 pub struct Fleet {
     pub checker: Arc<Checker>,
     pub network: Arc<Network>,
@@ -38,16 +45,13 @@ impl Fleet {
     }
 
     fn empty(pages: usize, settings: &[&str]) -> Self {
-        // Peers keep calling a dead node's address, so no other test may come to listen there.
-        static FLEETS: AtomicU8 = AtomicU8::new(0);
-        let process = (std::process::id() % 250 + 1) as u8;
         Self {
             checker: Arc::new(Checker::new(Site::start(pages))),
             network: Arc::default(),
             nodes: Vec::new(),
             relays: Vec::new(),
             settings: settings.iter().map(ToString::to_string).collect(),
-            subnet: [process, FLEETS.fetch_add(1, Ordering::Relaxed)],
+            subnet: subnet(),
         }
     }
 

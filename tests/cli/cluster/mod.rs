@@ -5,4 +5,5 @@ mod checker;
 mod fleet;
 mod network;
 mod promises;
+mod regions;
 mod site;

@@ -1,18 +1,20 @@
-//! Links between nodes that a test can cut, with no privileges.
+//! Links between nodes that a test can cut or delay, with no privileges.
 //!
 //! Each node has a loopback address of its own, which tells who sent what, and advertises a relay.
 //! A cut link drops datagrams and holds streams up, as a network that loses every packet does.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::io::{self, Read, Write};
 use std::net::{IpAddr, Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
-use std::sync::{Arc, Condvar, Mutex};
-use std::thread::spawn;
+use std::sync::{Arc, Condvar, Mutex, mpsc};
+use std::thread::{sleep, spawn};
+use std::time::{Duration, Instant};
 
 #[derive(Default)]
 pub struct Network {
     cuts: Mutex<HashSet<(IpAddr, IpAddr)>>,
     healed: Condvar,
+    delays: Mutex<HashMap<(IpAddr, IpAddr), Duration>>,
 }
 
 impl Network {
@@ -26,6 +28,17 @@ impl Network {
         self.healed.notify_all();
     }
 
+    /// Makes everything between the two take `time`, each way.
+    pub fn delay(&self, one: IpAddr, other: IpAddr, time: Duration) {
+        let mut delays = self.delays.lock().unwrap();
+        delays.extend([((one, other), time), ((other, one), time)]);
+    }
+
+    fn delay_of(&self, link: (IpAddr, IpAddr)) -> Duration {
+        let delays = self.delays.lock().unwrap();
+        delays.get(&link).copied().unwrap_or_default()
+    }
+
     fn is_cut(&self, link: (IpAddr, IpAddr)) -> bool {
         self.cuts.lock().unwrap().contains(&link)
     }
@@ -36,15 +49,27 @@ impl Network {
     }
 
     fn carry(&self, link: (IpAddr, IpAddr), mut from: &TcpStream, mut to: &TcpStream) {
-        let mut buffer = vec![0; 64 * 1024];
-        loop {
-            let length = from.read(&mut buffer).unwrap_or(0);
-            self.await_passage(link);
-            if length == 0 || to.write_all(&buffer[..length]).is_err() {
-                let _ = to.shutdown(Shutdown::Both);
-                return;
+        let (line, arrivals) = mpsc::sync_channel::<(Instant, Vec<u8>)>(64);
+        std::thread::scope(|scope| {
+            scope.spawn(move || {
+                let mut buffer = vec![0; 64 * 1024];
+                loop {
+                    let length = from.read(&mut buffer).unwrap_or(0);
+                    let due = Instant::now() + self.delay_of(link);
+                    if line.send((due, buffer[..length].to_vec())).is_err() || length == 0 {
+                        return;
+                    }
+                }
+            });
+            for (due, bytes) in arrivals {
+                sleep(due.saturating_duration_since(Instant::now()));
+                self.await_passage(link);
+                if bytes.is_empty() || to.write_all(&bytes).is_err() {
+                    break;
+                }
             }
-        }
+            let _ = to.shutdown(Shutdown::Both);
+        });
     }
 }
 
@@ -89,10 +114,14 @@ impl Relay {
 
     fn pass_datagrams(&self, socket: &UdpSocket) {
         let mut buffer = [0; 2048];
+        // One for each length of delay, so that no datagram overtakes another from its sender.
+        let mut lines = HashMap::new();
         while let Ok((length, sender)) = socket.recv_from(&mut buffer) {
-            let is_cut = self.network.is_cut((sender.ip(), self.address.ip()));
-            if let Some(node) = self.node().filter(|_| !is_cut) {
-                let _ = socket.send_to(&buffer[..length], node);
+            let link = (sender.ip(), self.address.ip());
+            if let Some(node) = self.node().filter(|_| !self.network.is_cut(link)) {
+                let delay = self.network.delay_of(link);
+                let line = lines.entry(delay).or_insert_with(|| delay_line(socket));
+                let _ = line.send((Instant::now() + delay, buffer[..length].to_vec(), node));
             }
         }
     }
@@ -109,4 +138,17 @@ impl Relay {
         });
         Ok(())
     }
+}
+
+/// Sends each datagram when it is due.
+fn delay_line(socket: &UdpSocket) -> mpsc::Sender<(Instant, Vec<u8>, SocketAddr)> {
+    let (line, datagrams) = mpsc::channel::<(Instant, Vec<u8>, SocketAddr)>();
+    let socket = socket.try_clone().unwrap();
+    spawn(move || {
+        for (due, datagram, node) in datagrams {
+            sleep(due.saturating_duration_since(Instant::now()));
+            let _ = socket.send_to(&datagram, node);
+        }
+    });
+    line
 }
