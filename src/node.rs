@@ -139,45 +139,15 @@ impl Node {
         cluster.start(proxy.clone());
         if let Some((clients, tls)) = secure_clients.zip(tls.clone()) {
             connections.spawn(Arc::clone(&server).run(clients, Some(Arc::clone(&tls))));
-            tokio::spawn(
-                stopped
-                    .clone()
-                    .run_until_cancelled_owned(tls.follow_files()),
-            );
+            spawn_until(&stopped, tls.follow_files());
         }
         connections.spawn(server.run(clients, None));
-        tokio::spawn(
-            stopped
-                .clone()
-                .run_until_cancelled_owned(admin.run(operators)),
-        );
-        tokio::spawn(
-            stopped
-                .clone()
-                .run_until_cancelled_owned(Arc::clone(&proxy).keep_house()),
-        );
-
-        tokio::spawn(
-            stopped
-                .clone()
-                .run_until_cancelled_owned(Arc::clone(&proxy).tend_replicas()),
-        );
-
-        tokio::spawn(
-            stopped
-                .clone()
-                .run_until_cancelled_owned(Arc::clone(&proxy).tend_disk()),
-        );
-        tokio::spawn(
-            stopped
-                .clone()
-                .run_until_cancelled_owned(Arc::clone(&proxy).keep_bounds()),
-        );
-        tokio::spawn(
-            stopped
-                .clone()
-                .run_until_cancelled_owned(Arc::clone(&proxy).measure_origins()),
-        );
+        spawn_until(&stopped, admin.run(operators));
+        spawn_until(&stopped, Arc::clone(&proxy).keep_house());
+        spawn_until(&stopped, Arc::clone(&proxy).tend_replicas());
+        spawn_until(&stopped, Arc::clone(&proxy).tend_disk());
+        spawn_until(&stopped, Arc::clone(&proxy).keep_bounds());
+        spawn_until(&stopped, Arc::clone(&proxy).measure_origins());
 
         let name = Arc::clone(&cluster.me().name);
         let origins: Vec<_> = config
@@ -332,6 +302,10 @@ async fn open_store(config: Config, registry: Registry) -> Result<Store, StartEr
     let opened = tokio::task::spawn_blocking(move || Store::open(&config, &registry)).await;
     let opened = opened.expect("opening the store does not panic");
     opened.map_err(|error| StartError(Cause::Disk(error)))
+}
+
+fn spawn_until(stopped: &CancellationToken, task: impl Future<Output = ()> + Send + 'static) {
+    tokio::spawn(stopped.clone().run_until_cancelled_owned(task));
 }
 
 fn listen(

@@ -45,8 +45,8 @@ fn bad_settings_get_one_line() {
     run(serve(origin.address).env("TREERING_LOG", "loud")).refused(&["TREERING_LOG", "debug"]);
     run(&mut treering(&["serve"])).refused(&["--origin"]);
     run(&mut treering(&["serve", "--origin", "htp:/x"])).refused(&["origin", "http://HOST"]);
-    run(&mut treering(&["serve", "--origin", "https://localhost"]))
-        .refused(&["https is not supported"]);
+    run(&mut treering(&["serve", "--origin", "ftp://localhost"]))
+        .refused(&["origin", "http://HOST"]);
 }
 
 #[test]
