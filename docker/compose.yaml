@@ -27,7 +27,7 @@ services:
     read_only: true
     cap_drop: [ALL]
     # Longer than the longest drain.
-    stop_grace_period: 45s
+    stop_grace_period: 55s
     depends_on: [origin]
 
   prometheus:

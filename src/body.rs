@@ -15,6 +15,11 @@ pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 /// The body of a client's request.
 pub(crate) type Upload = BoxBody<Bytes, BoxError>;
 
+/// Ends an [`Upload`] that comes too slowly.
+#[derive(Debug, thiserror::Error)]
+#[error("timeouts.request_body passed")]
+pub(crate) struct Stalled;
+
 /// Bytes at hand, which cost no allocation, or a stream.
 pub(crate) enum Body {
     Whole(Bytes),

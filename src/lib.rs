@@ -13,6 +13,7 @@ mod body;
 mod cluster;
 mod compress;
 mod config;
+mod http2;
 mod metrics;
 mod node;
 mod origin;

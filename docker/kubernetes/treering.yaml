@@ -85,7 +85,7 @@ spec:
       # They would be named TREERING_*, like settings.
       enableServiceLinks: false
       # Longer than preStop and the longest drain together.
-      terminationGracePeriodSeconds: 50
+      terminationGracePeriodSeconds: 60
       securityContext:
         runAsNonRoot: true
         fsGroup: 65532

@@ -27,7 +27,11 @@ pub(super) async fn purge(
             Mark::url(key.schemeless())
         }
         (None, Some(prefix), None, false) => {
-            Mark::prefix(admin.proxy.stored_prefix(&admin.key(absolute(prefix)?)?))
+            let key = admin.key(absolute(prefix)?)?;
+            if !admin.proxy.has_a_site_at(key.authority()) {
+                return Err(Refused::bad_request(format!("no site has {prefix:?}")));
+            }
+            Mark::prefix(admin.proxy.stored_prefix(&key))
         }
         (None, None, Some(tag), false) if tag.trim().is_empty() => {
             return Err(Refused::bad_request("the tag is empty"));

@@ -3,7 +3,7 @@
 //! Silence is counted in ticks rather than read off a clock. A stall of this process then costs
 //! the peer one tick, however long it lasts.
 
-use std::error::Error as _;
+use std::future::poll_fn;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
@@ -12,10 +12,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use bytes::Bytes;
+use h2::client::{Builder, ResponseFuture, SendRequest};
 use http::{Request, Response};
-use hyper::body::Incoming;
-use hyper::client::conn::http2::{Builder, SendRequest};
-use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpSocket, TcpStream};
@@ -23,10 +22,10 @@ use tokio::time::sleep;
 use tokio_rustls::TlsConnector;
 use tokio_util::sync::CancellationToken;
 
-use super::streams::{Counted, Streams};
+use super::streams::Streams;
 use super::wire::{Call, Ping};
-use super::{LinkError, tls};
-use crate::body::Body;
+use super::{LinkBody, LinkError, link_failed, tls};
+use crate::http2::Batched;
 
 /// The most that HTTP/2 allows. It takes 4,096 stalled streams to use it up.
 pub(super) const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
@@ -41,32 +40,11 @@ const SILENT_TICKS: u32 = TICKS_A_TIMEOUT - 2;
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// The body of a peer's answer. The peer is watched for as long as this is held.
-pub(crate) type LinkBody = Counted<Incoming>;
-
-/// Whether a body was cut because its link died, rather than by the peer on purpose.
-pub(crate) fn link_failed(error: &hyper::Error) -> bool {
-    match error
-        .source()
-        .and_then(|cause| cause.downcast_ref::<h2::Error>())
-    {
-        Some(cause) => {
-            cause.is_io() || cause.is_go_away() || cause.reason() == Some(h2::Reason::CONNECT_ERROR)
-        }
-        None => true,
-    }
-}
-
 /// Takes just under `timeout` of the time in which this process runs.
 pub(super) async fn patience(timeout: Duration) {
     for _ in 0..=SILENT_TICKS {
         sleep(timeout / TICKS_A_TIMEOUT).await;
     }
-}
-
-/// Ends a body so that [`link_failed`] holds for it at the other end too.
-pub(crate) fn relayed_link_failure() -> crate::body::BoxError {
-    h2::Error::from(h2::Reason::CONNECT_ERROR).into()
 }
 
 async fn connect(source: Option<IpAddr>, address: SocketAddr) -> io::Result<TcpStream> {
@@ -81,13 +59,12 @@ async fn connect(source: Option<IpAddr>, address: SocketAddr) -> io::Result<TcpS
 }
 
 pub(super) struct Connection {
-    sender: SendRequest<Body>,
+    sender: SendRequest<Bytes>,
     streams: Arc<Streams>,
     heard: Arc<AtomicBool>,
     frozen: AtomicBool,
     tick: Duration,
-    /// Ends hyper's tasks, and with them every open request and body.
-    tasks: Tasks,
+    /// Ends the connection's task, and with it every open request and body.
     closed: CancellationToken,
 }
 
@@ -115,58 +92,76 @@ impl Connection {
         let stream = secure.await.map_err(|error| tls::explain(&error))?;
 
         let heard = Arc::new(AtomicBool::new(false));
-        let tasks = Tasks(stop.child_token());
-        let (sender, dispatcher) = Builder::new(tasks.clone())
+        let (stream, outbox) = Batched::new(Heard {
+            stream,
+            heard: heard.clone(),
+        });
+        // h2 itself: hyper's client would pass every request through two more tasks.
+        let (sender, mut driver) = Builder::new()
+            .enable_push(false)
             .initial_connection_window_size(CONNECTION_WINDOW)
-            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_window_size(STREAM_WINDOW)
             .max_frame_size(LARGEST_FRAME)
             .max_header_list_size(LARGEST_HEADER_LIST)
             // Frames still on their way to cancelled streams are no attack.
             .max_concurrent_reset_streams(4096)
             .max_local_error_reset_streams(None)
-            .handshake(TokioIo::new(Heard {
-                stream,
-                heard: heard.clone(),
-            }))
+            .handshake(stream)
             .await
             .map_err(|_| LinkError::Lost)?;
-        let closed = CancellationToken::new();
+        let closed = stop.child_token();
         let closing = closed.clone().drop_guard();
-        tasks.spawn(async move {
+        tokio::spawn(closed.clone().run_until_cancelled_owned(async move {
             let _closing = closing;
-            if let Err(error) = dispatcher.await {
+            if let Some(Err(error)) = poll_fn(|cx| outbox.drive(Pin::new(&mut driver), cx)).await {
                 tracing::debug!(%address, %error, "a link closed");
             }
-        });
+        }));
         Ok(Self {
             sender,
             streams: Arc::default(),
             heard,
             frozen: AtomicBool::new(false),
             tick: timeout / TICKS_A_TIMEOUT,
-            tasks,
             closed,
         })
     }
 
     pub fn is_closed(&self) -> bool {
-        self.closed.is_cancelled() || self.tasks.0.is_cancelled()
+        self.closed.is_cancelled()
     }
 
-    pub async fn send(&self, request: Request<Body>) -> Result<Response<LinkBody>, LinkError> {
-        let stream = self.streams.open();
-        match self.sender.clone().send_request(request).await {
-            Ok(response) => Ok(response.map(|body| stream.until_end_of(body))),
-            Err(_) if self.frozen.load(Ordering::Acquire) => Err(LinkError::Frozen),
-            Err(error) if link_failed(&error) => Err(LinkError::Lost),
-            Err(error) => Err(LinkError::Request(error.to_string())),
+    /// The request is on its way at once.
+    pub fn send(
+        &self,
+        request: Request<Bytes>,
+    ) -> impl Future<Output = Result<Response<LinkBody>, LinkError>> {
+        let (open, started) = (self.streams.open(), self.start(request));
+        async {
+            match async { started?.await }.await {
+                Ok(response) => Ok(LinkBody::of(response, open)),
+                Err(_) if self.frozen.load(Ordering::Acquire) => Err(LinkError::Frozen),
+                Err(error) if link_failed(&error) || self.is_closed() => Err(LinkError::Lost),
+                Err(error) => Err(LinkError::Request(error.to_string())),
+            }
         }
+    }
+
+    fn start(&self, request: Request<Bytes>) -> Result<ResponseFuture, h2::Error> {
+        let (head, body) = request.into_parts();
+        let head = Request::from_parts(head, ());
+        // A handle of its own is always ready, and a peer sets no limit on streams.
+        let (response, mut stream) = self.sender.clone().send_request(head, body.is_empty())?;
+        if !body.is_empty() {
+            stream.send_data(body, true)?;
+        }
+        Ok(response)
     }
 
     /// Runs until the connection is over, and then closes it. If the peer froze, `on_freeze` is
     /// called before any request learns of it.
     pub async fn watch(&self, on_freeze: impl FnOnce()) {
-        let _close = self.tasks.0.clone().drop_guard();
+        let _close = self.closed.drop_guard_ref();
         loop {
             tokio::select! {
                 biased;
@@ -184,6 +179,8 @@ impl Connection {
     /// Returns false once no stream is open.
     async fn falls_silent(&self) -> bool {
         let mut silent = 0;
+        // Held, since dropping it would cancel the ping.
+        let mut _pong;
         while silent < SILENT_TICKS {
             sleep(self.tick).await;
             if self.streams.is_idle() {
@@ -195,9 +192,7 @@ impl Connection {
                 silent + 1
             };
             if silent == 1 {
-                // hyper's own PING would time out by the clock, and behind queued data.
-                let pong = self.sender.clone().send_request(Ping.request());
-                self.tasks.spawn(pong);
+                _pong = self.start(Ping.request());
             }
         }
         true
@@ -206,22 +201,7 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.tasks.0.cancel();
-    }
-}
-
-#[derive(Clone)]
-struct Tasks(CancellationToken);
-
-impl Tasks {
-    fn spawn(&self, task: impl Future<Output: Send> + Send + 'static) {
-        tokio::spawn(self.0.clone().run_until_cancelled_owned(task));
-    }
-}
-
-impl<F: Future<Output: Send> + Send + 'static> hyper::rt::Executor<F> for Tasks {
-    fn execute(&self, task: F) {
-        self.spawn(task);
+        self.closed.cancel();
     }
 }
 
@@ -252,18 +232,6 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Heard<S> {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.stream).poll_write(cx, bytes)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        slices: &[io::IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write_vectored(cx, slices)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::{Request, Response};
 use parking_lot::Mutex;
@@ -17,11 +18,10 @@ use tokio::sync::{Notify, watch};
 use tokio_rustls::TlsConnector;
 use tokio_util::sync::CancellationToken;
 
-use super::LinkError;
-use super::connection::{Connection, HANDSHAKE_TIMEOUT, LinkBody, patience};
+use super::connection::{Connection, HANDSHAKE_TIMEOUT, patience};
 use super::stats::Counters;
 use super::wire::{self, Call, Trade};
-use crate::body::Body;
+use super::{LinkBody, LinkError};
 use crate::store::marks::{Delta, Epoch, Marks};
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
@@ -100,36 +100,25 @@ impl Link {
         self.settled.fetch_max(epoch.0, Ordering::AcqRel);
     }
 
-    /// Waits as long as the peer shows signs of life. A request whose body is at hand is sent once
-    /// more if its connection turns out to be closed.
+    /// Waits as long as the peer shows signs of life. The request is made and sent once more if
+    /// its connection turns out to be closed.
     pub async fn send(
         self: &Arc<Self>,
-        request: Request<Body>,
+        request: impl Fn() -> Request<Bytes>,
     ) -> Result<Response<LinkBody>, LinkError> {
-        let connection = self.connect().await?;
-        let (head, body) = request.into_parts();
-        let again = match &body {
-            Body::Whole(bytes) => Some((head.clone(), bytes.clone())),
-            Body::Stream(_) => None,
-        };
-        let outcome = connection.send(Request::from_parts(head, body)).await;
-        if !matches!(outcome, Err(LinkError::Lost)) {
-            return outcome;
+        for next in [State::Idle, State::Down(LinkError::Lost)] {
+            let connection = self.connect().await?;
+            match connection.send(request()).await {
+                Err(LinkError::Lost) => self.replace(&connection, next),
+                outcome => return outcome,
+            }
         }
-        self.replace(&connection, State::Idle);
-        let (head, bytes) = again.ok_or(LinkError::Lost)?;
-        let connection = self.connect().await?;
-        let outcome = connection
-            .send(Request::from_parts(head, bytes.into()))
-            .await;
-        if matches!(outcome, Err(LinkError::Lost)) {
-            self.replace(&connection, State::Down(LinkError::Lost));
-        }
-        outcome
+        Err(LinkError::Lost)
     }
 
     pub(super) async fn call<C: Call>(self: &Arc<Self>, call: &C) -> Result<C::Reply, LinkError> {
-        wire::reply(self.send(call.request())).await
+        let request = call.request();
+        wire::reply(self.send(|| request.clone())).await
     }
 
     /// Leaves each end with all the marks that the other had at the call.
@@ -140,7 +129,8 @@ impl Link {
         if self.synced.lock().is_some_and(|began| began > asked) {
             return Ok(());
         }
-        self.trade(|request| self.send(request)).await
+        self.trade(|request| self.send(move || request.clone()))
+            .await
     }
 
     /// Opens a connection if there is none. Where the link is down, it tries again first.
@@ -186,6 +176,10 @@ impl Link {
             State::Down(error) => return Err(error.clone()),
             _ => {}
         }
+        Box::pin(self.await_dial()).await
+    }
+
+    async fn await_dial(self: &Arc<Self>) -> Result<Arc<Connection>, LinkError> {
         let mut states = self.state.subscribe();
         let is_ours = self.state.send_if_modified(|state| {
             let is_wanted = match state {
@@ -303,7 +297,7 @@ impl Link {
     }
 
     /// One round trip if the peer lacks nothing, else two.
-    async fn trade<F>(&self, send: impl Fn(Request<Body>) -> F) -> Result<(), LinkError>
+    async fn trade<F>(&self, send: impl Fn(Request<Bytes>) -> F) -> Result<(), LinkError>
     where
         F: Future<Output = Result<Response<LinkBody>, LinkError>>,
     {

@@ -10,6 +10,7 @@
 //! | `purge`, `lease` | no old version after a purge |
 //! | `wire` | the protocol |
 
+mod body;
 mod connection;
 mod discovery;
 mod distance;
@@ -48,7 +49,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-pub(crate) use connection::{LinkBody, link_failed, relayed_link_failure};
+pub(crate) use self::body::{LinkBody, link_failed, relayed_link_failure};
 pub(crate) use error::{Error, ForgetError, LinkError};
 pub(crate) use link::Link;
 pub(crate) use purge::Purged;

@@ -1,22 +1,25 @@
 //! The cluster port's TCP side: calls are answered here, and the rest goes to the proxy.
 
 use std::convert::Infallible;
+use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::{Request, Response, StatusCode};
 use hyper::body::Incoming;
 use hyper::server::conn::http2::Builder;
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::server::TlsStream;
+use tokio_util::task::TaskTracker;
 
 use super::Cluster;
 use super::connection::{
@@ -24,6 +27,7 @@ use super::connection::{
 };
 use super::wire::{self, Call, Claim, Meet, Ping, Push, Trade};
 use crate::body::Body;
+use crate::http2::{Batched, Eager};
 
 const HANDSHAKES_AT_ONCE: usize = 1024;
 /// Only frees what a peer that is long gone has left open.
@@ -80,17 +84,16 @@ impl Cluster {
 
     async fn serve(self: &Arc<Self>, stream: TlsStream<TcpStream>, content: Arc<dyn Content>) {
         let service = service_fn(|request| {
-            let (cluster, content) = (self.clone(), content.clone());
             let stream = self.serving.open();
-            async move {
-                let response = match wire::call_name(&request) {
-                    Some(_) => Box::pin(cluster.answer(request)).await,
-                    None => content.serve(request).await,
-                };
-                Ok::<_, Infallible>(response.map(|body| stream.until_end_of(body)))
-            }
+            let response = match wire::call_name(&request) {
+                Some(_) => Box::pin(self.clone().answer(request)),
+                None => content.clone().serve(request),
+            };
+            response
+                .map(|response| Ok::<_, Infallible>(response.map(|body| stream.until_end_of(body))))
         });
-        let connection = Builder::new(TokioExecutor::new())
+        let (stream, outbox) = Batched::new(stream);
+        let connection = Builder::new(Eager(TaskTracker::new()))
             .timer(TokioTimer::new())
             .keep_alive_interval(KEEP_ALIVE)
             .keep_alive_timeout(KEEP_ALIVE)
@@ -106,13 +109,13 @@ impl Cluster {
             .serve_connection(TokioIo::new(stream), service);
         let mut connection = pin!(connection);
         let outcome = tokio::select! {
-            outcome = &mut connection => outcome,
+            outcome = poll_fn(|cx| outbox.drive(connection.as_mut(), cx)) => outcome,
             () = self.closing.cancelled() => {
                 connection.as_mut().graceful_shutdown();
-                connection.await
+                poll_fn(|cx| outbox.drive(connection.as_mut(), cx)).await
             }
         };
-        if let Err(error) = outcome {
+        if let Some(Err(error)) = outcome {
             tracing::debug!(%error, "a peer's connection ended");
         }
     }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::LinkError;
 use super::identity::Identity;
-use crate::body::{Body, BoxError};
+use crate::body::BoxError;
 use crate::store::marks::{Delta, Frontier};
 
 pub(super) const VERSION: u8 = 1;
@@ -32,8 +32,8 @@ pub(super) trait Call: Serialize + DeserializeOwned {
     const NAME: &str;
     type Reply: Serialize + DeserializeOwned;
 
-    fn request(&self) -> Request<Body> {
-        let mut request = Request::new(Body::from(Bytes::from(encode(self))));
+    fn request(&self) -> Request<Bytes> {
+        let mut request = Request::new(encode(self).into());
         *request.method_mut() = Method::POST;
         *request.uri_mut() = Uri::from_static("http://peer/");
         request
@@ -59,7 +59,7 @@ pub(super) fn encode(message: &impl Serialize) -> Vec<u8> {
 pub(super) async fn read<T, B>(body: B) -> Result<T, BoxError>
 where
     T: DeserializeOwned,
-    B: http_body::Body<Error = hyper::Error>,
+    B: http_body::Body<Error: Into<BoxError>>,
 {
     let bytes = Limited::new(body, LONGEST_MESSAGE)
         .collect()
@@ -74,7 +74,7 @@ pub(super) async fn reply<T, B>(
 ) -> Result<T, LinkError>
 where
     T: DeserializeOwned,
-    B: http_body::Body<Error = hyper::Error>,
+    B: http_body::Body<Error = h2::Error>,
 {
     let whole = async {
         let response = response.await?;

@@ -101,12 +101,20 @@ impl Config {
             let Some(address) = address.filter(|address| address.port() != 0) else {
                 continue;
             };
-            if let Some((other, _)) = taken.iter().find(|(_, taken)| *taken == address) {
+            if let Some((other, _)) = taken.iter().find(|(_, taken)| overlap(*taken, address)) {
                 r.refuse(key, format!("{address} is also the address of `{other}`"));
             }
             taken.push((key, address));
         }
     }
+}
+
+/// `[::]` takes both families, and `0.0.0.0` all of its own.
+fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
+    let covers = |a: SocketAddr, b: SocketAddr| {
+        a.ip() == b.ip() || a.ip().is_unspecified() && (a.is_ipv6() || b.is_ipv4())
+    };
+    a.port() == b.port() && (covers(a, b) || covers(b, a))
 }
 
 #[derive(Clone, Debug)]

@@ -244,6 +244,8 @@ fn bad_values_are_refused_in_one_line_that_names_the_key() {
     let others = [
         ("listen", "8080"),
         ("admin.listen", "127.0.0.1:8080"),
+        ("admin.listen", "0.0.0.0:8080"),
+        ("admin.listen", "[::]:8080"),
         ("workers", "0"),
         ("node.name", "a\nb"),
         ("node.zone", long.as_str()),

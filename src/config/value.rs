@@ -153,7 +153,9 @@ pub(super) fn server(text: &str) -> Result<(bool, Authority), String> {
     if text.contains('@') {
         return Err("must not have a user name or password".into());
     }
-    let malformed = || format!("must be a URL of the form http://HOST[:PORT], not `{text}`");
+    let malformed = || {
+        format!("must be a URL of the form http://HOST[:PORT] or https://HOST[:PORT], not `{text}`")
+    };
     let (scheme, rest) = text.split_once("://").ok_or_else(malformed)?;
     let https = scheme.eq_ignore_ascii_case("https");
     if !https && !scheme.eq_ignore_ascii_case("http") {

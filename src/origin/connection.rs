@@ -7,10 +7,12 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Instant;
 
+use futures_util::TryFutureExt;
+use futures_util::future::Either;
 use http::header::HOST;
 use http::{Request, Response, Uri};
 use hyper::body::Incoming;
-use hyper::client::conn::{http1, http2};
+use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -49,13 +51,16 @@ pub(super) struct Streams {
 }
 
 /// With the request, if none of it was written.
-pub(super) type Failed = (hyper::Error, Option<Request<Body>>);
+pub(super) type Failed = (hyper::Error, Option<Box<Request<Body>>>);
 
 impl Connection {
     pub async fn http1(io: Box<dyn Io>, address: SocketAddr) -> io::Result<Self> {
         let (sender, driver) = http1::Builder::new()
             .max_header_size(MAX_HEAD)
             .max_headers(MAX_FIELDS)
+            .max_buf_size(MAX_HEAD)
+            // Most requests are a head alone, for which `send` is quicker than `writev`.
+            .writev(false)
             // RFC 9112 sections 5.1 and 5.2: a proxy repairs both in a response.
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
@@ -140,15 +145,20 @@ impl Connection {
     }
 
     /// `request` has the form of HTTP/1.1: a bare target, and `Host`.
-    pub async fn send(&mut self, request: Request<Body>) -> Result<Response<Incoming>, Failed> {
+    pub fn send(
+        &mut self,
+        request: Request<Body>,
+    ) -> impl Future<Output = Result<Response<Incoming>, Failed>> {
         match &mut self.sender {
-            Sender::Http1(sender) => sender.try_send_request(request).await.map_err(|mut error| {
-                let unsent = error.take_message();
-                (error.into_error(), unsent)
-            }),
-            Sender::Http2(streams) => streams.send(request).await,
+            Sender::Http1(sender) => Either::Left(sender.try_send_request(request).map_err(failed)),
+            Sender::Http2(streams) => Either::Right(Box::pin(streams.send(request))),
         }
     }
+}
+
+fn failed(mut error: TrySendError<Request<Body>>) -> Failed {
+    let unsent = error.take_message().map(Box::new);
+    (error.into_error(), unsent)
 }
 
 impl Streams {
@@ -162,13 +172,15 @@ impl Streams {
             *request.uri_mut() = url.path_and_query(path.clone()).build().unwrap_or_default();
         }
         let exchange = self.sender.clone().try_send_request(request);
-        exchange.await.map_err(|mut error| {
-            let mut unsent = error.take_message();
-            if let Some(request) = &mut unsent {
-                *request.uri_mut() = target;
-                request.headers_mut().extend(host.map(|host| (HOST, host)));
-            }
-            (error.into_error(), unsent)
-        })
+        exchange
+            .await
+            .map_err(failed)
+            .map_err(|(error, mut unsent)| {
+                if let Some(request) = &mut unsent {
+                    *request.uri_mut() = target;
+                    request.headers_mut().extend(host.map(|host| (HOST, host)));
+                }
+                (error, unsent)
+            })
     }
 }

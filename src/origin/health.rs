@@ -1,6 +1,6 @@
 //! Active health checks.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -8,15 +8,17 @@ use futures_util::future::join_all;
 use http::Request;
 use http::header::{HOST, USER_AGENT};
 use http::uri::PathAndQuery;
+use prometheus::IntGauge;
 
 use super::dial::Dialer;
 use super::pool::Pool;
 use crate::body::Body;
+use crate::metrics::Counted;
 
 /// Asks each address for `path`, again and again. It never returns.
-pub(super) async fn watch(pool: Arc<Pool>, path: PathAndQuery) {
+pub(super) async fn watch(pool: Arc<Pool>, path: PathAndQuery, unhealthy: IntGauge) {
     let (dialer, config) = (&pool.dialer, &pool.dialer.config);
-    let mut failing = HashSet::new();
+    let mut failing = HashMap::new();
     loop {
         let addresses = dialer
             .addresses
@@ -28,12 +30,12 @@ pub(super) async fn watch(pool: Arc<Pool>, path: PathAndQuery) {
             .map(|address| check(dialer, *address, &path))
             .collect();
         let results = join_all(checks).await;
-        failing.retain(|address| addresses.contains(address));
+        failing.retain(|address, _| addresses.contains(address));
         for (address, result) in addresses.into_iter().zip(results) {
             match result {
                 Ok(()) => {
                     dialer.addresses.mark_up(address);
-                    if failing.remove(&address) {
+                    if failing.remove(&address).is_some() {
                         tracing::info!("origin {config} at {address} is healthy again");
                     }
                 }
@@ -41,7 +43,7 @@ pub(super) async fn watch(pool: Arc<Pool>, path: PathAndQuery) {
                     // Longer than the next verdict can take.
                     let rest = config.health_interval + config.connect * 3;
                     dialer.addresses.mark_down(address, rest);
-                    if failing.insert(address) {
+                    if failing.insert(address, Counted::new(&unhealthy)).is_none() {
                         tracing::warn!(
                             "origin {config} at {address} fails its health check: {cause}"
                         );

@@ -9,6 +9,7 @@ pub(crate) struct Instruments {
     pub requests: IntCounter,
     pub(super) awaiting: IntGauge,
     pub(super) queued: IntGauge,
+    pub(super) unhealthy: IntGauge,
     pub(super) faults: Each<Fault, IntCounter>,
     pub(super) server_errors: IntCounter,
     pub(super) received_bytes: IntCounter,
@@ -26,6 +27,10 @@ impl Instruments {
             requests: registry.counter("origin_requests_total", "Requests sent to an origin."),
             awaiting: registry.gauge("origin_fetches", "Origin requests that await their head."),
             queued: registry.gauge("origin_queued", "Origin requests that await their turn."),
+            unhealthy: registry.gauge(
+                "origin_unhealthy_addresses",
+                "Origin addresses that fail their health check.",
+            ),
             faults: Each::new(|kind| errors.with_label_values(&[kind])),
             server_errors: errors.with_label_values(&["5xx"]),
             received_bytes: registry.counter(

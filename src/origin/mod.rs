@@ -10,6 +10,8 @@ mod pool;
 mod reply;
 
 use std::collections::VecDeque;
+use std::error::Error as _;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,7 +28,7 @@ use self::dial::{Dialer, REST};
 use self::gate::Gate;
 pub(crate) use self::instruments::Instruments;
 use self::pool::Pool;
-use crate::body::Body;
+use crate::body::{Body, Stalled};
 use crate::config::{self, Protocol};
 use crate::metrics::label;
 
@@ -49,6 +51,7 @@ label! {
         Busy = "busy",
         /// The client's own body broke off.
         Upload = "upload",
+        SlowUpload = "slow-upload",
     }
 }
 
@@ -71,8 +74,10 @@ impl Origin {
         let (awaiting, queued) = (&instruments.awaiting, &instruments.queued);
         let gate = || Gate::new(config, awaiting.clone(), queued.clone());
         let pool = Pool::new(Dialer::new(config));
-        let watch =
-            |path| AbortOnDropHandle::new(tokio::spawn(health::watch(Arc::clone(&pool), path)));
+        let watch = |path| {
+            let checks = health::watch(Arc::clone(&pool), path, instruments.unhealthy.clone());
+            AbortOnDropHandle::new(tokio::spawn(checks))
+        };
         Self {
             _health_checks: config.health_path.clone().map(watch),
             pool,
@@ -115,9 +120,10 @@ impl Origin {
         self.pool.prune();
     }
 
-    /// Sends `request` as it is: its URI is the target alone, and it has its `Host`.
-    pub async fn send(&self, request: Request<Body>) -> Result<Response<Body>, Fault> {
-        let result = self.send_in_turn(request).await;
+    /// Sends what `make` gives, as it is: its URI is the target alone, and it has its `Host`. A
+    /// request without a body may be asked for a second time, to be sent again.
+    pub async fn send(&self, make: impl FnMut() -> Request<Body>) -> Result<Response<Body>, Fault> {
+        let result = self.send_in_turn(make).await;
         match &result {
             Ok(response) if response.status().is_server_error() => {
                 self.instruments.server_errors.inc()
@@ -128,7 +134,11 @@ impl Origin {
         result
     }
 
-    async fn send_in_turn(&self, mut request: Request<Body>) -> Result<Response<Body>, Fault> {
+    async fn send_in_turn(
+        &self,
+        mut make: impl FnMut() -> Request<Body>,
+    ) -> Result<Response<Body>, Fault> {
+        let mut request = make();
         let has_body = !request.body().is_end_stream();
         let gate = if has_body {
             &self.uploads
@@ -153,30 +163,40 @@ impl Origin {
             .pool
             .take(protocol, (!repeatable).then_some(SURELY_OPEN))
             .await;
+        let mut may_fail_over = repeatable;
         loop {
-            let (mut connection, may_retry) = match reused.take() {
+            let (mut connection, was_idle) = match reused.take() {
                 Some(connection) => (connection, true),
-                None => (self.connect(protocol).await?, false),
+                None => (Box::pin(self.connect(protocol)).await?, false),
             };
-            let spare = (may_retry && repeatable).then(|| without_body(&request));
             self.instruments.requests.inc();
-            let address = connection.address;
-            let blame = || self.pool.dialer.addresses.mark_down(address, REST);
-            let head = self
-                .await_head(connection.send(request), progress.as_deref())
-                .await;
+            let (address, addresses) = (connection.address, &self.pool.dialer.addresses);
+            let blame = || addresses.mark_down(address, REST);
+            let head = {
+                let exchange = pin!(connection.send(request));
+                self.await_head(exchange, progress.as_deref()).await
+            };
             let (error, unsent) = match head.inspect_err(|_| blame())? {
                 Ok(response) => return Ok(self.accept(response, connection, began)),
-                Err(error) => error,
+                Err(failed) => failed,
             };
             // The origin may close an idle connection just as a request is written. What was
             // never written, or is safe to repeat, goes once more, on a new connection.
-            request = match unsent.filter(|_| may_retry).or(spare) {
-                Some(request) if !error.is_parse() => request,
+            request = match unsent {
+                Some(request) if was_idle => *request,
+                _ if was_idle && repeatable && !error.is_parse() => make(),
+                _ if error.source().is_some_and(|cause| cause.is::<Stalled>()) => {
+                    return Err(Fault::SlowUpload);
+                }
                 _ if has_body && error.is_user() => return Err(Fault::Upload),
                 _ => {
                     blame();
-                    return Err(self.warn(Fault::Broken, &error));
+                    let fault = self.warn(Fault::Broken, &error);
+                    // A server that dies takes its requests with it, but another may be well.
+                    if !(std::mem::take(&mut may_fail_over) && addresses.avoids(address)) {
+                        return Err(fault);
+                    }
+                    make()
                 }
             };
         }
@@ -195,10 +215,9 @@ impl Origin {
     /// Waits for the response head. The clock starts again whenever the upload moves.
     async fn await_head<T>(
         &self,
-        exchange: impl Future<Output = T>,
+        mut exchange: Pin<&mut impl Future<Output = T>>,
         progress: Option<&Mutex<Instant>>,
     ) -> Result<T, Fault> {
-        let mut exchange = std::pin::pin!(exchange);
         let mut since = Instant::now();
         loop {
             if let Ok(head) = tokio::time::timeout_at(since + self.first_byte, &mut exchange).await
@@ -218,12 +237,11 @@ impl Origin {
         connection: Connection,
         began: Instant,
     ) -> Response<Body> {
-        self.instruments
-            .latency
-            .observe(began.elapsed().as_secs_f64());
+        let took = began.elapsed();
+        self.instruments.latency.observe(took.as_secs_f64());
         let mut heads = self.head_times.lock();
         heads.truncate(HEAD_TIMES - 1);
-        heads.push_front(began.elapsed());
+        heads.push_front(took);
         drop(heads);
         let lease = self.pool.lease(connection);
         reply::wrap(
@@ -252,12 +270,4 @@ fn watch_upload(request: &mut Request<Body>) -> Arc<Mutex<Instant>> {
     let body = std::mem::replace(request.body_mut(), Body::empty());
     *request.body_mut() = body.watched(move |_| *moved.lock() = Instant::now());
     progress
-}
-
-fn without_body(request: &Request<Body>) -> Request<Body> {
-    let mut copy = Request::new(Body::empty());
-    *copy.method_mut() = request.method().clone();
-    *copy.uri_mut() = request.uri().clone();
-    *copy.headers_mut() = request.headers().clone();
-    copy
 }

@@ -175,6 +175,10 @@ impl Answer {
         Self::new(Content::Shared(shared), report)
     }
 
+    pub fn is_sliced(&self) -> bool {
+        matches!(&self.content, Content::Shared(shared) if shared.head.slices.is_some())
+    }
+
     /// Why the origin gave nothing of use, if it did not.
     pub fn failure(&self) -> Option<Failure> {
         match &self.content {

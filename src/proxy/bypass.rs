@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::header::{CONNECTION, TE, TRANSFER_ENCODING, UPGRADE};
+use http::header::{CONNECTION, HOST, TE, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
 use http_body::Body as _;
 use hyper::upgrade::OnUpgrade;
@@ -10,7 +10,7 @@ use hyper_util::rt::TokioIo;
 
 use super::Proxy;
 use super::client::Client;
-use super::fill::{tidy_response, with_host};
+use super::fill::{host_of, tidy_response};
 use super::reply::{Reply, map_location};
 use super::report::{Detail, Failure, Forward, Report, Uncached};
 use crate::body::Body;
@@ -19,18 +19,18 @@ use crate::semantics::{self, Key};
 use crate::store::marks::Mark;
 
 impl Proxy {
-    pub(super) async fn bypass(self: &Arc<Self>, client: Client, reason: Uncached) -> Reply {
+    pub(super) async fn bypass(self: &Arc<Self>, mut client: Client, reason: Uncached) -> Reply {
         let forward = if reason == Uncached::Method {
             Forward::Method
         } else {
             Forward::Bypass
         };
         let result = if client.parts.method.is_safe() {
-            self.relay(client).await
+            self.relay(&mut client).await
         } else {
             // A write takes effect, and must invalidate, even if its client does not stay.
             let proxy = Arc::clone(self);
-            let write = tokio::spawn(async move { proxy.relay(client).await });
+            let write = tokio::spawn(async move { proxy.relay(&mut client).await });
             write.await.unwrap_or(Err(Failure::OriginError))
         };
         match result {
@@ -46,37 +46,41 @@ impl Proxy {
         }
     }
 
-    async fn relay(&self, client: Client) -> Result<Response<Body>, Failure> {
+    async fn relay(&self, client: &mut Client) -> Result<Response<Body>, Failure> {
+        let mut upload = std::mem::take(&mut client.body);
+        let client_side = client.parts.extensions.remove::<OnUpgrade>();
         let Client {
             key,
             site,
-            rules,
-            never_cached,
-            mut parts,
-            body,
-            host,
+            parts,
             upgrade,
             ..
-        } = client;
-        let mut headers = with_host(&key, parts.headers)?;
-        if let Some(protocols) = &upgrade {
-            offer_upgrade(&mut headers, protocols.clone());
-        } else if headers.contains_key(TE) {
-            headers.insert(CONNECTION, HeaderValue::from_static("te"));
-        }
-        // Left to itself, hyper would send a GET of unknown length without its body.
-        if body.size_hint().exact().is_none() {
-            headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
-        }
-        let mut request = Request::new(Body::stream(body));
-        *request.method_mut() = parts.method.clone();
-        let target = match never_cached {
+        } = &*client;
+        let target = match client.never_cached {
             Some(_) => parts.uri.path_and_query().cloned(),
             None => key.target().parse().ok(),
         };
-        *request.uri_mut() = target.ok_or(Failure::BadHost)?.into();
-        site.rules.edit_request(rules, &mut headers);
-        *request.headers_mut() = headers;
+        let (target, host) = (target.ok_or(Failure::BadHost)?, host_of(key)?);
+        let request = || {
+            let mut headers = self.forwarded_fields(client, |_| true);
+            headers.insert(HOST, host.clone());
+            if let Some(protocols) = upgrade {
+                offer_upgrade(&mut headers, protocols.clone());
+            } else if semantics::has_token(&parts.headers, TE, "trailers") {
+                headers.insert(TE, HeaderValue::from_static("trailers"));
+                headers.insert(CONNECTION, HeaderValue::from_static("te"));
+            }
+            // Left to itself, hyper would send a GET of unknown length without its body.
+            if upload.size_hint().exact().is_none() {
+                headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+            }
+            site.rules.edit_request(client.rules, &mut headers);
+            let mut request = Request::new(Body::stream(std::mem::take(&mut upload)));
+            *request.method_mut() = parts.method.clone();
+            *request.uri_mut() = target.clone().into();
+            *request.headers_mut() = headers;
+            request
+        };
 
         let mut response = site.origin.send(request).await?;
         let switched_to = response.headers().get(UPGRADE).cloned();
@@ -84,24 +88,21 @@ impl Proxy {
 
         let status = response.status();
         if status == StatusCode::SWITCHING_PROTOCOLS {
-            let client_side = parts
-                .extensions
-                .remove::<OnUpgrade>()
-                .filter(|_| upgrade.is_some());
+            let client_side = client_side.filter(|_| upgrade.is_some());
             let (client_side, protocol) =
                 client_side.zip(switched_to).ok_or(Failure::OriginError)?;
             offer_upgrade(response.headers_mut(), protocol);
             self.tunnel(client_side, hyper::upgrade::on(&mut response));
         } else if !parts.method.is_safe() && (status.is_success() || status.is_redirection()) {
-            self.invalidate(&key, response.headers());
+            self.invalidate(key, response.headers());
         }
-        if never_cached.is_none() {
-            site.rules.screen_response(rules, response.headers_mut());
+        let headers = response.headers_mut();
+        if client.never_cached.is_none() {
+            site.rules.screen_response(client.rules, headers);
         }
-        site.rules
-            .edit_response(rules, response.headers_mut(), true);
+        site.rules.edit_response(client.rules, headers, |_| true);
         // Only now: invalidation must read `Location` as the origin wrote it.
-        map_location(host.as_ref(), &key, response.headers_mut());
+        map_location(client.host.as_ref(), key, headers);
         Ok(response)
     }
 

@@ -1,41 +1,27 @@
-//! A client's request: its key, and what the origin is told about it.
+//! A client's request: its key, its site and rules, and the request that fills the cache for it.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::header::{
-    CACHE_CONTROL, CONTENT_LENGTH, EXPECT, FORWARDED, HOST, PRAGMA, TE, UPGRADE, VIA,
+    ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, HOST, IF_MODIFIED_SINCE, IF_NONE_MATCH, RANGE,
+    UPGRADE,
 };
-use http::header::{CONNECTION, IF_MODIFIED_SINCE, IF_NONE_MATCH, RANGE};
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Version};
+use http::{HeaderMap, HeaderValue, Method, Request, Version};
+use http_body::Body as _;
 
 use super::Proxy;
 use super::ask::Ask;
 use super::door::Arrival;
-use super::fill::OUR_VIA;
+use super::forwarding::{drop_reload_directives, was_https};
 use super::report::{Failure, Uncached};
 use super::settings::{Located, Site};
-use super::wire::PEER_HEADER;
 use crate::access_log::Visit;
 use crate::body::Upload;
 use crate::config::Role;
-use crate::semantics::{self, Key, Slice, Wants};
+use crate::semantics::{self, Compression, Key, Slice, Wants};
 use crate::site::{Matched, Path};
-use http_body::Body as _;
-
-const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
-const X_FORWARDED_PORT: HeaderName = HeaderName::from_static("x-forwarded-port");
-const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
-const X_REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
-const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
-
-/// What follows `X-Forwarded-` in fields that frameworks build URLs from. Only the key may speak
-/// of those, or one client could have its own host stored in everybody's page.
-const ABOUT_THE_URL: [&str; 9] = [
-    "host", "port", "proto", "protocol", "scheme", "ssl", "server", "prefix", "uri",
-];
 
 pub(super) struct Client {
     pub key: Key,
@@ -51,6 +37,8 @@ pub(super) struct Client {
     pub host: Option<HeaderValue>,
     /// The protocols that it asks to switch to.
     pub upgrade: Option<HeaderValue>,
+    /// What it asked for, if a rule has taken its `Accept-Encoding` since.
+    screened_compression: Option<Compression>,
 }
 
 impl Client {
@@ -65,6 +53,10 @@ impl Client {
         } else {
             semantics::needs_origin(&self.parts.headers).then_some(Uncached::Precondition)
         }
+    }
+
+    pub fn compression(&self) -> Option<Compression> {
+        (self.screened_compression).or_else(|| Compression::wanted_by(&self.parts.headers))
     }
 
     pub fn is_head(&self) -> bool {
@@ -93,15 +85,12 @@ impl Proxy {
             return Err(Failure::NoTunnels);
         }
         let host = host_of(&parts)?;
-        let https = is_tls
-            || self.trusts(address)
-                && last_element(&parts.headers, X_FORWARDED_PROTO)
-                    .is_some_and(|scheme| scheme.eq_ignore_ascii_case("https"));
+        let settings = self.settings.load();
+        let https = is_tls || settings.trusts(address) && was_https(&parts.headers);
         let target = parts.uri.path_and_query().map(|target| target.as_str());
         let target = target.filter(|&target| target != "*" || parts.method == Method::OPTIONS);
         let target = target.ok_or(Failure::BadHost)?;
         let named = host.as_ref().map(HeaderValue::as_bytes);
-        let settings = self.settings.load();
         let key =
             Key::new(https, named, target, &settings.stand_in).map_err(|_| Failure::BadHost)?;
         let Located {
@@ -117,6 +106,7 @@ impl Proxy {
             rules,
             never_cached: None,
             upgrade: upgrade_of(&parts),
+            screened_compression: None,
             parts,
             body,
             address,
@@ -126,10 +116,11 @@ impl Proxy {
             .defies_caching()
             .or(by_rule.then_some(Uncached::Rule));
         if client.never_cached.is_none() {
-            client
-                .site
-                .rules
-                .screen_request(rules, &mut client.parts.headers);
+            let (all, headers) = (&client.site.rules, &mut client.parts.headers);
+            if all.edits_request(rules, &ACCEPT_ENCODING) {
+                client.screened_compression = Compression::wanted_by(headers);
+            }
+            all.screen_request(rules, headers);
         }
         Ok(client)
     }
@@ -146,120 +137,21 @@ impl Proxy {
         address: IpAddr,
     ) -> Option<Box<Visit>> {
         let log = self.access_log.as_ref()?;
-        Some(log.begin(request, self.visitor_behind(address, request.headers())))
-    }
-
-    /// The visitor's address: the last one before the trusted proxies.
-    pub(super) fn visitor(&self, client: &Client) -> IpAddr {
-        self.visitor_behind(client.address, &client.parts.headers)
-    }
-
-    fn visitor_behind(&self, address: IpAddr, headers: &HeaderMap) -> IpAddr {
-        let mut visitor = address;
-        for hop in elements(headers, X_FORWARDED_FOR).rev() {
-            if !self.trusts(visitor) {
-                break;
-            }
-            let with_port = || hop.parse().map(|socket: std::net::SocketAddr| socket.ip());
-            // What cannot be read is nobody's address, least of all the proxy's.
-            visitor = hop
-                .parse()
-                .or_else(|_| with_port())
-                .unwrap_or(IpAddr::from([0; 4]));
-        }
-        visitor.to_canonical()
-    }
-
-    fn trusts(&self, address: IpAddr) -> bool {
-        self.settings
-            .load()
-            .trusted_proxies
-            .iter()
-            .any(|network| network.contains(&address))
-    }
-
-    /// Turns the client's headers into the origin's, but for `Host`.
-    pub(super) fn prepare_for_origin(&self, client: &mut Client) {
-        let (visitor, trusted) = (self.visitor(client), self.trusts(client.address));
-        let headers = &mut client.parts.headers;
-        let mut chain = String::new();
-        for hop in elements(headers, X_FORWARDED_FOR).filter(|_| trusted) {
-            chain.extend([hop, ", "]);
-        }
-        chain.push_str(&client.address.to_string());
-
-        let takes_trailers = semantics::has_token(headers, TE, "trailers");
-        semantics::strip_hop_by_hop(headers);
-        let forged: Vec<_> = headers
-            .keys()
-            .filter(|name| is_forged(name, trusted))
-            .cloned()
-            .collect();
-        // hyper has answered `Expect` itself by the time the origin could.
-        for name in forged.into_iter().chain([HOST, EXPECT, PEER_HEADER]) {
-            headers.remove(name);
-        }
-        if takes_trailers {
-            headers.insert(TE, HeaderValue::from_static("trailers"));
-        }
-
-        for (name, value) in [(X_FORWARDED_FOR, chain), (X_REAL_IP, visitor.to_string())] {
-            if let Ok(value) = HeaderValue::try_from(value) {
-                headers.insert(name, value);
-            }
-        }
-        let via = match client.parts.version {
-            Version::HTTP_10 => HeaderValue::from_static("1.0 treering"),
-            Version::HTTP_2 => HeaderValue::from_static("2 treering"),
-            _ => OUR_VIA,
-        };
-        headers.append(VIA, via);
-        self.describe_key(&client.key, Some(visitor), headers);
-    }
-
-    /// Tells the origin the host, port and scheme of `key`, and which cluster asks.
-    pub(super) fn describe_key(&self, key: &Key, visitor: Option<IpAddr>, headers: &mut HeaderMap) {
-        let (scheme, host) = (key.scheme(), key.authority());
-        let default_port = if key.is_https() { "443" } else { "80" };
-        let port = host
-            .rsplit_once(':')
-            .map(|(_, port)| port)
-            .filter(|port| !port.ends_with(']'));
-        let node = match visitor {
-            Some(IpAddr::V4(address)) => address.to_string(),
-            Some(IpAddr::V6(address)) => format!("\"[{address}]\""),
-            // RFC 7239 section 6.2: the proxy asks of its own accord.
-            None => "unknown".to_owned(),
-        };
-        for (name, value) in [
-            (X_FORWARDED_HOST, host.to_owned()),
-            (X_FORWARDED_PORT, port.unwrap_or(default_port).to_owned()),
-            (X_FORWARDED_PROTO, scheme.to_owned()),
-            (
-                FORWARDED,
-                format!("for={node};host=\"{host}\";proto={scheme}"),
+        Some(
+            log.begin(
+                request,
+                self.settings
+                    .load()
+                    .visitor_behind(address, request.headers()),
             ),
-        ] {
-            if let Ok(value) = HeaderValue::try_from(value) {
-                headers.insert(name, value);
-            }
-        }
-        if let Some(id) = self
-            .cluster
-            .loop_ids()
-            .first()
-            .and_then(|id| id.parse().ok())
-        {
-            headers.append(CDN_LOOP, id);
-        }
+        )
     }
 
     /// The request that fills the cache for this client.
     pub(super) fn ask_for(&self, client: &Client) -> Ask {
-        let mut headers = client.parts.headers.clone();
-        semantics::strip_conditions(&mut headers);
-        headers.remove(TE);
-        headers.remove(CONTENT_LENGTH);
+        let mut headers = self.forwarded_fields(client, |name| {
+            !semantics::is_condition(name) && name != CONTENT_LENGTH
+        });
         if !client.site.policy.client_reload {
             drop_reload_directives(&mut headers);
         }
@@ -320,52 +212,4 @@ fn upgrade_of(parts: &Parts) -> Option<HeaderValue> {
     let asks = parts.version == Version::HTTP_11
         && semantics::has_token(&parts.headers, CONNECTION, "upgrade");
     (asks && !speaks_http).then(|| protocols.clone())
-}
-
-/// Whether a field claims what only this cache, or a proxy that it trusts, may tell the origin.
-fn is_forged(name: &HeaderName, trusted: bool) -> bool {
-    if !name.as_str().starts_with('x') {
-        return false;
-    }
-    // CGI and its heirs read an underscore as a dash.
-    let dashed = name.as_str().replace('_', "-");
-    match dashed.strip_prefix("x-forwarded-") {
-        Some(subject) => !trusted || dashed != name.as_str() || ABOUT_THE_URL.contains(&subject),
-        None => matches!(&*dashed, "x-real-ip" | "x-original-url" | "x-rewrite-url"),
-    }
-}
-
-/// Removes what would make an origin that is itself a cache reload.
-fn drop_reload_directives(headers: &mut HeaderMap) {
-    const KEPT: [&str; 4] = [
-        "no-transform",
-        "only-if-cached",
-        "max-stale",
-        "stale-if-error",
-    ];
-    let is_kept = |directive: &&str| {
-        let name = directive.split('=').next().unwrap_or_default();
-        KEPT.iter().any(|kept| kept.eq_ignore_ascii_case(name))
-    };
-    let kept = elements(headers, CACHE_CONTROL)
-        .filter(is_kept)
-        .collect::<Vec<_>>()
-        .join(", ");
-    headers.remove(PRAGMA);
-    match HeaderValue::try_from(kept) {
-        Ok(kept) if !kept.is_empty() => headers.insert(CACHE_CONTROL, kept),
-        _ => headers.remove(CACHE_CONTROL),
-    };
-}
-
-/// The elements of a comma-separated field, over all its lines.
-fn elements(headers: &HeaderMap, name: HeaderName) -> impl DoubleEndedIterator<Item = &str> {
-    let lines = headers.get_all(name).into_iter();
-    let pieces = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
-    let texts = pieces.map(|piece| str::from_utf8(piece).map_or("unknown", str::trim));
-    texts.filter(|text| !text.is_empty())
-}
-
-fn last_element(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
-    elements(headers, name).next_back()
 }

@@ -78,7 +78,7 @@ impl Proxy {
         {
             return Form::Only;
         }
-        Compression::wanted_by(&client.parts.headers).map_or(Form::Plain, Form::Compressed)
+        client.compression().map_or(Form::Plain, Form::Compressed)
     }
 
     pub(super) fn compressed_copy(

@@ -86,7 +86,7 @@ impl Proxy {
         loop {
             let fetched = match first.take() {
                 Some(fetched) => fetched,
-                None => Fetched::whole(ask.send(self.origin_request(ask)?).await?),
+                None => Fetched::whole(ask.send(|_| ()).await?),
             };
             if fetched.status.is_informational() {
                 return Err(Failure::OriginError);
@@ -102,9 +102,8 @@ impl Proxy {
 
     /// `None` if a 304 speaks of another representation (RFC 9111 section 4.3.4).
     async fn revalidate(&self, ask: &Ask, copy: &Stored) -> Result<Option<Fetched>, Failure> {
-        let mut request = self.origin_request(ask)?;
-        copy.head.validators.add_conditions(request.headers_mut());
-        let response = ask.send(request).await?;
+        let validators = &copy.head.validators;
+        let response = ask.send(|fields| validators.add_conditions(fields)).await?;
         if response.status() != StatusCode::NOT_MODIFIED {
             return Ok(Some(Fetched::whole(response)));
         }
@@ -183,48 +182,50 @@ impl Proxy {
             excuse: (!storable.terms.lifetime.is_zero()).then_some(Excuse::JustFetched),
         })
     }
-
-    pub(super) fn origin_request(&self, ask: &Ask) -> Result<Request<Body>, Failure> {
-        let target = PathAndQuery::try_from(ask.key.target()).map_err(|_| Failure::BadHost)?;
-        let mut request = Request::new(Body::empty());
-        *request.uri_mut() = target.into();
-        *request.headers_mut() = with_host(&ask.key, ask.headers.clone())?;
-        Ok(request)
-    }
 }
 
 impl Ask {
-    /// Sends a request that was made from this one to its site's origin.
-    pub async fn send(&self, mut request: Request<Body>) -> Result<Response<Body>, Failure> {
-        let rules = &self.site.rules;
-        rules.edit_request(self.rules, request.headers_mut());
+    /// Asks its site's origin, with the range or the conditions that `narrow` adds.
+    pub async fn send(&self, narrow: impl Fn(&mut HeaderMap)) -> Result<Response<Body>, Failure> {
+        let (rules, host) = (&self.site.rules, host_of(&self.key)?);
+        let target = PathAndQuery::try_from(self.key.target()).map_err(|_| Failure::BadHost)?;
+        let request = || {
+            let mut request = Request::new(Body::empty());
+            *request.uri_mut() = target.clone().into();
+            let headers = request.headers_mut();
+            *headers = semantics::with_room(&self.headers, 1);
+            headers.insert(HOST, host.clone());
+            narrow(headers);
+            rules.edit_request(self.rules, headers);
+            request
+        };
         let mut response = self.site.origin.send(request).await?;
         tidy_response(&mut response);
         // An error must not get the lifetime that was meant for the page.
         let is_error = response.status() >= StatusCode::BAD_REQUEST;
         let headers = response.headers_mut();
         rules.screen_response(self.rules, headers);
-        let personal =
-            semantics::is_personal(&self.policy(), &self.headers, headers, SystemTime::now());
-        rules.edit_response(self.rules, headers, personal || is_error);
+        rules.edit_response(self.rules, headers, |response| {
+            is_error
+                || semantics::is_personal(
+                    &self.policy(),
+                    &self.headers,
+                    response,
+                    SystemTime::now(),
+                )
+        });
         Ok(response)
     }
 }
 
-pub(super) fn with_host(key: &Key, mut headers: HeaderMap) -> Result<HeaderMap, Failure> {
-    let host = HeaderValue::from_str(key.authority()).map_err(|_| Failure::BadHost)?;
-    headers.insert(HOST, host);
-    Ok(headers)
+pub(super) fn host_of(key: &Key) -> Result<HeaderValue, Failure> {
+    HeaderValue::from_str(key.authority()).map_err(|_| Failure::BadHost)
 }
 
 /// Readies an origin's response to be passed on.
 pub(super) fn tidy_response(response: &mut Response<Body>) {
     *response.version_mut() = http::Version::HTTP_11;
     let headers = response.headers_mut();
-    // Beside Transfer-Encoding it does not frame the body (RFC 9112 section 6.3).
-    if headers.contains_key(http::header::TRANSFER_ENCODING) {
-        headers.remove(http::header::CONTENT_LENGTH);
-    }
     semantics::strip_hop_by_hop(headers);
     headers.remove(PEER_HEADER);
     headers.append(VIA, OUR_VIA);

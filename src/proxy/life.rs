@@ -7,10 +7,12 @@
 //!               reply          origin        peer ◀── 5 climb the tree ──▶ origin, at the root
 //! ```
 
+use std::future::{Ready, ready};
 use std::sync::Arc;
 use std::time::Instant;
 
-use http::header::{COOKIE, RANGE};
+use futures_util::future::{BoxFuture, Either};
+use http::header::RANGE;
 use http::{Request, Response};
 
 use super::Proxy;
@@ -33,30 +35,42 @@ use crate::store::{Lookup, Stored};
 /// After this many flights that brought somebody else's answer, a request fetches for itself.
 const MOST_FLIGHTS: usize = 4;
 
+/// A response that is at hand, or on its way.
+pub(crate) type Serving<'a> = Either<Ready<Response<Body>>, BoxFuture<'a, Response<Body>>>;
+
 impl Proxy {
-    pub async fn serve_client(
+    /// Not `async`, so that a hit is answered in this call, and carries no room for a miss.
+    pub fn serve_client(
         self: &Arc<Self>,
         request: Request<Upload>,
         arrival: Arrival,
-    ) -> Response<Body> {
+    ) -> Serving<'_> {
         let now = Instant::now();
         let visit = self.begin_visit(&request, arrival.address);
-        let admitted = self.admit(request, arrival);
-        let bounded =
-            (self.latency.as_ref()).and_then(|latency| latency.begin(admitted.as_ref().ok()?));
-        let reply = match admitted.inspect(|client| self.sample(&client.key, now)) {
-            Err(failure) => Reply::failed(failure),
-            Ok(client) => match door::redirect(&client, arrival).or_else(|| self.hit(&client, now))
-            {
-                Some(reply) => reply,
-                // Boxed, so that a hit does not carry the room that a miss needs.
-                None => Box::pin(self.miss(client)).await,
-            },
+        let client = match self.admit(request, arrival) {
+            Ok(client) => client,
+            Err(failure) => {
+                return Either::Left(ready(self.send(Reply::failed(failure), now, visit)));
+            }
         };
-        if let Some(bounded) = bounded {
-            bounded.end(&reply, now.elapsed());
+        self.sample(&client.key, now);
+        let bounded = (self.latency.as_ref()).and_then(|latency| latency.begin(&client));
+        let finish = move |reply: Reply| {
+            if let Some(bounded) = bounded {
+                bounded.end(&reply, now.elapsed());
+            }
+            self.send(reply, now, visit)
+        };
+        match door::redirect(&client, arrival).or_else(|| self.hit(&client, now)) {
+            Some(reply) => Either::Left(ready(finish(reply))),
+            None => Either::Right(Box::pin(async move {
+                let reason = match self.miss(&client).await {
+                    Ok(reply) => return finish(reply),
+                    Err(reason) => reason,
+                };
+                finish(Box::pin(self.bypass(client, reason)).await)
+            })),
         }
-        self.send(reply, now, visit)
     }
 
     /// Step 1, the hot path: a fresh copy is served with no hop and no wait.
@@ -91,36 +105,37 @@ impl Proxy {
         Some(self.reply_from(client, head, (form, body.into()), report, now))
     }
 
-    async fn miss(self: &Arc<Self>, mut client: Client) -> Reply {
-        if let Some(reply) = self.answer_here(&client).await {
-            return reply;
+    /// Fails, with the reason, if the request is to go to the origin as it is.
+    async fn miss(self: &Arc<Self>, client: &Client) -> Result<Reply, Uncached> {
+        if let Some(reply) = self.answer_here(client).await {
+            return Ok(reply);
         }
-        self.prepare_for_origin(&mut client);
         if let Some(reason) = client.never_cached {
-            return self.bypass(client, reason).await;
+            return Err(reason);
+        }
+        self.cluster.current().await;
+        if self.recall(&client.key, &client.site).await
+            && let Some(reply) = self.hit(client, Instant::now())
+        {
+            return Ok(reply);
         }
 
-        self.cluster.current().await;
-        let ask = Arc::new(self.ask_for(&client));
-        if client.wants_less_than_whole() {
-            self.recall(&ask).await;
-        }
+        let ask = Arc::new(self.ask_for(client));
         let now = Instant::now();
-        if let Some(reason) = self.spares_a_full_fetch(&client, &ask, now) {
-            return self.bypass(client, reason).await;
+        if let Some(reason) = self.spares_a_full_fetch(client, &ask, now) {
+            return Err(reason);
         }
-        let mut answer = self.obtain(&ask, self.plan(&ask, now)).await;
-        match self.join_slices(&client, &ask, &mut answer).await {
-            Ok(()) => {}
-            // The file has changed since its head was stored, and nothing has been sent yet.
-            Err(Failure::Changed) => return self.bypass(client, Uncached::TooLarge).await,
-            Err(failure) => answer = Answer::failed(failure),
+        let mut answer = self.obtain_recalled(&ask, self.plan(&ask, now)).await;
+        if answer.is_sliced() {
+            match Box::pin(self.join_slices(client, &ask, &mut answer)).await {
+                Ok(()) => {}
+                // The file has changed since its head was stored, and nothing has been sent yet.
+                Err(Failure::Changed) => return Err(Uncached::TooLarge),
+                Err(failure) => answer = Answer::failed(failure),
+            }
         }
         self.instruments.hops.observe(answer.above.hops.into());
-        match self.reply_with(&client, &ask, answer) {
-            Ok(reply) => reply,
-            Err(reason) => self.bypass(client, reason).await,
-        }
+        self.reply_with(client, &ask, answer)
     }
 
     /// Step 2, for a request that wants less than the whole response. The whole is normally
@@ -137,17 +152,19 @@ impl Proxy {
         let too_large = || self.markers.get(&ask.key, Scope::Ranges, now);
         (ask.is_authorized()
             .then_some(Uncached::Response(Refusal::Authorization)))
-        .or_else(|| {
-            self.markers
-                .bypass(&ask.key, headers.contains_key(COOKIE), now)
-        })
+        .or_else(|| self.markers.bypass(&ask.key, ask.has_cookie(), now))
         .or_else(|| too_large().filter(|_| headers.contains_key(RANGE)))
     }
 
-    /// Steps 1 to 5 at one rank. Clients' and peers' requests meet here.
+    /// Steps 1 to 5 at one rank.
     pub(super) async fn obtain(self: &Arc<Self>, ask: &Arc<Ask>, route: Route) -> Answer {
+        self.recall(&ask.key, &ask.site).await;
+        self.obtain_recalled(ask, route).await
+    }
+
+    /// The same, once the disk has been asked. Clients' and peers' requests meet here.
+    pub(super) async fn obtain_recalled(self: &Arc<Self>, ask: &Arc<Ask>, route: Route) -> Answer {
         let mut waiter = Waiter::new(ask, self.marks.epoch());
-        self.recall(ask).await;
         let mut counted = None;
         if route.rank == Rank::HOLDER {
             self.restore_pins(&ask.key, Instant::now());

@@ -7,6 +7,7 @@ use http::{HeaderMap, StatusCode};
 
 use super::Proxy;
 use super::client::Client;
+use super::forwarding::was_forwarded;
 use super::reply::{Reply, own_response};
 use super::report::{Detail, Failure, Report, Uncached};
 use crate::cluster::Purged;
@@ -22,15 +23,21 @@ impl Proxy {
         if client.parts.method != "PURGE" {
             return None;
         }
-        let visitor = self.visitor(client);
-        let is_allowed = self
-            .settings
-            .load()
-            .purgers
-            .iter()
-            .any(|network| network.contains(&visitor));
-        // Any page can use a browser at an allowed address, but only with this field.
-        if !is_allowed || client.parts.headers.contains_key(ORIGIN) {
+        Box::pin(self.answer_purge(client)).await
+    }
+
+    fn may_purge(&self, client: &Client) -> bool {
+        let (settings, headers) = (self.settings.load(), &client.parts.headers);
+        let visitor = settings.visitor_behind(client.address, headers);
+        (settings.purgers.iter()).any(|network| network.contains(&visitor))
+            // Any page can use a browser at an allowed address, but only with this field.
+            && !headers.contains_key(ORIGIN)
+            // A proxy that is not trusted would lend its own address to all its clients.
+            && (settings.trusts(client.address) || !was_forwarded(headers))
+    }
+
+    async fn answer_purge(&self, client: &Client) -> Option<Reply> {
+        if !self.may_purge(client) {
             return Some(Reply::failed(Failure::PurgeForbidden));
         }
         let purges = marks_of(client, self.prefix_of(client))

@@ -9,6 +9,7 @@ mod door;
 mod explain;
 mod fill;
 mod flight;
+mod forwarding;
 mod handoff;
 mod hottest;
 mod instruments;
@@ -36,6 +37,7 @@ use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
+use http::HeaderValue;
 use tokio_util::task::TaskTracker;
 
 use self::compression::Compressor;
@@ -44,6 +46,7 @@ use self::flight::{Budget, Flights};
 use self::hottest::Hottest;
 use self::instruments::Instruments;
 use self::latency::Latency;
+pub(crate) use self::life::Serving;
 use self::markers::Markers;
 use self::multihash::Replication;
 pub(crate) use self::report::Failure;
@@ -63,6 +66,8 @@ pub(crate) struct Proxy {
     name: Arc<str>,
     zone: Option<Arc<str>>,
     signature: Signature,
+    /// What the cluster adds to `CDN-Loop`.
+    loop_id: HeaderValue,
     started: Instant,
 
     role: Role,
@@ -116,6 +121,7 @@ impl Proxy {
         let origin_instruments = Arc::new(origin::Instruments::new(registry));
         Arc::new(Self {
             signature: Signature::new(&name),
+            loop_id: HeaderValue::from_str(&cluster.loop_ids()[0]).expect("it is a token"),
             name,
             zone: config.node.zone.as_deref().map(Arc::from),
             started: Instant::now(),

@@ -17,7 +17,7 @@ use super::wire::{self, ContentQuery, Kind, Purpose, Query, Verdict};
 use crate::body::Body;
 use crate::cluster;
 use crate::routing::SMALL_BODY;
-use crate::semantics::{Key, Usability};
+use crate::semantics::{self, Key, Usability};
 use crate::store::BodyId;
 
 impl cluster::Content for Proxy {
@@ -70,7 +70,7 @@ impl Proxy {
             ..ask
         });
 
-        self.recall(&ask).await;
+        self.recall(&ask.key, &ask.site).await;
         let now = Instant::now();
         let (answer, hot) = match query.purpose {
             Purpose::Climb {
@@ -100,7 +100,7 @@ impl Proxy {
                         way: Way::Up(path),
                         given_up,
                     };
-                    (Some(self.obtain(&ask, route).await), false)
+                    (Some(self.obtain_recalled(&ask, route).await), false)
                 }
             }
             Purpose::Probe => (self.answer_from_store(&ask, u64::MAX, now), false),
@@ -109,24 +109,18 @@ impl Proxy {
                 address,
                 rank,
             } => {
-                let adopted = self
-                    .adopt(
-                        &ask,
-                        Stop {
-                            rank,
-                            name,
-                            address,
-                        },
-                    )
-                    .await;
-                return self.bare(
-                    if adopted {
-                        Kind::Adopted
-                    } else {
-                        Kind::Declined
-                    }
-                    .into(),
-                );
+                let donor = Stop {
+                    rank,
+                    name,
+                    address,
+                };
+                let adopted = Box::pin(self.adopt(&ask, donor)).await;
+                let kind = if adopted {
+                    Kind::Adopted
+                } else {
+                    Kind::Declined
+                };
+                return self.bare(kind.into());
             }
             Purpose::Gauge => {
                 let gauge = self.replication.gauge(&ask.key, self.uptime(now));
@@ -172,7 +166,7 @@ impl Proxy {
         let (kind, mut headers, body) = match answer.content {
             Content::Shared(shared) => {
                 let head = &shared.head;
-                let mut headers = head.headers.clone();
+                let mut headers = semantics::with_room(&head.headers, 2);
                 for (name, value) in &shared.personal {
                     headers.append(name, value.clone());
                 }

@@ -7,7 +7,8 @@ use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
 use super::Proxy;
-use super::ask::Ask;
+use super::settings::Site;
+use crate::semantics::Key;
 use crate::store::Disk;
 
 /// How long after a start the members that could vouch for the disk's copies are waited for.
@@ -15,19 +16,15 @@ const WITNESS_PATIENCE: Duration = Duration::from_secs(600);
 const TICK: Duration = Duration::from_secs(1);
 
 impl Proxy {
-    /// Brings the URL's copies into memory, if they are only on disk.
-    pub(super) async fn recall(&self, ask: &Ask) {
+    /// Brings the URL's copies into memory, if they are only on disk. False if it has none there.
+    pub(super) async fn recall(&self, key: &Key, site: &Site) -> bool {
         let Some(disk) = self.store.disk() else {
-            return;
+            return false;
         };
-        // Boxed, so that a node without a disk does not carry the room that this needs.
-        Box::pin(async {
-            if disk.is_unsure() && disk.knows(&ask.key) {
-                let _ = timeout(TICK, self.hear_witnesses(disk)).await;
-            }
-            self.store.recall(&ask.key, ask.site.digest).await;
-        })
-        .await;
+        if disk.is_unsure() && disk.knows(key) {
+            let _ = Box::pin(timeout(TICK, self.hear_witnesses(disk))).await;
+        }
+        self.store.recall(key, site.digest).await
     }
 
     /// Runs the disk tier. It returns only if there is none.

@@ -2,8 +2,9 @@
 //!
 //! A relay only forwards. It neither joins nor starts a flight, so it adds no wait.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
+use bytes::Bytes;
 use http::{HeaderMap, Request, Response, Uri};
 use http_body::Body as _;
 use http_body_util::BodyExt;
@@ -14,10 +15,12 @@ use super::route::Stop;
 use super::wire::{self, ContentQuery, Kind, Query, Relay, Verdict};
 use crate::body::{Body, BoxError};
 use crate::cluster::{link_failed, relayed_link_failure};
-use crate::semantics::Key;
+use crate::semantics::{self, Key};
 
 /// Greedy routes cannot loop within one view. Between views, this ends them with a direct hop.
 const MOST_RELAYS: u8 = 16;
+
+static PEER: LazyLock<Uri> = LazyLock::new(|| Uri::from_static("http://peer/"));
 
 impl Proxy {
     /// The verdict of `to`, and its response. `None` if it cannot be reached, or makes no sense.
@@ -82,7 +85,7 @@ impl Proxy {
         let query = Query::Content(Box::new(query.clone()));
         for synced in [false, true] {
             self.instruments.peer_requests.inc();
-            let exchange = link.send(peer_request(headers.clone(), &query));
+            let exchange = link.send(|| peer_request(headers, &query));
             let patience = self.settings.load().peer_patience;
             let Ok(response) = tokio::time::timeout(patience, exchange).await else {
                 return Some((
@@ -140,10 +143,10 @@ fn blame_the_link(error: BoxError) -> BoxError {
     }
 }
 
-pub(super) fn peer_request(headers: HeaderMap, query: &Query) -> Request<Body> {
-    let mut request = Request::new(Body::empty());
-    *request.uri_mut() = Uri::from_static("http://peer/");
-    *request.headers_mut() = headers;
+pub(super) fn peer_request(headers: &HeaderMap, query: &Query) -> Request<Bytes> {
+    let mut request = Request::new(Bytes::new());
+    *request.uri_mut() = PEER.clone();
+    *request.headers_mut() = semantics::with_room(headers, 1);
     wire::write(request.headers_mut(), query);
     request
 }

@@ -124,7 +124,8 @@ impl Proxy {
         report: Report,
         now: Instant,
     ) -> Reply {
-        let mut headers = head.headers.clone();
+        // For `Age` and `Cache-Status`.
+        let mut headers = semantics::with_room(&head.headers, 2);
         form.describe(&mut headers);
         headers.insert(AGE, head.age(now).as_secs().min(1 << 31).into());
         Reply::new(

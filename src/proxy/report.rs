@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 
+use bytes::Bytes;
 use http::{HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
@@ -64,6 +65,7 @@ label! {
         BadHost = "bad-host",
         UnknownSite = "unknown-site",
         BadUpload = "bad-upload",
+        SlowUpload = "slow-upload",
         BadFraming = "bad-framing",
         UrlTooLong = "url-too-long",
         HeadTooLarge = "head-too-large",
@@ -110,6 +112,7 @@ impl Failure {
                 "No site here has this host and path.",
             ),
             Self::BadUpload => (S::BAD_REQUEST, "The request's body broke off."),
+            Self::SlowUpload => (S::REQUEST_TIMEOUT, "The request's body came too slowly."),
             Self::BadFraming => (
                 S::BAD_REQUEST,
                 "A body needs one Content-Length, or Transfer-Encoding: chunked alone.",
@@ -129,7 +132,7 @@ impl Failure {
             ),
             Self::PurgeForbidden => (
                 S::FORBIDDEN,
-                "PURGE is for addresses in purge.allow, and not for web pages.",
+                "PURGE is for purge.allow, and not for web pages or proxies outside trusted_proxies.",
             ),
         }
     }
@@ -153,6 +156,7 @@ impl From<Fault> for Failure {
             Fault::Broken => Self::OriginError,
             Fault::Busy => Self::OriginBusy,
             Fault::Upload => Self::BadUpload,
+            Fault::SlowUpload => Self::SlowUpload,
         }
     }
 }
@@ -316,6 +320,6 @@ impl Signature {
     }
 
     pub fn header(&self, above: &str, report: &Report) -> Option<HeaderValue> {
-        HeaderValue::try_from(self.sign(above, report)).ok()
+        HeaderValue::from_maybe_shared(Bytes::from(self.sign(above, report))).ok()
     }
 }

@@ -146,6 +146,10 @@ impl Proxy {
         Some(self.settings.load().locate(asked)?.key)
     }
 
+    pub fn has_a_site_at(&self, authority: &str) -> bool {
+        self.settings.load().sites.knows(authority)
+    }
+
     /// A prefix of the keys of all URLs that start with `asked`. Query rules may drop or move a
     /// parameter, so where one applies the prefix ends with the path.
     pub fn stored_prefix<'a>(&self, asked: &'a Key) -> &'a str {

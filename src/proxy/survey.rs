@@ -98,7 +98,7 @@ impl Proxy {
     async fn answer_of<T: DeserializeOwned>(&self, member: &Member, query: &Query) -> Option<T> {
         let link = self.cluster.link(member.address);
         let response = link
-            .send(peer_request(HeaderMap::new(), query))
+            .send(|| peer_request(&HeaderMap::new(), query))
             .await
             .ok()?;
         let body = Limited::new(response.into_body(), LARGEST_REPORT)

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::num::NonZero;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -190,8 +191,10 @@ pub(super) enum Reply {
 
 pub(super) fn write(headers: &mut HeaderMap, message: &impl Serialize) {
     // JSON escapes every control character but DEL, which no key or name holds.
-    let json = serde_json::to_vec(message).ok();
-    if let Some(mut value) = json.and_then(|json| HeaderValue::try_from(json).ok()) {
+    let mut json = Vec::with_capacity(512);
+    if serde_json::to_writer(&mut json, message).is_ok()
+        && let Ok(mut value) = HeaderValue::from_maybe_shared(Bytes::from(json))
+    {
         // Never the same twice, so it would only push other fields out of HPACK's table.
         value.set_sensitive(true);
         headers.insert(PEER_HEADER, value);

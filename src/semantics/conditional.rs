@@ -93,11 +93,9 @@ pub fn needs_origin(request: &HeaderMap) -> bool {
     request.contains_key(IF_MATCH) || request.contains_key(IF_UNMODIFIED_SINCE)
 }
 
-/// Makes a request ask for the whole response, so that its answer can be stored.
-pub fn strip_conditions(request: &mut HeaderMap) {
-    for name in [RANGE, IF_RANGE, IF_NONE_MATCH, IF_MODIFIED_SINCE] {
-        request.remove(name);
-    }
+/// Without these fields a request asks for the whole response, so that its answer can be stored.
+pub fn is_condition(name: &HeaderName) -> bool {
+    [RANGE, IF_RANGE, IF_NONE_MATCH, IF_MODIFIED_SINCE].contains(name)
 }
 
 /// The fields of a 304 for a stored response.

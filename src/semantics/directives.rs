@@ -93,6 +93,7 @@ impl Directives {
 
     /// `None` if the field is absent, malformed or has nothing usable (RFC 9213 2.1).
     fn from_targeted(response: &HeaderMap) -> Option<Self> {
+        response.get(CDN_CACHE_CONTROL)?;
         let text = combined(response, CDN_CACHE_CONTROL);
         let dictionary: Dictionary = Parser::new(&text).parse().ok()?;
         let mut directives = Self::default();

@@ -8,6 +8,8 @@ use http::{HeaderMap, HeaderName};
 
 use super::syntax::{members, without_parameters};
 
+pub const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
+
 /// RFC 9110 7.6.1 and RFC 9111 3.1. `Trailer` and `Proxy-Status` are end to end.
 static HOP_BY_HOP: [HeaderName; 9] = [
     CONNECTION,
@@ -23,21 +25,36 @@ static HOP_BY_HOP: [HeaderName; 9] = [
 
 /// Removes the fields that concern one connection, which are neither forwarded nor stored.
 pub fn strip_hop_by_hop(fields: &mut HeaderMap) {
-    if !fields.keys().any(|name| HOP_BY_HOP.contains(name)) {
-        return;
-    }
-    // `Transfer-Encoding` overrides a length, which must then not be passed on (RFC 9112 6.3).
-    if fields.contains_key(TRANSFER_ENCODING) {
-        fields.remove(CONTENT_LENGTH);
-    }
-    // `CDN-Loop` must survive every hop (RFC 8586 2), whatever a client says.
-    let named: Vec<HeaderName> = members(fields, CONNECTION)
-        .filter_map(|name| HeaderName::from_bytes(name).ok())
-        .filter(|name| name != "cdn-loop" && fields.contains_key(name))
-        .collect();
-    for name in named.iter().chain(&HOP_BY_HOP) {
+    let names = fields.keys().filter(hop_by_hop(fields));
+    for name in names.cloned().collect::<Vec<_>>() {
         fields.remove(name);
     }
+}
+
+/// Tells which of `fields` concern one connection.
+pub fn hop_by_hop(fields: &HeaderMap) -> impl Fn(&&HeaderName) -> bool + use<> {
+    // `CDN-Loop` must survive every hop (RFC 8586 2), whatever a client says.
+    let mut named: Vec<HeaderName> = members(fields, CONNECTION)
+        .filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"))
+        .filter_map(|name| HeaderName::from_bytes(name).ok())
+        .filter(|name| name != CDN_LOOP && fields.contains_key(name))
+        .collect();
+    // `Transfer-Encoding` overrides a length, which must then not be passed on (RFC 9112 6.3).
+    named.extend(
+        fields
+            .contains_key(TRANSFER_ENCODING)
+            .then_some(CONTENT_LENGTH),
+    );
+    move |name| HOP_BY_HOP.contains(name) || named.contains(name)
+}
+
+/// A copy that takes `more` fields without growing, which a clone would not.
+pub fn with_room(fields: &HeaderMap, more: usize) -> HeaderMap {
+    let mut copy = HeaderMap::with_capacity(fields.keys_len() + more);
+    for (name, value) in fields {
+        copy.append(name, value.clone());
+    }
+    copy
 }
 
 /// Whether a list field has this member, in any letter case.
@@ -47,6 +64,6 @@ pub fn has_token(fields: &HeaderMap, name: HeaderName, token: &str) -> bool {
 
 /// Whether a request has already passed through the CDN called `id` (RFC 8586).
 pub fn cdn_loop_has(request: &HeaderMap, id: &str) -> bool {
-    members(request, "cdn-loop")
+    members(request, CDN_LOOP)
         .any(|member| without_parameters(member).eq_ignore_ascii_case(id.as_bytes()))
 }

@@ -122,11 +122,11 @@ impl Key {
 
     /// The text without its suffix. No target holds a `#`, which would begin a fragment.
     pub fn url(&self) -> &str {
-        self.0.split_once('#').map_or(&self.0, |(url, _)| url)
+        &self.0[..memchr::memchr(b'#', self.0.as_bytes()).unwrap_or(self.0.len())]
     }
 
     pub fn suffix(&self) -> Option<&str> {
-        Some(self.0.split_once('#')?.1)
+        self.0.get(self.url().len() + 1..)
     }
 
     pub(super) fn with_suffix(&self, suffix: &str) -> Self {
@@ -179,6 +179,8 @@ impl<'a> Host<'a> {
             _ => (text, &[][..]),
         };
         let name = str::from_utf8(name).map_err(|_| BadKey::Host)?;
+        // With a final dot it is the same site, and a purge must not leave a second copy.
+        let name = name.trim_end_matches('.');
         let in_name = |byte: u8| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte);
         let valid = match name.strip_prefix('[').and_then(|n| n.strip_suffix(']')) {
             Some(address) => address.parse::<Ipv6Addr>().is_ok(),

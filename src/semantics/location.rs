@@ -86,7 +86,7 @@ fn split_query(target: &str) -> (&str, &str) {
 }
 
 /// RFC 3986 5.2.4, for a path that is empty or starts with `/`.
-fn without_dot_segments(path: &str) -> String {
+pub fn without_dot_segments(path: &str) -> String {
     let mut kept = Vec::new();
     for segment in path.split('/').skip(1) {
         match segment {

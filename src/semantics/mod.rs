@@ -27,10 +27,10 @@ mod vary;
 mod wants;
 
 pub use compression::{Compression, is_compressible, vary_by_encoding};
-pub use conditional::{Selection, needs_origin, not_modified_fields, select, strip_conditions};
-pub use fields::{cdn_loop_has, has_token, strip_hop_by_hop};
+pub use conditional::{Selection, is_condition, needs_origin, not_modified_fields, select};
+pub use fields::{CDN_LOOP, cdn_loop_has, has_token, hop_by_hop, strip_hop_by_hop, with_room};
 pub use key::{Key, names_a_node};
-pub use location::{invalidated_by, map_location};
+pub use location::{invalidated_by, map_location, without_dot_segments};
 pub use overrides::{Overrides, is_personal};
 pub use range::first_byte_wanted;
 pub use slice::{Fit, SLICE, Slice, Slices, content_range, request_slice};

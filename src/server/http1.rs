@@ -75,7 +75,6 @@ impl Connection {
     {
         let service = service_fn(|request| {
             let open = Open::new(&self.activity);
-            // An async block would hold the proxy's future twice, and copy it for each request.
             self.answer(request).map(|response| {
                 Ok::<_, Infallible>(response.map(|body| Outgoing { body, _open: open }))
             })

@@ -14,12 +14,12 @@ use hyper::server::conn::http2::Builder;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio_util::task::TaskTracker;
 
 use super::Refusal;
 use super::activity::{Activity, Deadline, Open, Phase};
 use super::connection::Connection;
 use crate::body::{Body, BoxError};
+use crate::http2::{Batched, Eager};
 
 /// Bodies go to hyper in pieces of this size, and about two are queued for a stream.
 const PIECE: usize = 64 * 1024;
@@ -42,7 +42,8 @@ impl Connection {
             }
         });
         let (limits, timeouts) = (&self.server.door.limits, &self.server.door.timeouts);
-        let mut http = Builder::new(Streams(self.server.lifetime.connections.clone()))
+        let (io, outbox) = Batched::new(io);
+        let mut http = Builder::new(Eager(self.server.lifetime.connections.clone()))
             .max_concurrent_streams(limits.http2_streams)
             .max_pending_accept_reset_streams(limits.http2_resets as usize)
             .max_local_error_reset_streams(limits.http2_resets as usize)
@@ -58,8 +59,8 @@ impl Connection {
                 if (expired || activity.closing.get()) && !std::mem::replace(&mut told, true) {
                     Pin::new(&mut http).graceful_shutdown();
                 }
-                if let Poll::Ready(result) = Pin::new(&mut http).poll(cx) {
-                    return Poll::Ready(result.err().and_then(|error| refusal_of(&error)));
+                if let Poll::Ready(end) = outbox.drive(Pin::new(&mut http), cx) {
+                    return Poll::Ready(end.and_then(|end| refusal_of(&end.err()?)));
                 }
                 // A browser cancels some of its requests; only a flood cancels most of them.
                 let resets = activity.resets.get();
@@ -74,7 +75,7 @@ impl Connection {
                 };
                 ready!(deadline.poll(cx, phase, patience));
                 match phase {
-                    // Streams run on tasks of their own, which need not wake this one.
+                    // Streams that wait run on tasks of their own, which need not wake this one.
                     Phase::Busy => {}
                     Phase::Idle(_) if !expired => expired = true,
                     Phase::Idle(_) => return Poll::Ready(None),
@@ -94,15 +95,6 @@ fn refusal_of(error: &hyper::Error) -> Option<Refusal> {
     match error.reason().filter(|_| error.is_library())? {
         h2::Reason::ENHANCE_YOUR_CALM => Some(Refusal::Resets),
         _ => Some(Refusal::Malformed),
-    }
-}
-
-#[derive(Clone)]
-struct Streams(TaskTracker);
-
-impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for Streams {
-    fn execute(&self, stream: F) {
-        self.0.spawn(stream);
     }
 }
 

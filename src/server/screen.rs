@@ -2,13 +2,12 @@
 
 use futures_util::future::Either;
 use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, HOST, TRANSFER_ENCODING};
-use http::{HeaderMap, HeaderValue, Request, Response, Version};
+use http::{HeaderMap, HeaderValue, Request, Version};
 use hyper::body::Incoming;
 
 use super::Refusal;
 use super::connection::Connection;
-use crate::body::Body;
-use crate::proxy::Failure;
+use crate::proxy::{Failure, Serving};
 
 /// hyper's own bound for HTTP/1. A higher one would cost every request an allocation.
 const MOST_FIELDS: usize = 100;
@@ -24,13 +23,13 @@ impl Connection {
     }
 
     /// Screens the request at once, before hyper can read on: see [`super::framing`].
-    pub fn answer(&self, mut request: Request<Incoming>) -> impl Future<Output = Response<Body>> {
+    pub fn answer(&self, mut request: Request<Incoming>) -> Serving<'_> {
         self.activity.requests.add(1);
         let verdict = self.screen(&mut request);
         let request = request.map(|body| self.upload(body));
         let proxy = &self.server.proxy;
         let Err((refusal, failure)) = verdict else {
-            return Either::Left(proxy.serve_client(request, self.arrival));
+            return proxy.serve_client(request, self.arrival);
         };
         self.server.count(refusal);
         let mut response = proxy.refuse(&request, self.arrival, failure);
@@ -39,7 +38,7 @@ impl Connection {
             let close = HeaderValue::from_static("close");
             response.headers_mut().insert(CONNECTION, close);
         }
-        Either::Right(std::future::ready(response))
+        Either::Left(std::future::ready(response))
     }
 
     fn screen(&self, request: &mut Request<Incoming>) -> Verdict {

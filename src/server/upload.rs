@@ -13,7 +13,7 @@ use tokio::time::{Instant, Sleep};
 use super::activity::Open;
 use super::connection::Connection;
 use super::{Refusal, Server};
-use crate::body::{BoxError, Upload};
+use crate::body::{BoxError, Stalled, Upload};
 
 /// What each byte earns: a sender of 250 bytes a second never runs out of time.
 const TIME_FOR_A_BYTE: Duration = Duration::from_millis(4);
@@ -58,7 +58,7 @@ impl Body for Timed {
             let start = || Box::pin(tokio::time::sleep(this.allowance));
             ready!(this.wait.get_or_insert_with(start).as_mut().poll(cx));
             this.server.count(Refusal::BodyTimeout);
-            return Poll::Ready(Some(Err("timeouts.request_body passed".into())));
+            return Poll::Ready(Some(Err(Stalled.into())));
         };
         if let Some(wait) = this.wait.take() {
             this.allowance = wait.deadline().saturating_duration_since(Instant::now());

@@ -6,6 +6,8 @@
 use std::cell::OnceCell;
 use std::fmt::Write;
 
+use crate::semantics::without_dot_segments;
+
 /// A path with more readings than this might be any path.
 const MOST_READINGS: usize = 32;
 
@@ -17,7 +19,7 @@ const STEPS: [fn(&str) -> String; 7] = [
     |path| each_segment(path, |segment| segment.split(';').next().unwrap_or(segment)),
     |path| each_segment(path, without_windows_padding),
     merge_slashes,
-    remove_dot_segments,
+    without_dot_segments,
 ];
 
 pub(crate) struct Path<'a> {
@@ -109,22 +111,6 @@ fn merge_slashes(path: &str) -> String {
     let mut chars: Vec<char> = path.chars().collect();
     chars.dedup_by(|a, b| *a == '/' && *b == '/');
     chars.into_iter().collect()
-}
-
-/// RFC 3986 section 5.2.4.
-fn remove_dot_segments(path: &str) -> String {
-    let mut kept = Vec::new();
-    for segment in path.split('/').skip(1) {
-        match segment {
-            "." => {}
-            ".." => drop(kept.pop()),
-            _ => kept.push(segment),
-        }
-    }
-    if path.ends_with("/.") || path.ends_with("/..") {
-        kept.push("");
-    }
-    format!("/{}", kept.join("/"))
 }
 
 /// Text in which `*` stands for anything.

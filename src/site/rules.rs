@@ -187,13 +187,25 @@ impl Rules {
         }
     }
 
+    pub fn edits_request(&self, matched: Matched, name: &HeaderName) -> bool {
+        let mut rules = self.among(matched.every_reading);
+        rules.any(|rule| rule.request.names().any(|edited| edited == name))
+    }
+
     pub fn edit_request(&self, matched: Matched, headers: &mut HeaderMap) {
         for rule in self.among(matched.every_reading) {
             rule.request.apply(headers, |_| true);
         }
     }
 
-    pub fn edit_response(&self, matched: Matched, headers: &mut HeaderMap, personal: bool) {
+    /// `is_personal` is asked about the response as it came, and only if a rule matches.
+    pub fn edit_response(
+        &self,
+        matched: Matched,
+        headers: &mut HeaderMap,
+        is_personal: impl FnOnce(&HeaderMap) -> bool,
+    ) {
+        let personal = self.among(matched.every_reading).next().is_some() && is_personal(headers);
         for Rule { response, .. } in self.among(matched.every_reading) {
             let harmless = !personal || response.forbids_sharing();
             response.apply(headers, |name| harmless || !CACHING_FIELDS.contains(name));

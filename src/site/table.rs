@@ -49,15 +49,28 @@ impl<T> Table<T> {
         self.every.last().map(|(_, site)| site)
     }
 
-    /// The closest host wins, and then the longest prefix. `authority` is a key's.
+    /// Whether any path of this host has a site.
+    pub fn knows(&self, authority: &str) -> bool {
+        self.sites_of(authority).next().is_some()
+    }
+
+    /// The closest host first, and then the longest prefix. `authority` is a key's.
+    fn sites_of(&self, authority: &str) -> impl Iterator<Item = &(Option<PathPattern>, T)> {
+        let named = (!self.named.is_empty()).then(|| {
+            let host = authority
+                .split_once(':')
+                .map_or(authority, |(host, _)| host);
+            let host = host.trim_end_matches('.');
+            let parents = host.match_indices('.').map(|(at, _)| &host[at..]);
+            let names = std::iter::once(host).chain(parents);
+            names.filter_map(|name| self.named.get(name)).flatten()
+        });
+        named.into_iter().flatten().chain(&self.every)
+    }
+
     pub fn find(&self, authority: &str, path: &Path<'_>) -> Option<Found<'_, T>> {
-        let host = authority.split(':').next()?.trim_end_matches('.');
-        let parents = host.match_indices('.').map(|(at, _)| &host[at..]);
-        let names = std::iter::once(host).chain(parents);
-        let names = names.take_while(|_| !self.named.is_empty());
-        let named = names.filter_map(|name| self.named.get(name)).flatten();
         let mut contested = false;
-        for (prefix, site) in named.chain(&self.every) {
+        for (prefix, site) in self.sites_of(authority) {
             match prefix {
                 Some(prefix) if !prefix.matches_every_reading(path) => {
                     contested |= prefix.matches_some_reading(path);

@@ -208,8 +208,7 @@ fn compact(headers: &HeaderMap) -> HeaderMap {
     let mut text = BytesMut::with_capacity(kept().map(|(_, value)| value.len()).sum());
     kept().for_each(|(_, value)| text.extend_from_slice(value.as_bytes()));
     let mut text = text.freeze();
-    // Two to spare, so that a reply adds `Age` and `Cache-Status` without rebuilding the index.
-    let mut compacted = HeaderMap::with_capacity(kept().count() + 2);
+    let mut compacted = HeaderMap::with_capacity(kept().count());
     for (name, value) in kept() {
         let shared = HeaderValue::from_maybe_shared(text.split_to(value.len()));
         compacted.append(name, shared.unwrap_or_else(|_| value.clone()));

@@ -81,12 +81,14 @@ impl Store {
         found.unwrap_or(Lookup::Nothing)
     }
 
-    /// Brings a URL's copies from disk into memory, if they were made under these `rules`.
-    pub async fn recall(&self, key: &Key, rules: u64) {
-        if let Some(disk) = &self.disk
-            && self.memory.peek(key, |_| ()).is_none()
-        {
-            disk.recall(key, rules, &self.memory).await;
+    /// Brings a URL's copies from disk into memory, if they were made under these `rules`. Says
+    /// whether there was anything to read.
+    pub async fn recall(&self, key: &Key, rules: u64) -> bool {
+        match &self.disk {
+            Some(disk) if self.memory.peek(key, |_| ()).is_none() => {
+                disk.recall(key, rules, &self.memory).await
+            }
+            _ => false,
         }
     }
 

@@ -102,6 +102,7 @@ async fn the_purge_method_is_refused_to_other_addresses_and_to_web_pages() {
         (&[][..], "accept: */*"),
         (&["purge.allow=192.0.2.0/24"], "x-forwarded-for: 192.0.2.1"),
         (&["purge.allow=127.0.0.0/8"], "origin: http://a.example"),
+        (&["purge.allow=127.0.0.0/8"], "x-forwarded-for: 192.0.2.1"),
     ] {
         let origin = tagging_origin().await;
         let cluster = Cluster::start(&origin, 3, settings).await;

@@ -42,10 +42,10 @@ pub(super) fn draw(ring: &[NodeLoad], tree: &[NodeLoad]) -> String {
         }),
         both("", &|nodes| {
             let node = nodes.iter().max_by_key(|node| sent(node));
-            format!(
-                "{} bodies to peers",
-                count(node.map_or(0, |node| node.peer_bodies))
-            )
+            match node.map_or(0, |node| node.peer_bodies) {
+                1 => "1 body to peers".into(),
+                bodies => format!("{} bodies to peers", count(bodies)),
+            }
         }),
         both("origin", &|nodes| {
             let fetches = nodes.iter().map(|node| node.origin_requests).sum();

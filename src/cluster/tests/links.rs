@@ -17,11 +17,8 @@ async fn large_headers_pass_and_none_makes_content_a_call() {
         .header("treering-peer", "1")
         .header("treering-call", "ping")
         .header("cookie", "~".repeat(200 << 10));
-    let response = a
-        .link(b.at())
-        .send(request.body(Body::empty()).unwrap())
-        .await
-        .unwrap();
+    let request = request.body(Bytes::new()).unwrap();
+    let response = a.link(b.at()).send(|| request.clone()).await.unwrap();
     assert_eq!(response.headers()["cookie"].len(), 200 << 10);
     assert!(!response.headers().contains_key("date"));
     assert_eq!(text(response).await, "/x");

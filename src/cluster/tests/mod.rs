@@ -113,9 +113,8 @@ impl Node {
 
     async fn get(&self, peer: SocketAddr, path: &str) -> Result<Response<LinkBody>, LinkError> {
         let request = Request::get(format!("http://peer{path}")).header("treering-peer", "1");
-        self.link(peer)
-            .send(request.body(Body::empty()).unwrap())
-            .await
+        let request = request.body(Bytes::new()).unwrap();
+        self.link(peer).send(|| request.clone()).await
     }
 }
 

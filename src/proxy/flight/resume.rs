@@ -61,10 +61,9 @@ impl Proxy {
         if head.status != StatusCode::OK || !head.validators.same_strong(&head.validators) {
             return None;
         }
-        let mut request = self.origin_request(ask).ok()?;
         let range = HeaderValue::try_from(format!("bytes={offset}-")).ok()?;
-        request.headers_mut().insert(RANGE, range);
-        let (parts, body) = ask.send(request).await.ok()?.into_parts();
+        let response = ask.send(|fields| drop(fields.insert(RANGE, range.clone())));
+        let (parts, body) = response.await.ok()?.into_parts();
         if !Validators::of(&parts.headers).same_strong(&head.validators) {
             return None;
         }

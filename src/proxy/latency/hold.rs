@@ -126,7 +126,7 @@ impl Proxy {
     /// find it due at the same age, so their flights meet at the root.
     async fn renew(self: &Arc<Self>, key: &Key, mut fields: HeaderMap) -> Fetched {
         self.cluster.current().await;
-        self.describe_key(key, None, &mut fields);
+        self.describe_own_request(key, &mut fields);
         (fields.entry(USER_AGENT)).or_insert(HeaderValue::from_static("treering"));
         let ask = Arc::new(Ask {
             refresh: true,

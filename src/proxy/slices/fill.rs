@@ -38,9 +38,9 @@ impl Proxy {
         if index == 0 {
             return Ok(None);
         }
-        let mut request = self.origin_request(ask)?;
-        semantics::request_slice(request.headers_mut(), index);
-        let mut response = ask.send(request).await?;
+        let mut response = ask
+            .send(|fields| semantics::request_slice(fields, index))
+            .await?;
         Ok(match response.status() {
             StatusCode::PARTIAL_CONTENT => {
                 Slices::of_part(response.headers(), index).map(|slices| {
@@ -87,9 +87,8 @@ impl Proxy {
         slice: Slice<'_>,
     ) -> Result<(StatusCode, Content), Failure> {
         let born = self.marks.epoch();
-        let mut request = self.origin_request(ask)?;
-        slice.add_range(request.headers_mut());
-        let (parts, body) = ask.send(request).await?.into_parts();
+        let response = ask.send(|fields| slice.add_range(fields)).await?;
+        let (parts, body) = response.into_parts();
         let content = match slice.fit(parts.status, &parts.headers) {
             Fit::Exact => Content::Shared(slice_of(slice, &parts.headers, body, born)),
             Fit::Changed => Content::Failed(Failure::Changed),

@@ -2,7 +2,7 @@ use http::StatusCode;
 
 use super::{date, fields};
 use crate::semantics::Selection::{self, NotModified, Part, Unsatisfiable, Whole};
-use crate::semantics::{Validators, needs_origin, not_modified_fields, select, strip_conditions};
+use crate::semantics::{Validators, is_condition, needs_origin, not_modified_fields, select};
 
 fn stored() -> String {
     format!(
@@ -137,10 +137,10 @@ fn only_a_get_of_a_200_with_known_bytes_is_cut() {
 
 #[test]
 fn a_fill_drops_the_conditions_that_a_cache_can_answer() {
-    let mut request = fields("range: x\nif-range: x\nif-none-match: x\nif-modified-since: x\na: 1");
+    let request = fields("range: x\nif-range: x\nif-none-match: x\nif-modified-since: x\na: 1");
     assert!(!needs_origin(&request));
-    strip_conditions(&mut request);
-    assert_eq!(request, fields("a: 1"));
+    let kept: Vec<_> = request.keys().filter(|name| !is_condition(name)).collect();
+    assert_eq!(kept, ["a"]);
     assert!(needs_origin(&fields("if-match: *")));
     assert!(needs_origin(&fields("if-unmodified-since: x")));
 }

@@ -3,15 +3,18 @@
 //! | file | job |
 //! |---|---|
 //! | `folder` | whose folder it is, and the names in it |
-//! | `record`, `index`, `segments`, `recall` | copies: their format, places, writing and reading |
+//! | `record`, `index`, `segments` | copies: their format, their places, and writing them |
+//! | `recall`, `read`, `files` | reading them back |
 //! | `journal`, `roster` | no purged copy after a restart |
 //!
 //! Request threads touch only the index. `docs/storage.md` specifies the format.
 
+mod files;
 mod folder;
 mod index;
 mod instruments;
 mod journal;
+mod read;
 mod recall;
 mod record;
 mod roster;
@@ -24,16 +27,17 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::{Duration, Instant, SystemTime};
 
-use dashmap::DashMap;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, Semaphore, watch};
+use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
+use self::files::Files;
 pub(crate) use self::folder::OpenError;
 use self::folder::{Folder, Refusal};
 use self::index::{BYTES_AN_ENTRY, Id, Index};
 use self::instruments::{Event, Fault, Instruments};
 use self::journal::Journal;
+use self::recall::Reads;
 use self::record::Clock;
 pub(crate) use self::roster::Lives;
 use self::segments::Segments;
@@ -43,7 +47,6 @@ use crate::config;
 use crate::metrics::Registry;
 use crate::semantics::Key;
 
-const READS_AT_ONCE: usize = 8;
 /// Gathers small copies into one write.
 const WRITE_PAUSE: Duration = Duration::from_millis(2);
 /// File times may run ahead of the clock by their rounding.
@@ -69,8 +72,8 @@ pub(crate) struct Disk {
     dropped: AtomicU64,
     /// Segments up to this number will soon be dropped. A copy read from one is written anew.
     doomed: AtomicU32,
-    reads: DashMap<Key, watch::Receiver<()>>,
-    readers: Semaphore,
+    reads: Reads,
+    files: Files,
 
     marks: Arc<Marks>,
     journal: Mutex<Journal>,
@@ -119,8 +122,8 @@ impl Disk {
             is_behind: AtomicBool::new(false),
             dropped: AtomicU64::new(0),
             doomed: AtomicU32::new(0),
-            reads: DashMap::new(),
-            readers: Semaphore::new(READS_AT_ONCE),
+            reads: Reads::new(),
+            files: Files::default(),
             first_epoch: marks.epoch(),
             marks: Arc::new(marks),
             journal: Mutex::default(),

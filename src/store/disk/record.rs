@@ -1,6 +1,7 @@
 //! One copy as it lies on disk: a checksum, the length of the head, the head in JSON, the body.
 
-use std::io::{self, ErrorKind, Read};
+use std::borrow::Cow;
+use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -54,13 +55,14 @@ pub(super) struct Moment {
 
 /// A field that is added later must have a default.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Description {
-    key: String,
+pub(super) struct Description<'a> {
+    #[serde(borrow)]
+    key: Cow<'a, str>,
     rules: u64,
     status: u16,
-    headers: Fields,
+    headers: Vec<Field<'a>>,
     /// The request's fields that the response varies by.
-    request: Fields,
+    request: Vec<Field<'a>>,
     terms: Terms,
     body: BodyId,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -72,8 +74,9 @@ pub(super) struct Description {
     pub checked: Epoch,
 }
 
-/// Names and values. Each character of a value stands for the byte of that number.
-type Fields = Vec<(String, String)>;
+/// A name and a value. Each character of the value stands for the byte of that number.
+#[derive(Serialize, Deserialize)]
+struct Field<'a>(&'a str, #[serde(borrow)] Cow<'a, str>);
 
 /// All of a record that precedes the body, unless the copy has been purged.
 pub(super) fn encode(key: &Key, copy: &Stored, marks: &Marks, now: Moment) -> Option<Vec<u8>> {
@@ -82,12 +85,13 @@ pub(super) fn encode(key: &Key, copy: &Stored, marks: &Marks, now: Moment) -> Op
         return None;
     }
     let micros = |time: Duration| u64::try_from(time.as_micros()).unwrap_or(u64::MAX);
+    let request = head.variant.request_fields();
     let description = Description {
         key: key.as_str().into(),
         rules: copy.rules,
         status: head.status.as_u16(),
         headers: fields(&head.headers),
-        request: fields(&head.variant.request_fields()),
+        request: fields(&request),
         terms: head.terms(),
         body: head.body_id,
         slices: head.slices,
@@ -101,25 +105,26 @@ pub(super) fn encode(key: &Key, copy: &Stored, marks: &Marks, now: Moment) -> Op
     Some([&checksum[..], &length, &json].concat())
 }
 
-/// Reads a record of `length` bytes.
-pub(super) fn decode(mut file: impl Read, length: u32) -> io::Result<(Description, Bytes)> {
+/// The description and the body of a whole record.
+pub(super) fn decode(record: &Bytes) -> io::Result<(Description<'_>, Bytes)> {
     let corrupt = || io::Error::new(ErrorKind::InvalidData, "a copy fails its checksum");
-    let mut prefix = [0; PREFIX];
-    file.read_exact(&mut prefix)?;
+    let (&prefix, rest) = record.split_first_chunk::<PREFIX>().ok_or_else(corrupt)?;
     let [expected @ .., a, b, c, d] = prefix;
     let json_length = u32::from_le_bytes([a, b, c, d]) as usize;
-    let body_length = (length as usize).checked_sub(PREFIX + json_length);
-    let mut body = vec![0; body_length.ok_or_else(corrupt)?];
-    let mut json = vec![0; json_length];
-    file.read_exact(&mut json)?;
-    file.read_exact(&mut body)?;
-    if checksum(&json, &body).to_le_bytes() != expected {
+    let (json, body) = rest.split_at_checked(json_length).ok_or_else(corrupt)?;
+    if checksum(json, body).to_le_bytes() != expected {
         return Err(corrupt());
     }
-    Ok((serde_json::from_slice(&json)?, body.into()))
+    // A body that is not copied keeps its description in memory too, uncounted.
+    let body = match body.len() / 16 >= json.len() {
+        true => record.slice_ref(body),
+        false => Bytes::copy_from_slice(body),
+    };
+    let json = str::from_utf8(json).map_err(|_| corrupt())?;
+    Ok((serde_json::from_str(json)?, body))
 }
 
-impl Description {
+impl Description<'_> {
     /// The copy, if it is the one asked for.
     pub fn revive(self, key: &Key, rules: u64, body: Bytes, now: Moment) -> Option<Arc<Stored>> {
         if self.key != key.as_str() || self.rules != rules {
@@ -152,19 +157,24 @@ fn checksum(json: &[u8], body: &[u8]) -> u64 {
     xxh3_64_with_seed(body, xxh3_64(json))
 }
 
-fn fields(headers: &HeaderMap) -> Fields {
+fn fields(headers: &HeaderMap) -> Vec<Field<'_>> {
     let text = |value: &HeaderValue| value.as_bytes().iter().copied().map(char::from).collect();
     let fields = headers.iter();
     fields
-        .map(|(name, value)| (name.as_str().into(), text(value)))
+        .map(|(name, value)| Field(name.as_str(), text(value)))
         .collect()
 }
 
-fn header_map(fields: Fields) -> Option<HeaderMap> {
-    let field = |(name, value): (String, String)| {
-        let bytes: Option<Vec<u8>> = value.chars().map(|c| c.try_into().ok()).collect();
-        let name = HeaderName::try_from(name).ok()?;
-        Some((name, HeaderValue::try_from(bytes?).ok()?))
-    };
-    fields.into_iter().map(field).collect()
+fn header_map(fields: Vec<Field<'_>>) -> Option<HeaderMap> {
+    let mut headers = HeaderMap::try_with_capacity(fields.len()).ok()?;
+    for Field(name, value) in fields {
+        let value = if value.is_ascii() {
+            HeaderValue::from_str(&value)
+        } else {
+            let bytes: Option<Vec<u8>> = value.chars().map(|c| c.try_into().ok()).collect();
+            HeaderValue::try_from(bytes?)
+        };
+        headers.append(HeaderName::try_from(name).ok()?, value.ok()?);
+    }
+    Some(headers)
 }

@@ -207,6 +207,7 @@ impl Segments {
             let places = &mut disk.index.lock().places;
             places.retain(|_, place| place.segment != oldest.number);
         }
+        disk.files.close(oldest.number);
         disk.folder.remove_segment(oldest.number)?;
         self.bytes -= oldest.bytes;
         disk.dropped.fetch_add(oldest.bytes, Relaxed);

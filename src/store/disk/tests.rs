@@ -249,8 +249,9 @@ fn age_counts_the_time_on_disk_and_is_unknown_if_the_clock_went_back() {
     let written = Clock::new(now, noon).at(now, noon);
     let mut bytes = record::encode(&key("/"), &copy, store.marks(), written).unwrap();
     bytes.extend(b"body");
+    let bytes = bytes.into();
     let read = |moment| {
-        let (description, body) = record::decode(&bytes[..], bytes.len() as u32).unwrap();
+        let (description, body) = record::decode(&bytes).unwrap();
         description.revive(&key("/"), RULES, body, moment).unwrap()
     };
 

@@ -68,3 +68,14 @@ impl Table {
         &self.buckets[(hash % self.buckets.len() as u64) as usize]
     }
 }
+
+impl Drop for Table {
+    /// Dropping a bucket visits every thread, which for millions of them would hold up the node's
+    /// exit. An empty one owns nothing.
+    fn drop(&mut self) {
+        let buckets = std::mem::take(&mut self.buckets).into_iter();
+        buckets
+            .filter(|bucket| bucket.load().is_none())
+            .for_each(std::mem::forget);
+    }
+}

@@ -134,7 +134,7 @@ async fn an_upload_that_trickles_is_cut_off() {
 
     let answer = rest(answer).await;
 
-    assert!(answer.starts_with("HTTP/1.1 400"), "{answer}");
+    assert!(answer.starts_with("HTTP/1.1 408"), "{answer}");
     until_refused(&cluster, "body-timeout", 1).await;
 }
 

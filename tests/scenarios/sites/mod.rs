@@ -86,3 +86,21 @@ async fn plain_origin_takes_every_other_host_and_each_site_has_its_own_timeouts(
     );
     assert_eq!(visit(&cluster, 2, "slow.test", "/").await.status, 504);
 }
+
+#[tokio::test]
+async fn a_purge_by_prefix_names_a_known_host_and_takes_its_spelling_with_a_final_dot_too() {
+    let origin = saying("api").await;
+    let site = format!(
+        "[[site]]\nhosts = 'a.test'\nprefix = '/api/'\norigin = '{}'",
+        origin.url()
+    );
+    let (cluster, _file) = start(None, &site).await;
+    let purge = |prefix| cluster.purge(0, serde_json::json!({"prefix": prefix}));
+    visit(&cluster, 0, "a.test.", "/api/x").await;
+
+    assert_eq!(purge("http://typo.test/").await.status, 400);
+    assert_eq!(purge("http://a.test/").await.status, 200);
+
+    visit(&cluster, 0, "a.test.", "/api/x").await;
+    assert_eq!(origin.fetches(), 2);
+}

@@ -140,6 +140,26 @@ async fn an_address_that_refuses_is_passed_over() {
 }
 
 #[tokio::test]
+async fn a_read_that_one_address_drops_goes_to_another_and_a_write_does_not() {
+    let dying = Origin::raw(async |stream| drop(stream.readable().await)).await;
+    let live = Origin::start(async |_| reply(200, &["connection: close"], "")).await;
+    let settings = format!(
+        "origin_addresses = ['{}', '{}']\n[[rule]]\nbypass = true",
+        dying.address, live.address
+    );
+    // Each node's first two connections go to different addresses.
+    for (method, failures) in [("GET", 0), ("POST", 1)] {
+        let (cluster, _file) = start(Some(&live), &settings).await;
+        let mut failed = 0;
+        for _ in 0..2 {
+            let request = call(method, cluster.at(0), "/");
+            failed += usize::from(request.await.status == 502);
+        }
+        assert_eq!(failed, failures, "{method}");
+    }
+}
+
+#[tokio::test]
 async fn health_checks_move_requests_and_the_last_address_is_always_tried() {
     let server = async |name: &'static str| {
         let healthy = Arc::new(AtomicBool::new(true));
@@ -170,6 +190,10 @@ async fn health_checks_move_requests_and_the_last_address_is_always_tried() {
         .await;
     }
     a_is_up.store(false, SeqCst);
+    eventually("each node counts both", async || {
+        cluster.each("treering_origin_unhealthy_addresses").await == [2, 2, 2]
+    })
+    .await;
     let checked = a.fetches();
     eventually("the checks go on", async || a.fetches() > checked + 12).await;
     assert_eq!(ask().await.status, 200);

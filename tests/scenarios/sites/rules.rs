@@ -206,3 +206,19 @@ async fn cookies_are_dropped_both_ways_and_headers_edited_once() {
         [Some("bucket.test"), Some("1"), None, None]
     );
 }
+
+#[tokio::test]
+async fn hiding_accept_encoding_from_the_origin_leaves_compression_to_the_cache() {
+    let fields = ["cache-control: max-age=600", "content-type: text/html"];
+    let origin = Origin::start(move |_| async move { reply(200, &fields, "x".repeat(5000)) }).await;
+    let rule = "[[rule]]\nremove_request_headers = 'Accept-Encoding'";
+    let (cluster, _file) = start(Some(&origin), rule).await;
+
+    for node in 0..9 {
+        let answer = get(cluster.at(node), "/")
+            .with("accept-encoding: gzip")
+            .await;
+        assert_eq!(answer.header("content-encoding"), Some("gzip"));
+    }
+    assert_eq!(origin.seen()[0].header("accept-encoding"), None);
+}

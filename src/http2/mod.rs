@@ -1,0 +1,24 @@
+//! What the HTTP/2 connections of clients and of peers have in common.
+
+mod batch;
+
+use std::task::{Context, Waker};
+
+use tokio_util::task::TaskTracker;
+
+pub(crate) use self::batch::Batched;
+
+/// Runs each stream at once, and gives it a task only if it has to wait. A hit never does.
+#[derive(Clone)]
+pub(crate) struct Eager(pub TaskTracker);
+
+impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for Eager {
+    fn execute(&self, stream: F) {
+        let mut stream = Box::pin(stream);
+        // No wake-up is lost: a new task is always polled, and then leaves its own waker.
+        let mut nobody = Context::from_waker(Waker::noop());
+        if stream.as_mut().poll(&mut nobody).is_pending() {
+            self.0.spawn(stream);
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Reading a URL's copies from their segments, and checking them.
+
+use std::cmp::Reverse;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::files::Haste;
+use super::index::{Id, Place};
+use super::instruments::{Event, Fault};
+use super::{Disk, record};
+use crate::semantics::Key;
+use crate::store::Stored;
+use crate::store::marks::Verdict;
+use crate::store::memory::Copies;
+
+/// What may be read even while slow readers hold all the memory that they can.
+const ALWAYS_READ: u32 = 64 << 10;
+
+/// A read in haste would have had to wait for the device.
+pub(super) struct MustWait;
+
+impl Disk {
+    /// The newest first.
+    pub(super) fn read_url(&self, key: &Key, rules: u64, haste: Haste) -> Result<Copies, MustWait> {
+        let (ids, index) = (Id::all_of(key), self.index.lock());
+        let waiting = index.waiting().range(ids.clone());
+        let mut waiting: Vec<_> = waiting.map(|(_, change)| change.clone()).collect();
+        let places = index.places.range(ids);
+        let mut places: Vec<_> = places.map(|(&id, &place)| (id, place)).collect();
+        drop(index);
+        waiting.sort_unstable_by_key(|change| Reverse(change.number));
+        places.sort_unstable_by_key(|&(_, place)| Reverse(place));
+
+        let mut room = self.ledger.capacity() / 2;
+        places.retain(|(_, place)| {
+            let fits = u64::from(place.length) <= room
+                && (place.length <= ALWAYS_READ || !self.ledger.is_spent());
+            room -= if fits { place.length.into() } else { 0 };
+            fits
+        });
+        let waiting = waiting.into_iter().filter_map(|change| change.copy);
+        let waiting = waiting.filter(|(other, copy)| other == key && copy.rules == rules);
+        let read = |(id, place)| match self.read_record(key, rules, place, haste) {
+            Err(_) if haste == Haste::CachedOnly => Some(Err(MustWait)),
+            outcome => self.settle_read(key, id, place, outcome).map(Ok),
+        };
+        (waiting.map(|(_, copy)| Ok(copy)))
+            .chain(places.into_iter().filter_map(read))
+            .take(self.max_variants)
+            .collect()
+    }
+
+    /// Draws the lessons of a read, and gives its copy if that still counts.
+    fn settle_read(
+        &self,
+        key: &Key,
+        id: Id,
+        place: Place,
+        outcome: io::Result<Option<Arc<Stored>>>,
+    ) -> Option<Arc<Stored>> {
+        let mut index = self.index.lock();
+        // It was replaced or dropped during the read.
+        if index.places.get(&id) != Some(&place) {
+            return None;
+        }
+        if let Ok(Some(copy)) = outcome {
+            drop(index);
+            self.instruments.copies[Event::Read].inc();
+            if place.segment <= self.doomed.load(Relaxed) && self.has_time_for(&copy) {
+                self.save(key, &copy);
+            }
+            return Some(copy);
+        }
+        let fault = outcome.err().map(|error| match error.kind() {
+            ErrorKind::InvalidData | ErrorKind::UnexpectedEof | ErrorKind::NotFound => {
+                (Fault::Corrupt, error)
+            }
+            _ => (Fault::Read, error),
+        });
+        // A failure to read may pass, as when the process is out of file descriptors.
+        if !matches!(fault, Some((Fault::Read, _))) {
+            index.change(id, None);
+            self.unwritten.notify_one();
+        }
+        drop(index);
+        if let Some((fault, error)) = fault {
+            self.instruments.fault(fault, &error);
+        }
+        None
+    }
+
+    /// None if it has been purged, or is not the copy asked for.
+    fn read_record(
+        &self,
+        key: &Key,
+        rules: u64,
+        place: Place,
+        haste: Haste,
+    ) -> io::Result<Option<Arc<Stored>>> {
+        let record = self.files.read(&self.folder, place, haste)?;
+        let (description, body) = record::decode(&record)?;
+        let may_have_missed_a_purge = description.checked < self.first_epoch && self.is_unsure();
+        let now = self.clock.now();
+        let copy = description.revive(key, rules, self.ledger.own(body), now);
+        Ok(copy.filter(|copy| {
+            if may_have_missed_a_purge {
+                copy.head.distrust();
+            }
+            copy.head.verdict(key, &self.marks, now.instant) != Verdict::Hard
+        }))
+    }
+}
