@@ -19,9 +19,10 @@ from dataclasses import asdict, dataclass, field
 from http.client import HTTPConnection, HTTPSConnection
 from pathlib import Path
 
+import chart
 import peers
 from lab import Lab, Server, Verdicts, fetch
-from loads import Sample, cpu_seconds, h2load, memory_mib, wrk
+from loads import Sample, Spread, cpu_seconds, h2load, memory_mib, wrk
 
 CACHE_CORE, CLIENT_CORE = ([*sorted(os.sched_getaffinity(0)), -1])[:2]
 
@@ -42,7 +43,8 @@ class Entrant:
 
 @dataclass
 class Case:
-    enter: Callable[[Lab, Server], dict[str, Entrant]]
+    title: str
+    enter: Callable[[Lab, Server, int], dict[str, Entrant]]
     #: The least ratio of treering's rate to each named entrant's.
     targets: dict[str, float]
     size: int = 1024
@@ -54,69 +56,74 @@ def treering(lab: Lab, origin: Server, *settings: str) -> Server:
     return lab.cluster(origin, 1, settings, CACHE_CORE)[0]
 
 
-def everyone(lab: Lab, origin: Server) -> dict[str, Entrant]:
+def everyone(lab: Lab, origin: Server, size: int) -> dict[str, Entrant]:
     return {
         "treering": Entrant.of(treering(lab, origin)),
-        "nginx": Entrant.of(peers.nginx(lab, origin, CACHE_CORE)),
+        "nginx": Entrant.of(peers.nginx(lab, origin, CACHE_CORE, size)),
         "HAProxy": Entrant.of(peers.haproxy(lab, origin, CACHE_CORE)),
         "Varnish": Entrant.of(peers.varnish(lab, origin, CACHE_CORE)),
     }
 
 
-def many_urls(lab: Lab, origin: Server) -> dict[str, Entrant]:
+def many_urls(lab: Lab, origin: Server, size: int) -> dict[str, Entrant]:
     return {
         "treering": Entrant.of(treering(lab, origin, "memory.limit=1GiB"), 100_000),
         "one URL": Entrant.of(treering(lab, origin)),
     }
 
 
-def over_tls(lab: Lab, origin: Server) -> dict[str, Entrant]:
+def over_tls(lab: Lab, origin: Server, size: int) -> dict[str, Entrant]:
     (cert, key), ours, theirs = peers.certificate(lab), lab.free_port(), lab.free_port()
     settings = [f"tls.listen=127.0.0.1:{ours}", f"tls.cert={cert}", f"tls.key={key}"]
+    nginx = peers.nginx(lab, origin, CACHE_CORE, size, tls_port=theirs)
     return {
         "treering": Entrant(ours, [treering(lab, origin, *settings)], tls=True),
-        "nginx": Entrant(theirs, [peers.nginx(lab, origin, CACHE_CORE, tls_port=theirs)], tls=True),
+        "nginx": Entrant(theirs, [nginx], tls=True),
     }
 
 
-def passing(lab: Lab, origin: Server) -> dict[str, Entrant]:
+def passing(lab: Lab, origin: Server, size: int) -> dict[str, Entrant]:
     return {
         "treering": Entrant.of(treering(lab, origin)),
-        "nginx": Entrant.of(peers.nginx(lab, origin, CACHE_CORE, caches=False)),
+        "nginx": Entrant.of(peers.nginx(lab, origin, CACHE_CORE, size, caches=False)),
     }
 
 
-def one_hop(lab: Lab, origin: Server) -> dict[str, Entrant]:
+def one_hop(lab: Lab, origin: Server, size: int) -> dict[str, Entrant]:
     """Both tiers share the core. There are enough URLs that the edge cannot coalesce requests."""
     roles = [["node.role=edge"], ["node.role=cache"]]
     edge, cache = lab.cluster(origin, 2, ["routing.strategy=ring"], CACHE_CORE, own=roles)
-    back = peers.nginx(lab, origin, CACHE_CORE)
-    front = peers.nginx(lab, back, CACHE_CORE, caches=False)
+    back = peers.nginx(lab, origin, CACHE_CORE, size)
+    front = peers.nginx(lab, back, CACHE_CORE, size, caches=False)
     return {
         "treering": Entrant(edge.port, [edge, cache], 500),
         "nginx": Entrant(front.port, [front, back], 500),
     }
 
 
-def from_disk(lab: Lab, origin: Server) -> dict[str, Entrant]:
+def from_disk(lab: Lab, origin: Server, size: int) -> dict[str, Entrant]:
     """20 times as much as treering's memory holds. Both read through the page cache."""
     disk = [f"disk.path={lab.folder / 'disk'}", "disk.limit=1GiB", "memory.limit=16MiB"]
     return {
         "treering": Entrant.of(treering(lab, origin, *disk), 20_000),
-        "nginx": Entrant.of(peers.nginx(lab, origin, CACHE_CORE), 20_000),
+        "nginx": Entrant.of(peers.nginx(lab, origin, CACHE_CORE, size), 20_000),
     }
 
 
 CASES = {
-    "1KiB": Case(everyone, {"nginx": 1.5, "HAProxy": 1.0, "Varnish": 1.0}),
-    "100KiB": Case(everyone, {"nginx": 1.0, "HAProxy": 1.0, "Varnish": 1.0}, 100 << 10),
-    "1MiB": Case(everyone, {"nginx": 0.9, "HAProxy": 0.9, "Varnish": 0.9}, 1 << 20),
-    "many-urls": Case(many_urls, {"one URL": 0.8}),
-    "tls": Case(over_tls, {"nginx": 1.2}),
-    "http2": Case(over_tls, {"nginx": 1.2}, client=h2load),
-    "pass": Case(passing, {"nginx": 1.0}, cached=False),
-    "hop": Case(one_hop, {"nginx": 1.0}),
-    "disk": Case(from_disk, {"nginx": 0.8}, 16 << 10),
+    "1KiB": Case("hits of 1 KiB", everyone, {"nginx": 1.5, "HAProxy": 1.0, "Varnish": 1.0}),
+    "100KiB": Case(
+        "hits of 100 KiB", everyone, {"nginx": 1.0, "HAProxy": 1.0, "Varnish": 1.0}, 100 << 10
+    ),
+    "1MiB": Case(
+        "hits of 1 MiB", everyone, {"nginx": 0.9, "HAProxy": 0.9, "Varnish": 0.9}, 1 << 20
+    ),
+    "many-urls": Case("hits over 100,000 URLs", many_urls, {"one URL": 0.8}),
+    "tls": Case("hits over TLS, HTTP/1.1", over_tls, {"nginx": 1.2}),
+    "http2": Case("hits over TLS, HTTP/2", over_tls, {"nginx": 1.2}, client=h2load),
+    "pass": Case("uncacheable pass-through", passing, {"nginx": 1.0}, cached=False),
+    "hop": Case("a hit one peer hop away", one_hop, {"nginx": 1.0}),
+    "disk": Case("hits of 16 KiB from disk", from_disk, {"nginx": 0.8}, 16 << 10),
 }
 
 
@@ -164,8 +171,10 @@ def race(case: Case, rounds: int, seconds: int) -> dict[str, list[Sample]]:
         (lab.folder / "object").write_bytes(body)
         lifetime = "max-age=3600" if case.cached else "no-store"
         site = f"root {lab.folder}; add_header Cache-Control {lifetime}; open_file_cache max=10;"
-        origin = lab.nginx(site + "location = /status { stub_status; }", core=CLIENT_CORE)
-        entrants = case.enter(lab, origin)
+        origin = lab.nginx(
+            site + "sendfile off; location = /status { stub_status; }", core=CLIENT_CORE
+        )
+        entrants = case.enter(lab, origin, case.size)
         samples: dict[str, list[Sample]] = {name: [] for name in entrants}
         for name, entrant in entrants.items():
             confirm(name, entrant, body, entrant.urls)
@@ -176,20 +185,20 @@ def race(case: Case, rounds: int, seconds: int) -> dict[str, list[Sample]]:
     return samples
 
 
-def report(title: str, case: Case, samples: dict[str, list[Sample]], verdicts: Verdicts) -> None:
-    print(f"\n{title:<12}{'requests/s':>12}{'CPU µs each':>13}{'p99 ms':>9}{'MiB':>7}")
+def report(case: Case, samples: dict[str, list[Sample]], verdicts: Verdicts) -> list[chart.Bar]:
+    print(f"\n{case.title:<26}{'requests/s':>12}{'CPU µs each':>13}{'p99 ms':>9}{'MiB':>7}")
     for name, taken in samples.items():
         rate, cpu, p99, memory = (statistics.median(column) for column in columns(taken))
-        print(f"  {name:<10}{rate:>12,.0f}{cpu:>13.1f}{p99:>9.2f}{memory:>7.0f}")
+        print(f"  {name:<24}{rate:>12,.0f}{cpu:>13.1f}{p99:>9.2f}{memory:>7.0f}")
+    bars = []
     for name, least in case.targets.items():
         pairs = zip(columns(samples["treering"]), columns(samples[name]), strict=True)
-        ratios = [[a / b for a, b in zip(*pair, strict=True)] for pair in pairs]
-        rate_ratio, *others = (
-            f"{statistics.median(each):.2f} ({min(each):.2f} to {max(each):.2f})" for each in ratios
-        )
-        measured = "{}; CPU {}, p99 {}, memory {}".format(rate_ratio, *others)
-        met = statistics.median(ratios[0]) >= least
+        ratios = [Spread.of([a / b for a, b in zip(*pair, strict=True)]) for pair in pairs]
+        measured = "{}; CPU {}, p99 {}, memory {}".format(*ratios)
+        met = ratios[0].median >= least
         verdicts.check(f"times {name}", measured, f"a rate of at least {least}", met)
+        bars.append(chart.Bar(case.title, name, ratios[0], least))
+    return bars
 
 
 def columns(samples: list[Sample]) -> list[tuple[float, ...]]:
@@ -202,16 +211,19 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=3, help="for each cache in each round")
     parser.add_argument("--json", type=Path, help="write every sample to this file")
+    parser.add_argument("--chart", type=Path, help="draw the ratios of rates in this SVG file")
     args = parser.parse_args()
     if unknown := set(args.cases) - set(CASES):
         parser.error(f"no such case: {', '.join(unknown)}")
     if CLIENT_CORE < 0:
         sys.exit("this measurement needs two cores")
 
-    verdicts, results = Verdicts(), {}
+    verdicts, results, bars = Verdicts(), {}, []
     for title in args.cases or CASES:
         results[title] = race(CASES[title], args.rounds, args.seconds)
-        report(title, CASES[title], results[title], verdicts)
+        bars += report(CASES[title], results[title], verdicts)
+    if args.chart:
+        args.chart.write_text(chart.draw(bars))
     if args.json:
         args.json.write_text(json.dumps(results, default=asdict))
     verdicts.exit()

@@ -137,7 +137,7 @@ class Lab(ExitStack):
             daemon off; worker_processes 1; pid nginx.pid; error_log stderr error;
             events {{ worker_connections 4096; }}
             http {{
-                access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000;
+                access_log off; sendfile on; keepalive_requests 100000000;
                 {" ".join(f"{kind}_temp_path {kind};" for kind in kinds)}
                 {http}
                 server {{ listen 127.0.0.1:{port} backlog=4096; {server} }}

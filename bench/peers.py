@@ -20,8 +20,20 @@ def certificate(lab: Lab) -> tuple[Path, Path]:
 
 
 def nginx(
-    lab: Lab, upstream: Server, core: int | None, *, caches: bool = True, tls_port: int = 0
+    lab: Lab,
+    upstream: Server,
+    core: int | None,
+    size: int,
+    *,
+    caches: bool = True,
+    tls_port: int = 0,
 ) -> Server:
+    """Tuned for bodies of `size`.
+
+    Over loopback, sendfile is the faster only for those of middling size, and with tcp_nopush
+    nginx falls to a fraction of its rate.
+    """
+    sending = "" if 8 << 10 < size < 512 << 10 else "sendfile off; output_buffers 1 256k;"
     secure = ""
     if tls_port:
         cert, key = certificate(lab)
@@ -34,7 +46,7 @@ def nginx(
             upstream next {{
                 server 127.0.0.1:{upstream.port}; keepalive 128; keepalive_requests 100000000;
             }}""",
-        server=f"""{secure} location / {{
+        server=f"""{secure} {sending} location / {{
             proxy_pass http://next; proxy_http_version 1.1; proxy_set_header Connection "";
             proxy_cache {"cache" if caches else "off"}; proxy_cache_lock on;
         }}""",

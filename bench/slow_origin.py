@@ -47,8 +47,8 @@ def main() -> None:
         origin = lab.nginx(f"root {lab.folder}; expires 1h; limit_rate {len(BODY) // 5};")
         nodes: list[Server] = [*lab.cluster(origin, NODES)]
         # One URL has one owner, so the second tier is that node.
-        owner = peers.nginx(lab, origin, None)
-        fronts = [peers.nginx(lab, owner, None) for _ in range(NODES)]
+        owner = peers.nginx(lab, origin, None, len(BODY))
+        fronts = [peers.nginx(lab, owner, None, len(BODY)) for _ in range(NODES)]
         for number in range(ROUNDS):
             ours, theirs = (p99(edges, f"/object?{number}") for edges in (nodes, fronts))
             print(f"p99: treering {ours * 1000:,.0f} ms, nginx {theirs * 1000:,.0f} ms")

@@ -19,17 +19,16 @@ use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::sleep;
-use tokio_rustls::TlsConnector;
 use tokio_util::sync::CancellationToken;
 
+use super::link::Dialer;
 use super::streams::Streams;
 use super::wire::{Call, Ping};
 use super::{LinkBody, LinkError, link_failed, tls};
 use crate::http2::Batched;
 
-/// The most that HTTP/2 allows. It takes 4,096 stalled streams to use it up.
+/// The most that HTTP/2 allows. It takes at least 4,096 stalled streams to use it up.
 pub(super) const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
-pub(super) const STREAM_WINDOW: u32 = 512 << 10;
 pub(super) const LARGEST_FRAME: u32 = 64 << 10;
 pub(super) const LARGEST_HEADER_LIST: u32 = 256 << 10;
 
@@ -71,12 +70,16 @@ pub(super) struct Connection {
 impl Connection {
     /// The caller must bound the handshake, and then run [`Self::watch`].
     pub async fn open(
-        source: Option<IpAddr>,
+        dialer: &Dialer,
         address: SocketAddr,
-        connector: &TlsConnector,
-        timeout: Duration,
         stop: &CancellationToken,
     ) -> Result<Self, LinkError> {
+        let Dialer {
+            source,
+            timeout,
+            ref connector,
+            ..
+        } = *dialer;
         let socket = tokio::select! {
             biased;
             socket = connect(source, address) => socket,
@@ -100,7 +103,7 @@ impl Connection {
         let (sender, mut driver) = Builder::new()
             .enable_push(false)
             .initial_connection_window_size(CONNECTION_WINDOW)
-            .initial_window_size(STREAM_WINDOW)
+            .initial_window_size(dialer.stream_window)
             .max_frame_size(LARGEST_FRAME)
             .max_header_list_size(LARGEST_HEADER_LIST)
             // Frames still on their way to cancelled streams are no attack.

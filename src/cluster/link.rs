@@ -32,6 +32,7 @@ pub(super) struct Dialer {
     pub source: Option<IpAddr>,
     pub connector: TlsConnector,
     pub timeout: Duration,
+    pub stream_window: u32,
     pub marks: Arc<Marks>,
     pub counters: Arc<Counters>,
     pub stop: CancellationToken,
@@ -244,14 +245,7 @@ impl Link {
     }
 
     async fn open(&self) -> Result<Arc<Connection>, LinkError> {
-        let Dialer {
-            source,
-            connector,
-            timeout,
-            ..
-        } = &*self.dialer;
-        let connection =
-            Connection::open(*source, self.address, connector, *timeout, &self.retired).await?;
+        let connection = Connection::open(&self.dialer, self.address, &self.retired).await?;
         self.trade(|request| connection.send(request)).await?;
         Ok(Arc::new(connection))
     }

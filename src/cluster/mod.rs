@@ -58,6 +58,7 @@ pub(crate) use stats::Stats;
 pub(crate) use view::{Member, State, View};
 
 use crate::config::Config;
+use crate::store::Shares;
 use crate::store::marks::Marks;
 use distance::Distances;
 use identity::{Identity, LONGEST_NAME_AND_ZONE, Phase};
@@ -170,6 +171,7 @@ impl Cluster {
                     .filter(|ip| !ip.is_unspecified()),
                 connector,
                 timeout: settings.peer_timeout,
+                stream_window: Shares::of(config.memory.limit).stream_window,
                 marks: marks.clone(),
                 counters: counters.clone(),
                 stop: stop.clone(),

@@ -22,9 +22,7 @@ use tokio_rustls::server::TlsStream;
 use tokio_util::task::TaskTracker;
 
 use super::Cluster;
-use super::connection::{
-    CONNECTION_WINDOW, HANDSHAKE_TIMEOUT, LARGEST_FRAME, LARGEST_HEADER_LIST, STREAM_WINDOW,
-};
+use super::connection::{CONNECTION_WINDOW, HANDSHAKE_TIMEOUT, LARGEST_FRAME, LARGEST_HEADER_LIST};
 use super::wire::{self, Call, Claim, Meet, Ping, Push, Trade};
 use crate::body::Body;
 use crate::http2::{Batched, Eager};
@@ -99,7 +97,8 @@ impl Cluster {
             .keep_alive_timeout(KEEP_ALIVE)
             .auto_date_header(false)
             .initial_connection_window_size(CONNECTION_WINDOW)
-            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_stream_window_size(self.dialer.stream_window)
+            .max_send_buf_size(self.dialer.stream_window as usize / 2)
             .max_frame_size(LARGEST_FRAME)
             .max_header_list_size(LARGEST_HEADER_LIST)
             // These three limits guard against strangers, and a peer is none.

@@ -17,13 +17,20 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 
+use super::sips::Sips;
 use crate::body::Body;
 
 /// The largest response head. It must fit in a peer link's header list.
 const MAX_HEAD: usize = 128 * 1024;
 const MAX_FIELDS: usize = 256;
 const MOST_STREAMS: u32 = 64;
-const STREAM_WINDOW: u32 = 512 * 1024;
+
+/// How much of one response may be in memory before it is read.
+#[derive(Clone, Copy)]
+pub(crate) struct Buffers {
+    pub http1: u32,
+    pub http2: u32,
+}
 
 pub(super) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -54,17 +61,15 @@ pub(super) struct Streams {
 pub(super) type Failed = (hyper::Error, Option<Box<Request<Body>>>);
 
 impl Connection {
-    pub async fn http1(io: Box<dyn Io>, address: SocketAddr) -> io::Result<Self> {
+    pub async fn http1(io: Box<dyn Io>, address: SocketAddr, buffers: Buffers) -> io::Result<Self> {
         let (sender, driver) = http1::Builder::new()
             .max_header_size(MAX_HEAD)
             .max_headers(MAX_FIELDS)
             .max_buf_size(MAX_HEAD)
-            // Most requests are a head alone, for which `send` is quicker than `writev`.
-            .writev(false)
             // RFC 9112 sections 5.1 and 5.2: a proxy repairs both in a response.
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
-            .handshake(TokioIo::new(io))
+            .handshake(TokioIo::new(Sips::new(io, buffers.http1)))
             .await
             .map_err(io::Error::other)?;
         // Its errors reach whoever holds the request or the body.
@@ -76,14 +81,15 @@ impl Connection {
         io: Box<dyn Io>,
         address: SocketAddr,
         scheme: &'static str,
+        buffers: Buffers,
     ) -> io::Result<Self> {
         let (sender, driver) = http2::Builder::new(TokioExecutor::new())
             .max_header_list_size(MAX_HEAD as u32)
             // Until the origin has stated its limit, no request may queue behind another.
             .initial_max_send_streams(1)
-            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_stream_window_size(buffers.http2)
             // Room for every stream's window, so that stalled readers hold nobody else up.
-            .initial_connection_window_size(STREAM_WINDOW * MOST_STREAMS)
+            .initial_connection_window_size(buffers.http2 * MOST_STREAMS)
             .handshake(TokioIo::new(io))
             .await
             .map_err(io::Error::other)?;

@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use super::addresses::Addresses;
-use super::connection::Connection;
+use super::connection::{Buffers, Connection};
 use crate::config::{self, Protocol};
 
 /// How long an address that failed a request comes last.
@@ -23,16 +23,18 @@ const KEEPALIVE: Duration = Duration::from_secs(60);
 pub(super) struct Dialer {
     pub config: config::Origin,
     pub addresses: Addresses,
+    buffers: Buffers,
     tls: Option<TlsConnector>,
     round_trip: Mutex<Option<Duration>>,
 }
 
 impl Dialer {
-    pub fn new(config: &config::Origin) -> Self {
+    pub fn new(config: &config::Origin, buffers: Buffers) -> Self {
         Self {
             config: config.clone(),
             addresses: Addresses::new(config.addresses.clone()),
             tls: config.tls_name.is_some().then(|| connector(config)),
+            buffers,
             round_trip: Mutex::default(),
         }
     }
@@ -78,8 +80,10 @@ impl Dialer {
         let stream = self.open(address).await?;
         let (Some(tls), Some(name)) = (&self.tls, &self.config.tls_name) else {
             return match protocol {
-                Protocol::Http2 => Connection::http2(Box::new(stream), address, "http").await,
-                _ => Connection::http1(Box::new(stream), address).await,
+                Protocol::Http2 => {
+                    Connection::http2(Box::new(stream), address, "http", self.buffers).await
+                }
+                _ => Connection::http1(Box::new(stream), address, self.buffers).await,
             };
         };
         let offer = match protocol {
@@ -89,9 +93,9 @@ impl Dialer {
         };
         let stream = tls.with_alpn(offer).connect(name.clone(), stream).await?;
         if protocol == Protocol::Http2 || stream.get_ref().1.alpn_protocol() == Some(b"h2") {
-            Connection::http2(Box::new(stream), address, "https").await
+            Connection::http2(Box::new(stream), address, "https", self.buffers).await
         } else {
-            Connection::http1(Box::new(stream), address).await
+            Connection::http1(Box::new(stream), address, self.buffers).await
         }
     }
 

@@ -8,6 +8,7 @@ mod health;
 mod instruments;
 mod pool;
 mod reply;
+mod sips;
 
 use std::collections::VecDeque;
 use std::error::Error as _;
@@ -23,6 +24,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
+pub(crate) use self::connection::Buffers;
 use self::connection::Connection;
 use self::dial::{Dialer, REST};
 use self::gate::Gate;
@@ -70,10 +72,10 @@ pub(crate) struct Origin {
 }
 
 impl Origin {
-    pub fn new(config: &config::Origin, instruments: Arc<Instruments>) -> Self {
+    pub fn new(config: &config::Origin, buffers: Buffers, instruments: Arc<Instruments>) -> Self {
         let (awaiting, queued) = (&instruments.awaiting, &instruments.queued);
         let gate = || Gate::new(config, awaiting.clone(), queued.clone());
-        let pool = Pool::new(Dialer::new(config));
+        let pool = Pool::new(Dialer::new(config, buffers));
         let watch = |path| {
             let checks = health::watch(Arc::clone(&pool), path, instruments.unhealthy.clone());
             AbortOnDropHandle::new(tokio::spawn(checks))

@@ -101,7 +101,10 @@ impl Proxy {
             }
             Content::Private(response, _) => {
                 let (mut parts, body) = response.into_parts();
-                let validators = Validators::of(&parts.headers);
+                let validators = match client.wants_less_than_whole() {
+                    true => Validators::of(&parts.headers),
+                    false => Validators::default(),
+                };
                 wasteful(parts.status, &validators, &body)?;
                 parts.headers.remove(CONTENT_LENGTH);
                 self.shape(client, parts.status, parts.headers, &validators, body, None)

@@ -12,6 +12,7 @@ use crate::config::{self, Config, Named};
 use crate::origin::{self, Origin};
 use crate::semantics::{Key, Policy};
 use crate::site::{Matched, Path, Rules, Table};
+use crate::store::Shares;
 
 pub(super) struct Settings {
     sites: Table<Arc<Site>>,
@@ -51,13 +52,18 @@ impl Settings {
         instruments: &Arc<origin::Instruments>,
     ) -> Self {
         let (mut sites, mut origins) = (Table::new(), Vec::<Arc<Origin>>::new());
+        let shares = Shares::of(config.memory.limit);
+        let buffers = origin::Buffers {
+            http1: shares.read_buffer,
+            http2: shares.stream_window,
+        };
         let mut slowest = Duration::ZERO;
         for given in &config.sites {
             let known = old
                 .iter()
                 .chain(&origins)
                 .find(|one| *one.config() == given.origin);
-            let fresh = || Arc::new(Origin::new(&given.origin, Arc::clone(instruments)));
+            let fresh = || Arc::new(Origin::new(&given.origin, buffers, Arc::clone(instruments)));
             let origin = known.cloned().unwrap_or_else(fresh);
             if !origins.iter().any(|other| Arc::ptr_eq(other, &origin)) {
                 origins.push(Arc::clone(&origin));

@@ -75,9 +75,8 @@ impl Connection {
     {
         let service = service_fn(|request| {
             let open = Open::new(&self.activity);
-            self.answer(request).map(|response| {
-                Ok::<_, Infallible>(response.map(|body| Outgoing { body, _open: open }))
-            })
+            self.answer(request)
+                .map(|response| Ok::<_, Infallible>(response.map(|body| Outgoing { body, open })))
         });
         let mut http = Builder::new()
             .max_header_size(self.parsed_head())
@@ -151,7 +150,7 @@ impl Connection {
 /// A response's body, which keeps its connection busy.
 struct Outgoing {
     body: Body,
-    _open: Open,
+    open: Open,
 }
 
 impl http_body::Body for Outgoing {
@@ -162,6 +161,10 @@ impl http_body::Body for Outgoing {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        // hyper would go on filling its queue. The socket wakes this task when it takes bytes again.
+        if self.open.0.blocked.get() && matches!(self.body, Body::Stream(_)) {
+            return Poll::Pending;
+        }
         Pin::new(&mut self.body).poll_frame(cx)
     }
 

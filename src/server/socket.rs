@@ -70,7 +70,11 @@ impl Socket {
         poll_more(&mut self.stream, &mut self.early, cx)
     }
 
-    fn noted(&self, write: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+    fn noted(&self, cx: &Context<'_>, write: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        // For a body that was held back meanwhile.
+        if self.activity.blocked.get() && write.is_ready() {
+            cx.waker().wake_by_ref();
+        }
         self.activity.blocked.set(write.is_pending());
         if let Poll::Ready(Ok(count)) = write {
             self.activity.written.add(count as u32);
@@ -132,7 +136,7 @@ impl AsyncWrite for Socket {
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
         let write = Pin::new(&mut self.stream).poll_write(cx, buf);
-        self.noted(write)
+        self.noted(cx, write)
     }
 
     fn poll_write_vectored(
@@ -148,7 +152,7 @@ impl AsyncWrite for Socket {
             return self.poll_write(cx, joined.filled());
         }
         let write = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
-        self.noted(write)
+        self.noted(cx, write)
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -145,7 +145,7 @@ impl Spool {
         state.held += chunk.len() as u64;
         state.budget.held.add(cost(&chunk));
         state.chunks.push_back(chunk);
-        state.whole &= !state.is_over(state.budget.allowance());
+        state.whole &= state.may_stay_whole();
         state.wake_readers();
     }
 
@@ -203,6 +203,13 @@ impl State {
     /// Tiny chunks count by their number too, or they could outweigh their bytes many times.
     fn is_over(&self, allowance: u64) -> bool {
         self.held.max(self.chunks.len() as u64 * CHUNK_OVERHEAD) > allowance
+    }
+
+    /// A body that is known to outgrow a reduced allowance is given up before it has filled it.
+    fn may_stay_whole(&self) -> bool {
+        let allowance = self.budget.allowance();
+        let known = self.length.unwrap_or(0).min(self.budget.each);
+        !self.is_over(allowance) && known <= allowance
     }
 
     fn obstacle(&mut self, to_be_stored: bool) -> Option<Obstacle> {

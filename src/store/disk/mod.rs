@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `folder` | whose folder it is, and the names in it |
 //! | `record`, `index`, `segments` | copies: their format, their places, and writing them |
-//! | `recall`, `read`, `files` | reading them back |
+//! | `recall`, `read`, `files`, `worker` | reading them back |
 //! | `journal`, `roster` | no purged copy after a restart |
 //!
 //! Request threads touch only the index. `docs/storage.md` specifies the format.
@@ -21,6 +21,7 @@ mod roster;
 mod segments;
 #[cfg(test)]
 mod tests;
+mod worker;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;

@@ -17,6 +17,7 @@ use super::Disk;
 use super::files::Haste;
 use super::index::Id;
 use super::instruments::Fault;
+use super::worker::Worker;
 use crate::semantics::Key;
 use crate::store::memory::Memory;
 
@@ -31,6 +32,8 @@ const WRITE_PATIENCE: Duration = Duration::from_millis(100);
 
 pub(super) struct Reads {
     queue: Mutex<Queue>,
+    /// Always the same thread, which then frees what it allocated, and finds it in its caches.
+    hasty: Worker,
     /// Turns at the device.
     turns: Semaphore,
 }
@@ -54,6 +57,7 @@ impl Reads {
     pub fn new() -> Self {
         Self {
             queue: Mutex::default(),
+            hasty: Worker::start("disk-reader"),
             turns: Semaphore::new(READS_AT_ONCE),
         }
     }
@@ -127,19 +131,17 @@ impl Disk {
 
     async fn try_batches(self: Arc<Self>, memory: Arc<Memory>) {
         while let Some(batch) = self.reads.next_batch() {
-            let batch: Arc<[Read]> = batch.into();
-            let (reads, into) = (Arc::clone(&batch), Arc::clone(&memory));
-            let tried = self.blocking(move |disk| {
+            let (disk, reads, into) = (Arc::clone(&self), batch.clone(), Arc::clone(&memory));
+            let tried = self.reads.hasty.run(move || {
                 let restore = |read| disk.restore(read, Haste::CachedOnly, &into);
                 reads.iter().map(restore).collect::<Vec<_>>()
             });
-            let restored = tried.await.unwrap_or_default();
-            for (at, read) in batch.iter().enumerate() {
-                if restored.get(at) == Some(&true) {
+            let mut restored = tried.await.unwrap_or_default().into_iter();
+            for read in batch {
+                if restored.next() == Some(true) {
                     self.reads.end(&read.key);
                 } else {
-                    let waiting = Arc::clone(&self).read_in_turn(read.clone(), Arc::clone(&memory));
-                    tokio::spawn(waiting);
+                    tokio::spawn(Arc::clone(&self).read_in_turn(read, Arc::clone(&memory)));
                 }
             }
         }

@@ -1,5 +1,6 @@
 //! The copies in memory, bounded in bytes.
 
+mod ebb;
 mod queues;
 mod table;
 #[cfg(test)]
@@ -9,9 +10,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI8, AtomicU64};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use prometheus::IntCounter;
 
+use self::ebb::Ebb;
 use self::queues::Queues;
 use self::table::Table;
 use super::{Ledger, Stored};
@@ -51,6 +53,7 @@ pub(super) struct Memory {
     queues: Mutex<Queues>,
     /// A copy of the queues' total, to read without the lock.
     bytes: AtomicU64,
+    ebb: Mutex<Ebb>,
     ledger: Ledger,
     evictions: IntCounter,
 }
@@ -61,6 +64,7 @@ impl Memory {
             table: Table::new(ledger.capacity()),
             queues: Mutex::default(),
             bytes: AtomicU64::new(0),
+            ebb: Mutex::default(),
             ledger,
             evictions,
         }
@@ -83,7 +87,7 @@ impl Memory {
 
     /// Replaces a URL's copies. Others make room for them: a new copy is never refused.
     pub fn update(&self, key: &Key, change: impl FnOnce(&[Arc<Stored>]) -> Copies) {
-        let queues = &mut *self.queues.lock();
+        let queues = self.queues.lock();
         let old = self.table.read(key, Arc::clone);
         let copies = change(old.as_ref().map_or(&[], |old| &old.copies));
         // An extra copy is made only of a URL that has been asked for more than once.
@@ -94,7 +98,7 @@ impl Memory {
 
     /// Takes copies from disk, unless newer ones have come meanwhile.
     pub fn restore(&self, key: &Key, copies: Copies) {
-        let queues = &mut *self.queues.lock();
+        let queues = self.queues.lock();
         if self.table.read(key, |_| ()).is_none() {
             // The request that brought them is about to look. That is no second use.
             self.replace(queues, key, None, copies, -1);
@@ -104,9 +108,9 @@ impl Memory {
     /// Evicts as far as other users of the budget have grown.
     pub fn make_room(&self) {
         if self.bytes.load(Relaxed) > self.room() {
-            let queues = &mut *self.queues.lock();
-            self.evict_for(queues, 0);
-            self.bytes.store(queues.bytes(), Relaxed);
+            let mut queues = self.queues.lock();
+            self.evict_for(&mut queues, 0);
+            self.settle(queues);
         }
     }
 
@@ -124,7 +128,7 @@ impl Memory {
 
     fn replace(
         &self,
-        queues: &mut Queues,
+        mut queues: MutexGuard<'_, Queues>,
         key: &Key,
         old: Option<Arc<Url>>,
         copies: Copies,
@@ -148,10 +152,20 @@ impl Memory {
         drop(old);
         if let Some(url) = url {
             let line = queues.line_for(&url, before);
-            self.evict_for(queues, url.size);
+            self.evict_for(&mut queues, url.size);
             queues.push(line, url);
         }
+        self.settle(queues);
+    }
+
+    /// Ends a change.
+    fn settle(&self, queues: MutexGuard<'_, Queues>) {
         self.bytes.store(queues.bytes(), Relaxed);
+        let has_fallen = self.ebb.lock().has_fallen_to(queues.len());
+        drop(queues);
+        if has_fallen {
+            ebb::return_free_pages();
+        }
     }
 
     fn evict_for(&self, queues: &mut Queues, size: u64) {
