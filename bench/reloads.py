@@ -1,3 +1,4 @@
+#!/usr/bin/env python3
 """Reloads three nodes 100 times each while wrk loads one of them, and counts failed requests.
 
 Each reload changes the rules, so that peers disagree for a moment, and every other one replaces

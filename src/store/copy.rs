@@ -13,6 +13,9 @@ const FIRST_BACK_OFF: Duration = Duration::from_secs(1);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(16);
 /// Hits are counted up to here. Past it the hottest copies are only read, by every core at once.
 const MANY_HITS: u32 = 1 << 16;
+const CACHE_LINE: usize = 64;
+/// Further into a body, the processor reads ahead by itself.
+const PREFETCHED: usize = 1024;
 
 pub(crate) struct Stored {
     pub head: Arc<Head>,
@@ -37,6 +40,18 @@ impl Stored {
             hits: AtomicU32::new(0),
             back_off: Mutex::new(None),
         })
+    }
+
+    /// Reads a little of everything that a reply will need. In a large store each is a trip to main
+    /// memory; here they overlap, where later the reference counts would make them take turns.
+    pub(super) fn prefetch(&self) {
+        let body = self.body.iter().take(PREFETCHED).step_by(CACHE_LINE);
+        let values = self
+            .head
+            .headers
+            .values()
+            .filter_map(|value| value.as_bytes().first());
+        std::hint::black_box(body.chain(values).fold(0, |all, byte| all | byte));
     }
 
     pub fn is_at_root(&self) -> bool {

@@ -59,7 +59,7 @@ def check_image_context(context: Path) -> None:
         copy(REPOSITORY / name, context / name)
     lines = (REPOSITORY / "docker/Dockerfile").read_text().splitlines()
     [build] = [shlex.split(line)[1:] for line in lines if line.startswith("RUN ")]
-    require(build == ["cargo", "build", "--locked", "--release"], "the image builds as CI does")
+    require(build == ["cargo", "build", "--locked", "--release"], "the image is a release build")
     compile_afresh("check", folder=context)
     print("ok: the image's build context compiles")
 

@@ -12,10 +12,11 @@ use std::sync::atomic::{AtomicI8, AtomicU64};
 
 use parking_lot::{Mutex, MutexGuard};
 use prometheus::IntCounter;
+use smallvec::SmallVec;
 
 use self::ebb::Ebb;
 use self::queues::Queues;
-use self::table::Table;
+use self::table::{Link, Table};
 use super::{Ledger, Stored};
 use crate::semantics::Key;
 
@@ -30,7 +31,8 @@ pub(super) type Copies = Vec<Arc<Stored>>;
 struct Url {
     key: Key,
     hash: u64,
-    copies: Box<[Arc<Stored>]>,
+    next: Link,
+    copies: SmallVec<[Arc<Stored>; 2]>,
     size: u64,
     uses: AtomicI8,
     /// Its place in its queue.
@@ -140,7 +142,8 @@ impl Memory {
             Arc::new(Url {
                 key: key.clone(),
                 hash: self.table.hash(key),
-                copies: copies.into(),
+                next: Link::default(),
+                copies: copies.into_iter().collect(),
                 size: ENTRY_OVERHEAD + key.as_str().len() as u64 + size,
                 uses: AtomicI8::new(uses),
                 ticket: AtomicU64::new(0),

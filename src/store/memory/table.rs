@@ -1,9 +1,11 @@
 //! URLs by key. Readers take no lock and write to no shared word, even when all read one key.
 //!
-//! A bucket is replaced whole, and what it held is freed as soon as its last reader is done.
-//! Epoch-based maps free later and in batches, which with bodies of megabytes breaks the limit.
+//! What is taken out is freed as soon as its last reader is done. Epoch-based maps free later and
+//! in batches, which with bodies of megabytes breaks the limit. URLs link to each other, with no
+//! node between them: in a large store, each pointer that a hit follows is a trip to main memory.
 
 use std::hash::{BuildHasher, RandomState};
+use std::mem::ManuallyDrop;
 use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
@@ -11,30 +13,32 @@ use arc_swap::ArcSwapOption;
 use super::Url;
 use crate::semantics::Key;
 
-/// A bucket for about each of the smallest entries that fit.
-const BYTES_A_BUCKET: u64 = 2048;
-const MOST_BUCKETS: u64 = 1 << 24;
+/// A chain for about each of the smallest entries that fit.
+const BYTES_A_CHAIN: u64 = 2048;
+const MOST_CHAINS: u64 = 1 << 24;
 
-type Bucket = Vec<(u64, Arc<Url>)>;
+/// Leads to the first URL of a chain, or from one to the next.
+#[derive(Default)]
+pub(super) struct Link(ManuallyDrop<ArcSwapOption<Url>>);
 
 /// Only one thread at a time may change it.
 pub(super) struct Table {
-    buckets: Box<[ArcSwapOption<Bucket>]>,
+    chains: Box<[Link]>,
     hasher: RandomState,
 }
 
 impl Table {
     pub fn new(capacity: u64) -> Self {
-        let count = (capacity / BYTES_A_BUCKET).clamp(1, MOST_BUCKETS);
+        let count = (capacity / BYTES_A_CHAIN).clamp(1, MOST_CHAINS);
         Self {
-            buckets: (0..count).map(|_| ArcSwapOption::empty()).collect(),
+            chains: (0..count).map(|_| Link::default()).collect(),
             hasher: RandomState::new(),
         }
     }
 
     /// The bytes that it occupies when empty.
     pub fn size(&self) -> u64 {
-        size_of_val(&*self.buckets) as u64
+        size_of_val(&*self.chains) as u64
     }
 
     pub fn hash(&self, key: &Key) -> u64 {
@@ -43,39 +47,55 @@ impl Table {
 
     pub fn read<T>(&self, key: &Key, read: impl FnOnce(&Arc<Url>) -> T) -> Option<T> {
         let hash = self.hash(key);
-        let bucket = self.bucket(hash).load();
-        let mut urls = bucket.as_deref()?.iter();
-        let (_, url) = urls.find(|(other, url)| *other == hash && url.key == *key)?;
-        Some(read(url))
+        let mut next = self.chain(hash).0.load();
+        loop {
+            let url = next.as_ref()?;
+            if url.hash == hash && url.key == *key {
+                return Some(read(url));
+            }
+            next = url.next.0.load();
+        }
     }
 
-    pub fn set(&self, key: &Key, url: Option<Arc<Url>>) {
-        let hash = self.hash(key);
-        let old = self.bucket(hash).load_full().unwrap_or_default();
-        let mut new = Bucket::with_capacity(old.len() + 1);
-        new.extend(old.iter().filter(|(_, old)| old.key != *key).cloned());
-        new.extend(url.map(|url| (hash, url)));
-        self.bucket(hash)
-            .store((!new.is_empty()).then(|| Arc::new(new)));
+    /// A URL that is taken out keeps its link, so that a reader who stands on it finds the rest.
+    pub fn set(&self, key: &Key, new: Option<Arc<Url>>) {
+        let first = self.chain(self.hash(key));
+        let before = first.urls().take_while(|url| url.key != *key).last();
+        let link = before.as_ref().map_or(first, |before| &before.next);
+        let rest = link.urls().nth(1);
+        match new {
+            Some(new) => {
+                if rest.is_some() {
+                    new.next.0.store(rest);
+                }
+                link.0.store(Some(new));
+            }
+            None => link.0.store(rest),
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Arc<Url>> {
-        let buckets = self.buckets.iter().filter_map(ArcSwapOption::load_full);
-        buckets.flat_map(|bucket| (0..bucket.len()).map(move |i| Arc::clone(&bucket[i].1)))
+        // A chain at a time, so that the caller may change the table as it goes.
+        (self.chains.iter()).flat_map(|chain| chain.urls().collect::<Vec<_>>())
     }
 
-    fn bucket(&self, hash: u64) -> &ArcSwapOption<Bucket> {
-        &self.buckets[(hash % self.buckets.len() as u64) as usize]
+    fn chain(&self, hash: u64) -> &Link {
+        &self.chains[(hash % self.chains.len() as u64) as usize]
     }
 }
 
-impl Drop for Table {
-    /// Dropping a bucket visits every thread, which for millions of them would hold up the node's
-    /// exit. An empty one owns nothing.
+impl Link {
+    fn urls(&self) -> impl Iterator<Item = Arc<Url>> {
+        std::iter::successors(self.0.load_full(), |url| url.next.0.load_full())
+    }
+}
+
+impl Drop for Link {
+    /// Dropping an `ArcSwap` visits every thread. That would slow each eviction, and with millions
+    /// of chains the node's exit. An empty one owns nothing, and need not be dropped.
     fn drop(&mut self) {
-        let buckets = std::mem::take(&mut self.buckets).into_iter();
-        buckets
-            .filter(|bucket| bucket.load().is_none())
-            .for_each(std::mem::forget);
+        if self.0.load().is_some() {
+            self.0.store(None);
+        }
     }
 }
