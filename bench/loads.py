@@ -70,13 +70,16 @@ def wrk(url: str, core: int, seconds: int, urls: int) -> tuple[int, float, float
     command = ["taskset", "--cpu-list", str(core), program("wrk"), "--latency", "--timeout=10s"]
     command += ["-t1", f"-c{CONNECTIONS}", f"-d{seconds}s"]
     with tempfile.NamedTemporaryFile("w", suffix=".lua") as script:
-        # Prepared beforehand, so that many URLs cost wrk no more than one.
+        # Prepared beforehand, and in the order of their use, so that many URLs cost wrk little
+        # more than one. The stride keeps that from being the order in which they were stored.
         script.write(f"""
             local prepared, turn = {{}}, 0
             function init()
-                for n = 0, {urls} - 1 do prepared[n] = wrk.format(nil, wrk.path .. "?" .. n) end
+                for n = 0, {urls} - 1 do
+                    prepared[n] = wrk.format(nil, wrk.path .. "?" .. n * 7919 % {urls})
+                end
             end
-            function request() turn = (turn + 7919) % {urls}; return prepared[turn] end""")
+            function request() turn = (turn + 1) % {urls}; return prepared[turn] end""")
         script.flush()
         report = subprocess.check_output([*command, "-s", script.name, url], text=True)
     if "Non-2xx" in report or "Socket errors" in report:

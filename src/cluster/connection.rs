@@ -141,12 +141,19 @@ impl Connection {
     ) -> impl Future<Output = Result<Response<LinkBody>, LinkError>> {
         let (open, started) = (self.streams.open(), self.start(request));
         async {
-            match async { started?.await }.await {
+            // A connection that starts no stream, as when its ids are used up, must be replaced.
+            match started.map_err(|_| self.why_lost())?.await {
                 Ok(response) => Ok(LinkBody::of(response, open)),
-                Err(_) if self.frozen.load(Ordering::Acquire) => Err(LinkError::Frozen),
-                Err(error) if link_failed(&error) || self.is_closed() => Err(LinkError::Lost),
+                Err(error) if link_failed(&error) || self.is_closed() => Err(self.why_lost()),
                 Err(error) => Err(LinkError::Request(error.to_string())),
             }
+        }
+    }
+
+    fn why_lost(&self) -> LinkError {
+        match self.frozen.load(Ordering::Acquire) {
+            true => LinkError::Frozen,
+            false => LinkError::Lost,
         }
     }
 

@@ -5,7 +5,7 @@
 //! | `identity`, `membership`, `view` | who the members are |
 //! | `discovery`, `meet`, `gossip` | how a node finds out |
 //! | `distance` | how far away they are |
-//! | `port`, `server`, `link`, `connection` | requests between peers |
+//! | `port`, `server`, `link`, `connection`, `body` | requests between peers |
 //! | `keys`, `tls`, `seal` | keeping strangers out |
 //! | `purge`, `lease` | no old version after a purge |
 //! | `wire` | the protocol |

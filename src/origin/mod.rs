@@ -165,7 +165,7 @@ impl Origin {
             .pool
             .take(protocol, (!repeatable).then_some(SURELY_OPEN))
             .await;
-        let mut may_fail_over = repeatable;
+        let mut may_repeat = repeatable;
         loop {
             let (mut connection, was_idle) = match reused.take() {
                 Some(connection) => (connection, true),
@@ -182,20 +182,18 @@ impl Origin {
                 Ok(response) => return Ok(self.accept(response, connection, began)),
                 Err(failed) => failed,
             };
-            // The origin may close an idle connection just as a request is written. What was
-            // never written, or is safe to repeat, goes once more, on a new connection.
+            // The origin may close an idle connection just as a request is written, and a server
+            // that dies takes its requests with it. What was never written, or is safe to repeat,
+            // goes once more: on a new connection, or to another address.
+            let repeats = std::mem::take(&mut may_repeat) && !error.is_parse();
             request = match unsent {
                 Some(request) if was_idle => *request,
-                _ if was_idle && repeatable && !error.is_parse() => make(),
-                _ if error.source().is_some_and(|cause| cause.is::<Stalled>()) => {
-                    return Err(Fault::SlowUpload);
-                }
-                _ if has_body && error.is_user() => return Err(Fault::Upload),
+                _ if was_idle && repeats => make(),
+                _ if has_body && error.is_user() => return Err(upload_fault(&error)),
                 _ => {
                     blame();
                     let fault = self.warn(Fault::Broken, &error);
-                    // A server that dies takes its requests with it, but another may be well.
-                    if !(std::mem::take(&mut may_fail_over) && addresses.avoids(address)) {
+                    if !(repeats && addresses.avoids(address)) {
                         return Err(fault);
                     }
                     make()
@@ -262,6 +260,13 @@ impl Origin {
             tracing::warn!("origin {} failed: {cause}", self.config());
         }
         fault
+    }
+}
+
+fn upload_fault(error: &hyper::Error) -> Fault {
+    match error.source() {
+        Some(cause) if cause.is::<Stalled>() => Fault::SlowUpload,
+        _ => Fault::Upload,
     }
 }
 

@@ -133,7 +133,7 @@ impl Proxy {
                     permit,
                 );
                 let head = Head::of_part(
-                    &head.headers,
+                    &head.fields.to_map(),
                     head.body_id,
                     self.marks.epoch(),
                     Instant::now(),

@@ -109,7 +109,8 @@ impl Proxy {
         }
         let mut renewed = Response::new(copy.body.clone().into());
         *renewed.status_mut() = copy.head.status;
-        *renewed.headers_mut() = semantics::merge_304(&copy.head.headers, response.headers());
+        *renewed.headers_mut() =
+            semantics::merge_304(&copy.head.fields.to_map(), response.headers());
         // Slices are named by the validator, which a 304 might have changed.
         let names_its_slices =
             Validators::of(renewed.headers()).strong() == copy.head.validators.strong();

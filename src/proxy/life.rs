@@ -94,7 +94,7 @@ impl Proxy {
         let form = self.form_for(client, head, Some(copy.body.len() as u64));
         let body = match form {
             Form::Compressed(how) => self.compressed_copy(&client.key, head, how, now)?,
-            Form::Only | Form::Plain => copy.body.clone(),
+            Form::Only | Form::Plain => copy.share_body(),
         };
         copy.count_hit();
         self.meter(&client.key, &copy, now);
@@ -114,10 +114,11 @@ impl Proxy {
             return Err(reason);
         }
         self.cluster.current().await;
-        if self.recall(&client.key, &client.site).await
-            && let Some(reply) = self.hit(client, Instant::now())
-        {
-            return Ok(reply);
+        if self.recall(&client.key, &client.site).await {
+            match self.hit(client, Instant::now()) {
+                Some(reply) => return Ok(reply),
+                None => self.store.forget_use(&client.key),
+            }
         }
 
         let ask = Arc::new(self.ask_for(client));

@@ -17,7 +17,7 @@ use super::wire::{self, ContentQuery, Kind, Purpose, Query, Verdict};
 use crate::body::Body;
 use crate::cluster;
 use crate::routing::SMALL_BODY;
-use crate::semantics::{self, Key, Usability};
+use crate::semantics::{Key, Usability};
 use crate::store::BodyId;
 
 impl cluster::Content for Proxy {
@@ -166,7 +166,7 @@ impl Proxy {
         let (kind, mut headers, body) = match answer.content {
             Content::Shared(shared) => {
                 let head = &shared.head;
-                let mut headers = semantics::with_room(&head.headers, 2);
+                let mut headers = head.fields.to_map();
                 for (name, value) in &shared.personal {
                     headers.append(name, value.clone());
                 }

@@ -127,8 +127,7 @@ impl Proxy {
         report: Report,
         now: Instant,
     ) -> Reply {
-        // For `Age` and `Cache-Status`.
-        let mut headers = semantics::with_room(&head.headers, 2);
+        let mut headers = head.fields.to_map();
         form.describe(&mut headers);
         headers.insert(AGE, head.age(now).as_secs().min(1 << 31).into());
         Reply::new(

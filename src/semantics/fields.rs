@@ -1,5 +1,7 @@
 //! Fields that concern a proxy as such: hop-by-hop ones, and loop detection.
 
+use std::collections::HashSet;
+
 use http::header::{
     CONNECTION, CONTENT_LENGTH, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING,
     UPGRADE,
@@ -34,7 +36,7 @@ pub fn strip_hop_by_hop(fields: &mut HeaderMap) {
 /// Tells which of `fields` concern one connection.
 pub fn hop_by_hop(fields: &HeaderMap) -> impl Fn(&&HeaderName) -> bool + use<> {
     // `CDN-Loop` must survive every hop (RFC 8586 2), whatever a client says.
-    let mut named: Vec<HeaderName> = members(fields, CONNECTION)
+    let mut named: HashSet<HeaderName> = members(fields, CONNECTION)
         .filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"))
         .filter_map(|name| HeaderName::from_bytes(name).ok())
         .filter(|name| name != CDN_LOOP && fields.contains_key(name))
@@ -45,7 +47,7 @@ pub fn hop_by_hop(fields: &HeaderMap) -> impl Fn(&&HeaderName) -> bool + use<> {
             .contains_key(TRANSFER_ENCODING)
             .then_some(CONTENT_LENGTH),
     );
-    move |name| HOP_BY_HOP.contains(name) || named.contains(name)
+    move |name| HOP_BY_HOP.contains(name) || named.contains(*name)
 }
 
 /// A copy that takes `more` fields without growing, which a clone would not.

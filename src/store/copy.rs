@@ -43,15 +43,24 @@ impl Stored {
     }
 
     /// Reads a little of everything that a reply will need. In a large store each is a trip to main
-    /// memory; here they overlap, where later the reference counts would make them take turns.
+    /// memory; here they overlap, where later they would take turns.
     pub(super) fn prefetch(&self) {
         let body = self.body.iter().take(PREFETCHED).step_by(CACHE_LINE);
-        let values = self
-            .head
-            .headers
-            .values()
-            .filter_map(|value| value.as_bytes().first());
-        std::hint::black_box(body.chain(values).fold(0, |all, byte| all | byte));
+        std::hint::black_box((
+            body.fold(0, |all, byte| all | byte),
+            self.head.fields.touch(),
+        ));
+    }
+
+    /// Its body, for one reply. A clone would touch the body's own count, one more trip to memory.
+    pub fn share_body(self: &Arc<Self>) -> Bytes {
+        struct BodyOf(Arc<Stored>);
+        impl AsRef<[u8]> for BodyOf {
+            fn as_ref(&self) -> &[u8] {
+                &self.0.body
+            }
+        }
+        Bytes::from_owner(BodyOf(Arc::clone(self)))
     }
 
     pub fn is_at_root(&self) -> bool {

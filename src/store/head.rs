@@ -4,11 +4,11 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use bytes::BytesMut;
 use http::header::{AGE, CONTENT_LENGTH, TRAILER};
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderName, StatusCode};
 use serde::{Deserialize, Serialize};
 
+use super::fields::Fields;
 use super::marks::{Epoch, Marks, Tag, Verdict};
 use crate::semantics::{self, Key, Slices, Terms, Usability, Validators, Variant, Wants};
 
@@ -31,7 +31,7 @@ pub(crate) struct Provenance {
 pub(crate) struct Head {
     pub status: StatusCode,
     /// Without `Age` and `Content-Length`, which each reply gets anew.
-    pub headers: HeaderMap,
+    pub fields: Fields,
     pub variant: Variant,
     pub validators: Validators,
     pub body_id: BodyId,
@@ -57,17 +57,17 @@ impl Head {
         headers: &HeaderMap,
         provenance: Provenance,
     ) -> Self {
-        let headers = compact(headers);
+        let is_kept = |name: &HeaderName| ![AGE, CONTENT_LENGTH, TRAILER].contains(name);
         Self {
             status,
-            is_compressible: semantics::is_compressible(status, &headers),
-            variant: Variant::of(request, &headers),
-            validators: Validators::of(&headers),
-            tags: semantics::tags(&headers)
+            is_compressible: semantics::is_compressible(status, headers),
+            variant: Variant::of(request, headers),
+            validators: Validators::of(headers),
+            tags: semantics::tags(headers)
                 .iter()
                 .map(|tag| Tag::new(tag))
                 .collect(),
-            headers,
+            fields: Fields::new(headers.iter().filter(|(name, _)| is_kept(name))),
             body_id: provenance.body_id,
             slices: None,
             terms: provenance.terms,
@@ -181,39 +181,12 @@ impl Head {
 
     /// The bytes that it occupies.
     pub fn size(&self) -> usize {
-        /// A `HeaderMap`'s entry and index.
-        const FIELD: usize = 112;
-        let text = self
-            .headers
-            .iter()
-            .map(|(name, value)| name.as_str().len() + value.len());
         size_of::<Self>()
-            + self.headers.capacity() * FIELD
-            + text.sum::<usize>()
+            + self.fields.size()
             + self.variant.size()
             + self.validators.size()
             + size_of_val(&*self.tags)
     }
-}
-
-/// Copies the fields to keep into one buffer of their own. As parsed, each value would pin the
-/// whole read buffer that it came in.
-fn compact(headers: &HeaderMap) -> HeaderMap {
-    let kept = || {
-        let renewed = [AGE, CONTENT_LENGTH, TRAILER];
-        headers
-            .iter()
-            .filter(move |(name, _)| !renewed.contains(name))
-    };
-    let mut text = BytesMut::with_capacity(kept().map(|(_, value)| value.len()).sum());
-    kept().for_each(|(_, value)| text.extend_from_slice(value.as_bytes()));
-    let mut text = text.freeze();
-    let mut compacted = HeaderMap::with_capacity(kept().count());
-    for (name, value) in kept() {
-        let shared = HeaderValue::from_maybe_shared(text.split_to(value.len()));
-        compacted.append(name, shared.unwrap_or_else(|_| value.clone()));
-    }
-    compacted
 }
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 mod copy;
 mod disk;
+mod fields;
 mod head;
 mod ledger;
 pub(crate) mod marks;

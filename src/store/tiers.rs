@@ -93,6 +93,11 @@ impl Store {
         }
     }
 
+    /// Takes back the use that a lookup counted, for a request that is about to look again.
+    pub fn forget_use(&self, key: &Key) {
+        self.memory.forget_use(key);
+    }
+
     /// Stores the answer to `request`, in place of the copies that it would have selected.
     pub fn insert(&self, key: &Key, request: &HeaderMap, copy: Arc<Stored>, now: Instant) {
         // Lookups check this too, so a mark that lands in between is not missed.

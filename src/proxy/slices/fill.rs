@@ -76,7 +76,7 @@ impl Proxy {
             .and_then(|slices| self.ask_slice(ask, head, slices.seed))
             && let Some(slice) = Slice::of(&seed.key)
         {
-            let shared = slice_of(slice, &head.headers, body, born);
+            let shared = slice_of(slice, &head.fields.to_map(), body, born);
             self.share(&Arc::new(seed), Rank::ROOT, || shared);
         }
     }

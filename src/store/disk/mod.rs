@@ -7,7 +7,8 @@
 //! | `recall`, `read`, `files`, `worker` | reading them back |
 //! | `journal`, `roster` | no purged copy after a restart |
 //!
-//! Request threads touch only the index. `docs/storage.md` specifies the format.
+//! Request threads touch only the index and the queue of reads.
+//! `docs/storage.md` specifies the format.
 
 mod files;
 mod folder;

@@ -85,12 +85,12 @@ pub(super) fn encode(key: &Key, copy: &Stored, marks: &Marks, now: Moment) -> Op
         return None;
     }
     let micros = |time: Duration| u64::try_from(time.as_micros()).unwrap_or(u64::MAX);
-    let request = head.variant.request_fields();
+    let (request, response) = (head.variant.request_fields(), head.fields.to_map());
     let description = Description {
         key: key.as_str().into(),
         rules: copy.rules,
         status: head.status.as_u16(),
-        headers: fields(&head.headers),
+        headers: fields(&response),
         request: fields(&request),
         terms: head.terms(),
         body: head.body_id,

@@ -127,7 +127,7 @@ async fn check(folder: &Path) {
         let request = fields(&[("accept-language", language)]);
         let copy = recall(&store, "/varied", &request).await.unwrap();
         assert_eq!(copy.body, &language[..]);
-        assert_eq!(copy.head.headers["title"].as_bytes(), b"caf\xe9");
+        assert_eq!(copy.head.fields.to_map()["title"].as_bytes(), b"caf\xe9");
     }
     let film = recall(&store, "/film", &HeaderMap::new()).await.unwrap();
     assert_eq!(film.head.slices, Some(SLICES));

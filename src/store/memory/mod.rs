@@ -83,6 +83,11 @@ impl Memory {
         })
     }
 
+    pub fn forget_use(&self, key: &Key) {
+        let fewer = |uses: i8| (uses >= 0).then_some(uses - 1);
+        (self.table).read(key, |url| url.uses.try_update(Relaxed, Relaxed, fewer));
+    }
+
     pub fn peek<T>(&self, key: &Key, read: impl FnOnce(&[Arc<Stored>]) -> T) -> Option<T> {
         self.table.read(key, |url| read(&url.copies))
     }

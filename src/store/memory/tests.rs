@@ -1,7 +1,12 @@
+use std::sync::Arc;
 use std::time::Instant;
 
 use http::HeaderMap;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
 
+use super::Url;
+use super::table::Table;
 use crate::store::Store;
 use crate::store::testing::{key, look, put, store};
 
@@ -94,4 +99,38 @@ fn the_store_gives_way_to_flights_and_to_evicted_bodies_that_are_still_read() {
     visit(&store, "more", 300, true);
     assert_eq!(store.ledger().pinned.get(), 0);
     assert!(store.usage().0 > LIMIT * 4 / 5);
+}
+
+#[test]
+fn urls_that_share_a_chain_are_found_replaced_and_freed_each_by_itself() {
+    let (table, mut rng) = (Table::new(0), StdRng::seed_from_u64(1));
+    let keys: Vec<_> = (0..6).map(|path| key(&format!("/{path}"))).collect();
+    let (mut sizes, mut made) = ([None; 6], Vec::new());
+    for size in 0..500 {
+        let at = rng.random_range(0..keys.len());
+        sizes[at] = rng.random_bool(0.6).then_some(size);
+        let url = sizes[at].map(|size| {
+            Arc::new(Url {
+                key: keys[at].clone(),
+                hash: table.hash(&keys[at]),
+                next: Default::default(),
+                copies: Default::default(),
+                size,
+                uses: 0.into(),
+                ticket: 0.into(),
+            })
+        });
+        made.extend(url.as_ref().map(Arc::downgrade));
+        table.set(&keys[at], url);
+
+        let found = keys.iter().map(|key| table.read(key, |url| url.size));
+        assert_eq!(found.collect::<Vec<_>>(), sizes);
+        let alive = made.iter().filter(|url| url.strong_count() > 0).count();
+        assert_eq!(
+            [table.iter().count(), alive],
+            [sizes.iter().flatten().count(); 2]
+        );
+    }
+    drop(table);
+    assert!(made.iter().all(|url| url.strong_count() == 0));
 }

@@ -7,6 +7,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use rustls::ServerConfig;
 use tempfile::NamedTempFile;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_rustls::TlsAcceptor;
 
 use super::{saying, start};
@@ -157,6 +158,27 @@ async fn a_read_that_one_address_drops_goes_to_another_and_a_write_does_not() {
         }
         assert_eq!(failed, failures, "{method}");
     }
+}
+
+#[tokio::test]
+async fn a_request_that_was_answered_with_nonsense_is_not_repeated_elsewhere() {
+    let asked = Arc::new(AtomicUsize::new(0));
+    let babbling = || {
+        let asked = Arc::clone(&asked);
+        Origin::raw(move |mut stream| {
+            asked.fetch_add(1, SeqCst);
+            async move {
+                let _ = stream.read(&mut [0; 4096]).await;
+                let _ = stream.write_all(b"nonsense\r\n\r\n").await;
+            }
+        })
+    };
+    let (a, b) = (babbling().await, babbling().await);
+    let settings = format!("origin_addresses = ['{}', '{}']", a.address, b.address);
+    let (cluster, _file) = start(Some(&a), &settings).await;
+
+    assert_eq!(call("DELETE", cluster.at(0), "/").await.status, 502);
+    assert_eq!(asked.load(SeqCst), 1);
 }
 
 #[tokio::test]
