@@ -67,7 +67,6 @@ impl Store {
     /// The newest copy in memory that suits `request` and has not been purged, fresh or not.
     pub fn lookup(&self, key: &Key, request: &HeaderMap, now: Instant) -> Lookup {
         let found = self.memory.visit(key, |copies| {
-            copies.iter().take(1).for_each(|newest| newest.prefetch());
             let mut other = None;
             for copy in copies.iter().filter(|copy| !self.is_purged(key, copy, now)) {
                 if copy.head.variant.matches(request) {

@@ -40,6 +40,15 @@ struct Url {
 }
 
 impl Url {
+    /// Asked once the hashes agree, so its newest copy is about to be needed.
+    fn has_key(&self, key: &Key) -> bool {
+        std::hint::black_box(self.key.as_str().bytes().next());
+        if let Some(newest) = self.copies.first() {
+            newest.prefetch();
+        }
+        self.key == *key
+    }
+
     fn is_at_root(&self) -> bool {
         self.copies.iter().any(|copy| copy.is_at_root())
     }

@@ -50,7 +50,7 @@ impl Table {
         let mut next = self.chain(hash).0.load();
         loop {
             let url = next.as_ref()?;
-            if url.hash == hash && url.key == *key {
+            if url.hash == hash && url.has_key(key) {
                 return Some(read(url));
             }
             next = url.next.0.load();
