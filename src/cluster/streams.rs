@@ -68,7 +68,7 @@ impl Drop for OpenStream {
 
 /// A body whose stream counts as open for as long as it is held.
 #[derive(Debug)]
-pub(crate) struct Counted<B> {
+pub(super) struct Counted<B> {
     body: B,
     _stream: OpenStream,
 }

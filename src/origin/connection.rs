@@ -178,15 +178,14 @@ impl Streams {
             *request.uri_mut() = url.path_and_query(path.clone()).build().unwrap_or_default();
         }
         let exchange = self.sender.clone().try_send_request(request);
-        exchange
-            .await
-            .map_err(failed)
-            .map_err(|(error, mut unsent)| {
-                if let Some(request) = &mut unsent {
-                    *request.uri_mut() = target;
-                    request.headers_mut().extend(host.map(|host| (HOST, host)));
-                }
-                (error, unsent)
-            })
+        let (error, mut unsent) = match exchange.await {
+            Ok(response) => return Ok(response),
+            Err(error) => failed(error),
+        };
+        if let Some(request) = &mut unsent {
+            *request.uri_mut() = target;
+            request.headers_mut().extend(host.map(|host| (HOST, host)));
+        }
+        Err((error, unsent))
     }
 }

@@ -163,16 +163,7 @@ async fn a_peer_that_waits_for_a_slow_origin_is_not_taken_for_dead() {
 
 #[tokio::test]
 async fn two_nodes_that_each_take_the_other_for_the_root_are_both_answered() {
-    let latch = Latch::default();
-    let held_up = latch.clone();
-    let origin = Origin::start(move |_| {
-        let opened = held_up.opened();
-        async {
-            opened.await;
-            cacheable("page")
-        }
-    })
-    .await;
+    let (origin, latch) = Origin::held_up("page").await;
     let mut cluster = Cluster::start(&origin, 2, &[]).await;
     cluster.grow(&["cluster.seed=another"]).await;
     let mut disputed = String::new();

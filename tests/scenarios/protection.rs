@@ -14,16 +14,7 @@ use crate::support::origin::{Latch, Origin, Seen, cacheable, reply, streamed};
 #[tokio::test]
 async fn a_cold_cluster_caps_its_fetches_and_refuses_what_its_queues_cannot_hold() {
     const CROWD: usize = 150;
-    let latch = Latch::default();
-    let held_up = latch.clone();
-    let origin = Origin::start(move |_| {
-        let opened = held_up.opened();
-        async {
-            opened.await;
-            cacheable("page")
-        }
-    })
-    .await;
+    let (origin, latch) = Origin::held_up("page").await;
     let limits = ["limits.origin_fetches=4", "limits.origin_queue=6"];
     let cluster = Cluster::start(&origin, 3, &limits).await;
     let visit = |page| get(cluster.at(page), &format!("/{page}")).spawn();

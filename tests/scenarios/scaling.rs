@@ -5,7 +5,7 @@ use serde_json::json;
 use crate::support::client::{at_once, get};
 use crate::support::cluster::Cluster;
 use crate::support::eventually;
-use crate::support::origin::{Latch, Origin, Seen, cacheable, reply};
+use crate::support::origin::{Origin, Seen, reply};
 
 const PAGES: usize = 60;
 /// A copy at an edge would hide the loss of the root's.
@@ -100,16 +100,7 @@ async fn a_purged_copy_is_neither_probed_nor_handed_over() {
 
 #[tokio::test]
 async fn a_draining_node_is_unready_and_finishes_the_requests_of_clients_and_peers() {
-    let latch = Latch::default();
-    let held_up = latch.clone();
-    let origin = Origin::start(move |_| {
-        let opened = held_up.opened();
-        async {
-            opened.await;
-            cacheable("late")
-        }
-    })
-    .await;
+    let (origin, latch) = Origin::held_up("late").await;
     let mut cluster = Cluster::start(&origin, 3, &[]).await;
     let root = cluster.root("/slow").await;
     let answers = at_once((0..3).map(|node| get(cluster.at(node), "/slow")));

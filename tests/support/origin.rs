@@ -52,6 +52,20 @@ impl Origin {
         Self::with_requests(move |seen, _| script(seen)).await
     }
 
+    /// Answers each request with a cacheable `body`, but only once the latch is open.
+    pub async fn held_up(body: &'static str) -> (Self, Latch) {
+        let latch = Latch::default();
+        let held_up = latch.clone();
+        let origin = Self::start(move |_| {
+            let opened = held_up.opened();
+            async move {
+                opened.await;
+                cacheable(body)
+            }
+        });
+        (origin.await, latch)
+    }
+
     /// As [`Origin::start`], for scripts that read a body or take an upgrade.
     pub async fn with_requests<F>(
         script: impl Fn(Seen, Request<Incoming>) -> F + Send + Sync + 'static,
