@@ -1,9 +1,9 @@
 //! A request for a cacheable URL, and its answer, in the form that they keep from hop to hop.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use http::header::{AUTHORIZATION, COOKIE};
+use http::header::AUTHORIZATION;
 use http::{HeaderMap, Response};
 use serde::{Deserialize, Serialize};
 
@@ -26,6 +26,8 @@ pub(super) struct Ask {
     /// As the origin would get them, but for `Host`.
     pub headers: HeaderMap,
     pub wants: Wants,
+    /// Whether the origin may know who is asking: see [`crate::semantics::has_credentials`].
+    pub has_credentials: bool,
     /// A background refresh, which stale-while-revalidate must not answer.
     pub refresh: bool,
     /// A refresh ahead of expiry, which a copy that is about to expire must not answer either.
@@ -36,18 +38,19 @@ pub(super) struct Ask {
 
 impl Ask {
     pub fn policy(&self) -> Policy {
-        self.site.rules.policy(self.rules, &self.site.policy)
-    }
-
-    pub fn has_cookie(&self) -> bool {
-        self.headers.contains_key(COOKIE)
+        let mut policy = self.site.rules.policy(self.rules, &self.site.policy);
+        // A query may be a signature that expires, or ask for something that changes.
+        if self.key.target().contains('?') {
+            policy.heuristic_max = Duration::ZERO;
+        }
+        policy
     }
 
     pub fn is_authorized(&self) -> bool {
         self.headers.contains_key(AUTHORIZATION)
     }
 
-    pub fn has_credentials_of(&self, other: &Self) -> bool {
+    pub fn has_authorization_of(&self, other: &Self) -> bool {
         self.headers.get_all(AUTHORIZATION) == other.headers.get_all(AUTHORIZATION)
     }
 

@@ -175,6 +175,7 @@ impl Proxy {
         Ask {
             hash: self.seed.hash(placed_as.as_bytes()),
             wants: Wants::of(&site.policy, &headers),
+            has_credentials: semantics::has_credentials(&headers),
             site: Arc::clone(site),
             rules: site.rules.matching(&Path::of(key.target())),
             key,

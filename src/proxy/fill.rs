@@ -75,12 +75,11 @@ impl Proxy {
         let held =
             held.filter(|copy| copy.head.verdict(&ask.key, &self.marks, now) != Verdict::Hard);
         // A copy that may not serve a signed-in visitor is not theirs to revalidate either.
-        let candidate = held.filter(|copy| {
-            let open_to_all = copy.head.terms().serves_authorized();
-            copy.head.validators.any() && (open_to_all || !ask.is_authorized())
-        });
+        let candidate = held
+            .filter(|copy| copy.head.terms().serves_authorized() || !ask.is_authorized())
+            .and_then(|copy| Some((copy, copy.head.validators_for(&ask.headers)?)));
         let mut first = match candidate {
-            Some(copy) => self.revalidate(ask, copy).await?,
+            Some((copy, validators)) => self.revalidate(ask, copy, &validators).await?,
             None => self.fetch_head_by_range(ask).await?,
         };
         loop {
@@ -91,18 +90,20 @@ impl Proxy {
             if fetched.status.is_informational() {
                 return Err(Failure::OriginError);
             }
-            let (status, lacks_body) = (fetched.status, fetched.slices.is_some());
-            match self.judge(ask, fetched, began, held) {
-                // What may not be shared is never sliced, so it must be fetched whole after all.
-                Content::Private(..) if lacks_body => {}
-                content => return Ok((status, content)),
+            let status = fetched.status;
+            if let Some(content) = self.judge(ask, fetched, began, held) {
+                return Ok((status, content));
             }
         }
     }
 
     /// `None` if a 304 speaks of another representation (RFC 9111 section 4.3.4).
-    async fn revalidate(&self, ask: &Ask, copy: &Stored) -> Result<Option<Fetched>, Failure> {
-        let validators = &copy.head.validators;
+    async fn revalidate(
+        &self,
+        ask: &Ask,
+        copy: &Stored,
+        validators: &Validators,
+    ) -> Result<Option<Fetched>, Failure> {
         let response = ask.send(|fields| validators.add_conditions(fields)).await?;
         if response.status() != StatusCode::NOT_MODIFIED {
             return Ok(Some(Fetched::whole(response)));
@@ -114,7 +115,11 @@ impl Proxy {
         // Slices are named by the validator, which a 304 might have changed.
         let names_its_slices =
             Validators::of(renewed.headers()).strong() == copy.head.validators.strong();
+        // The origin has a page of this visitor's own, and has only compared dates.
+        let is_of_another =
+            !validators.has_tag() && semantics::forbids_sharing(&ask.policy(), response.headers());
         let confirmed = copy.head.validators.confirmed_by(response.headers())
+            && !is_of_another
             && (copy.head.slices.is_none() || names_its_slices);
         Ok(confirmed.then_some(Fetched {
             status: StatusCode::NOT_MODIFIED,
@@ -124,7 +129,8 @@ impl Proxy {
         }))
     }
 
-    /// Decides, once for the whole cluster, whether a response is shared and on what terms.
+    /// Decides, once for the whole cluster, whether a response is shared and on what terms. `None`
+    /// if it lacks its body and may not be sliced, so that it must be fetched whole after all.
     fn judge(
         self: &Arc<Self>,
         ask: &Ask,
@@ -136,7 +142,7 @@ impl Proxy {
         }: Fetched,
         Began(sent, born): Began,
         held: Option<&Stored>,
-    ) -> Content {
+    ) -> Option<Content> {
         let (status, now) = (response.status(), Instant::now());
         let headers = response.headers();
         let verdict = semantics::assess(
@@ -147,17 +153,19 @@ impl Proxy {
             sent,
             SystemTime::now(),
         );
+        let may_slice = (verdict.as_ref()).is_ok_and(|it| Slices::suit(it.terms, headers));
         let storable = match verdict {
+            _ if slices.is_some() && !may_slice => return None,
             Ok(storable) => storable,
-            Err(refusal) => return Content::Private(response, refusal),
+            Err(refusal) => return Some(Content::Private(response, refusal)),
         };
         // An error page with a lifetime must not displace the copy that is to stand in for it.
         if let Some(failure) = Failure::of_status(status)
             && held.is_some_and(|copy| ask.tolerates_on_error(&copy.head, now))
         {
-            return Content::Failed(failure);
+            return Some(Content::Failed(failure));
         }
-        let slices = slices.or_else(|| self.slices_of(&response));
+        let slices = slices.or_else(|| self.slices_of(&response).filter(|_| may_slice));
         let (mut parts, mut body) = response.into_parts();
         let personal = take_fields(&mut parts.headers, &storable.personal);
         let provenance = Provenance {
@@ -167,7 +175,9 @@ impl Proxy {
             received: now,
             born,
         };
-        let head = Head::new(&ask.headers, status, &parts.headers, provenance).sliced(slices);
+        let head = Head::new(&ask.headers, status, &parts.headers, provenance)
+            .sliced(slices)
+            .fetched_by(&ask.headers);
         if slices.is_some() && !body.is_end_stream() {
             self.keep_seed(
                 ask,
@@ -176,12 +186,12 @@ impl Proxy {
                 born,
             );
         }
-        Content::Shared(Shared {
+        Some(Content::Shared(Shared {
             head: Arc::new(head),
             body,
             personal,
             excuse: (!storable.terms.lifetime.is_zero()).then_some(Excuse::JustFetched),
-        })
+        }))
     }
 }
 

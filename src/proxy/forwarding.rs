@@ -168,14 +168,9 @@ fn is_forged(name: &HeaderName, trusted: bool) -> bool {
     }
 }
 
-/// Removes what would make an origin that is itself a cache reload.
+/// Removes what would make an origin that is itself a cache reload, or serve a stale copy.
 pub(super) fn drop_reload_directives(headers: &mut HeaderMap) {
-    const KEPT: [&str; 4] = [
-        "no-transform",
-        "only-if-cached",
-        "max-stale",
-        "stale-if-error",
-    ];
+    const KEPT: [&str; 3] = ["no-transform", "only-if-cached", "stale-if-error"];
     let is_kept = |directive: &&str| {
         let name = directive.split('=').next().unwrap_or_default();
         KEPT.iter().any(|kept| kept.eq_ignore_ascii_case(name))

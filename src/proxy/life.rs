@@ -153,7 +153,7 @@ impl Proxy {
         let too_large = || self.markers.get(&ask.key, Scope::Ranges, now);
         (ask.is_authorized()
             .then_some(Uncached::Response(Refusal::Authorization)))
-        .or_else(|| self.markers.bypass(&ask.key, ask.has_cookie(), now))
+        .or_else(|| self.markers.bypass(&ask.key, ask.has_credentials, now))
         .or_else(|| too_large().filter(|_| headers.contains_key(RANGE)))
     }
 
@@ -188,7 +188,7 @@ impl Proxy {
             // 2. Bypass.
             if self
                 .markers
-                .bypass(&ask.key, ask.has_cookie(), now)
+                .bypass(&ask.key, ask.has_credentials, now)
                 .is_some()
             {
                 return self.alone(ask, route.by(Way::Origin), false).await;

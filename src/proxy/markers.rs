@@ -16,7 +16,8 @@ const LIFETIME: Duration = Duration::from_secs(10);
 #[serde(rename_all = "kebab-case")]
 pub(super) enum Scope {
     Everyone,
-    WithCookie,
+    #[serde(rename = "with-cookie")]
+    WithCredentials,
     /// The body is too large to keep, so fetching all of it for a range would be a waste.
     Ranges,
 }
@@ -59,13 +60,16 @@ impl Markers {
     }
 
     /// Why a request should go straight to the origin, if it should.
-    pub fn bypass(&self, key: &Key, has_cookie: bool, now: Instant) -> Option<Uncached> {
-        let for_cookies = || self.get(key, Scope::WithCookie, now).filter(|_| has_cookie);
-        self.get(key, Scope::Everyone, now).or_else(for_cookies)
+    pub fn bypass(&self, key: &Key, has_credentials: bool, now: Instant) -> Option<Uncached> {
+        let for_some = || {
+            self.get(key, Scope::WithCredentials, now)
+                .filter(|_| has_credentials)
+        };
+        self.get(key, Scope::Everyone, now).or_else(for_some)
     }
 
     pub fn clear(&self, key: &Key) {
-        for scope in [Scope::Everyone, Scope::WithCookie, Scope::Ranges] {
+        for scope in [Scope::Everyone, Scope::WithCredentials, Scope::Ranges] {
             let (id, slot) = self.slot(key, scope);
             slot.lock().take_if(|marker| marker.id == id);
         }
@@ -100,9 +104,9 @@ mod tests {
     }
 
     #[test]
-    fn a_marker_learnt_with_a_cookie_spares_other_requests() {
+    fn a_marker_learnt_with_credentials_spares_other_requests() {
         let (markers, now) = (Markers::new(4096, 1), Instant::now());
-        markers.set(&key("/a"), Scope::WithCookie, REASON, now);
+        markers.set(&key("/a"), Scope::WithCredentials, REASON, now);
         assert_eq!(markers.bypass(&key("/a"), true, now), Some(REASON));
         assert_eq!(markers.bypass(&key("/a"), false, now), None);
         markers.clear(&key("/a"));

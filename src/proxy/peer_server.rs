@@ -25,7 +25,9 @@ impl cluster::Content for Proxy {
         let mut headers = request.into_parts().0.headers;
         Box::pin(async move {
             match wire::take(&mut headers) {
-                Some(Query::Content(query)) => self.serve_content(*query, headers).await,
+                Some(Query::Content(query) | Query::VariantSlice(query)) => {
+                    self.serve_content(*query, headers).await
+                }
                 Some(Query::Load) => super::survey::json(&self.load()),
                 Some(Query::Copies(key)) => super::survey::json(&self.copies(&key)),
                 Some(Query::Hottest) => super::survey::json(&self.hottest_urls()),

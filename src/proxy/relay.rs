@@ -82,7 +82,7 @@ impl Proxy {
         }
         query.needs = self.marks.needs(key.schemeless(), link.settled());
         query.zone = self.zone.clone();
-        let query = Query::Content(Box::new(query.clone()));
+        let query = Query::content(key, query.clone());
         for synced in [false, true] {
             self.instruments.peer_requests.inc();
             let exchange = link.send(|| peer_request(headers, &query));

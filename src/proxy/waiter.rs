@@ -21,8 +21,8 @@ pub(super) struct Waiter<'a> {
     pub began: Epoch,
     /// Some response for this URL, which tells what the URL varies on.
     pub sibling: Option<Arc<Head>>,
-    /// A flight with `Cookie` brought a private answer, which says nothing about this request.
-    shuns_cookies: bool,
+    /// A flight with credentials brought a private answer, which says nothing about this request.
+    shuns_credentials: bool,
 }
 
 impl<'a> Waiter<'a> {
@@ -31,7 +31,7 @@ impl<'a> Waiter<'a> {
             ask,
             began,
             sibling: None,
-            shuns_cookies: false,
+            shuns_credentials: false,
         }
     }
 }
@@ -58,9 +58,9 @@ impl Proxy {
                 // A refresh waits for the origin, past copies above that could answer at once.
                 let detour = theirs.refresh && !mine.refresh && flight.rank != Rank::ROOT;
                 !detour
-                    && mine.has_credentials_of(theirs)
+                    && mine.has_authorization_of(theirs)
                     && waiter.sibling.as_ref().is_none_or(same_variant)
-                    && !(waiter.shuns_cookies && theirs.has_cookie())
+                    && !(waiter.shuns_credentials && theirs.has_credentials)
                     && (waiter.began <= flight.born
                         || self.marks.verdict(mine.key.schemeless(), &[], flight.born)
                             == Verdict::Valid)
@@ -129,9 +129,10 @@ impl Proxy {
                 Next::Regroup
             }
             Landing::Unshareable(withheld)
-                if withheld.scope == Some(Scope::WithCookie) && !waiter.ask.has_cookie() =>
+                if withheld.scope == Some(Scope::WithCredentials)
+                    && !waiter.ask.has_credentials =>
             {
-                waiter.shuns_cookies = true;
+                waiter.shuns_credentials = true;
                 Next::Regroup
             }
             Landing::Unshareable(withheld) => {

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::ask::{Answer, Excuse, Withheld};
 use super::report::Failure;
 use super::route::{Rank, Route, Stop, Way};
-use crate::semantics::{Refusal, Slices, Terms};
+use crate::semantics::{Key, Refusal, Slice, Slices, Terms};
 use crate::store::BodyId;
 use crate::store::marks::MarkId;
 
@@ -25,6 +25,9 @@ pub(super) const PEER_HEADER: HeaderName = HeaderName::from_static("treering-pee
 #[serde(rename_all = "kebab-case")]
 pub(super) enum Query {
     Content(Box<ContentQuery>),
+    /// As `Content`, for a slice whose key names its variant. A node that cannot read such a key
+    /// would take it for the whole file's; this way it declines.
+    VariantSlice(Box<ContentQuery>),
     /// The node's counters.
     Load,
     /// The node's copies of one key.
@@ -35,6 +38,15 @@ pub(super) enum Query {
     Latency {
         has: Option<u64>,
     },
+}
+
+impl Query {
+    pub fn content(key: &Key, query: ContentQuery) -> Self {
+        match Slice::of(key) {
+            Some(slice) if slice.names_its_variant => Self::VariantSlice(Box::new(query)),
+            _ => Self::Content(Box::new(query)),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -5,6 +5,7 @@
 
 mod compression;
 mod conditional;
+mod credentials;
 mod date;
 mod directives;
 mod encoding;
@@ -28,10 +29,11 @@ mod wants;
 
 pub use compression::{Compression, is_compressible, vary_by_encoding};
 pub use conditional::{Selection, is_condition, needs_origin, not_modified_fields, select};
+pub use credentials::{Requester, has_credentials};
 pub use fields::{CDN_LOOP, cdn_loop_has, has_token, hop_by_hop, strip_hop_by_hop, with_room};
 pub use key::{Key, names_a_node};
 pub use location::{invalidated_by, map_location, without_dot_segments};
-pub use overrides::{Overrides, is_personal};
+pub use overrides::{Overrides, forbids_sharing, is_personal};
 pub use range::first_byte_wanted;
 pub use slice::{Fit, SLICE, Slice, Slices, content_range, request_slice};
 pub use storable::{Policy, Refusal, SetCookie, assess, is_about_the_request, is_event_stream};

@@ -2,11 +2,12 @@
 
 use std::time::{Duration, SystemTime};
 
-use http::header::{AUTHORIZATION, COOKIE, SET_COOKIE};
+use http::header::{AUTHORIZATION, SET_COOKIE};
 use http::{HeaderMap, StatusCode};
 
 use super::directives::Directives;
 use super::freshness::explicit_lifetime;
+use super::storable::check_anonymous;
 use super::{Policy, SetCookie};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -44,8 +45,14 @@ pub fn is_personal(
     let directives = Directives::of(response);
     let is_shared = !directives.no_cache
         && explicit_lifetime(&directives, response, received).is_some_and(|life| !life.is_zero());
-    ((directives.private || directives.no_store) && !policy.overrides.make_public)
+    forbids_sharing(policy, response)
         || (policy.set_cookie == SetCookie::Pass && response.contains_key(SET_COOKIE))
-        || (request.contains_key(AUTHORIZATION) && !(is_shared && directives.allow_authorized()))
-        || (request.contains_key(COOKIE) && !is_shared && !policy.heuristic_with_cookie)
+        || (request.contains_key(AUTHORIZATION) && !directives.allow_authorized())
+        || (!is_shared && check_anonymous(policy, request).is_err())
+}
+
+/// Whether a response says `private` or `no-store`, and no rule overrules it.
+pub fn forbids_sharing(policy: &Policy, response: &HeaderMap) -> bool {
+    let directives = Directives::of(response);
+    (directives.private || directives.no_store) && !policy.overrides.make_public
 }

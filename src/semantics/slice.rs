@@ -1,16 +1,22 @@
 //! Slices: the parts in which a large response is fetched, stored and routed.
 //!
-//! A slice's key holds the response's length and strong validator, so slices of two versions never
-//! meet (RFC 9111 3.4), and a slice never goes stale: the URL's own copy says which version is current.
+//! A slice's key holds the response's variant, length and strong validator, so slices of two
+//! versions never meet (RFC 9111 3.4), and a slice never goes stale: the URL's own copy says which
+//! version is current.
 
 use std::ops::Range;
+use std::time::SystemTime;
 
 use http::header::{ACCEPT_RANGES, CONTENT_RANGE, ETAG, IF_RANGE, RANGE};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
+use super::directives::Directives;
+use super::freshness::explicit_lifetime;
+use super::storable::check_anonymous;
 use super::syntax::{number, sole, split_once};
-use super::{Key, Validators, has_token};
+use super::vary::{has_twins, variant_id};
+use super::{Key, Policy, Terms, Validators, forbids_sharing, has_token};
 
 /// Part of the peer protocol and of the disk format.
 pub const SLICE: u64 = 2 * 1024 * 1024;
@@ -42,13 +48,29 @@ impl Slices {
         })
     }
 
-    /// The key of one slice of `url`.
-    pub fn key(self, url: &Key, validators: &Validators, index: u64) -> Option<Key> {
+    /// Whether the slices of a response that is stored on these `terms` may be shared. They are
+    /// found by its validator, and a date can be the same for every visitor's own file.
+    pub fn suit(terms: Terms, response: &HeaderMap) -> bool {
+        !terms.is_validated_at_every_use() || Validators::of(response).has_tag()
+    }
+
+    /// The key of one slice of the `response` that a `request` for `url` got.
+    pub fn key(
+        self,
+        url: &Key,
+        request: &HeaderMap,
+        response: &HeaderMap,
+        index: u64,
+    ) -> Option<Key> {
         let tree = if index == self.seed { "url" } else { "own" };
+        let variant = match has_twins(response) {
+            true => format!(".{:x}", variant_id(request, response)),
+            false => String::new(),
+        };
         Some(url.with_suffix(&format!(
-            "{tree}/{index}/{}/{}",
+            "{tree}{variant}/{index}/{}/{}",
             self.length,
-            validators.strong()?
+            Validators::of(response).strong()?
         )))
     }
 }
@@ -57,6 +79,7 @@ impl Slices {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Slice<'a> {
     pub shares_the_urls_tree: bool,
+    pub names_its_variant: bool,
     index: u64,
     length: u64,
     validator: &'a str,
@@ -76,9 +99,11 @@ pub enum Fit {
 impl<'a> Slice<'a> {
     pub fn of(key: &'a Key) -> Option<Self> {
         let mut parts = key.suffix()?.splitn(4, '/');
+        let mut place = parts.next()?.split('.');
+        let tree = place.next().filter(|tree| ["url", "own"].contains(tree))?;
         Some(Self {
-            shares_the_urls_tree: parts.next().filter(|tree| ["url", "own"].contains(tree))?
-                == "url",
+            shares_the_urls_tree: tree == "url",
+            names_its_variant: place.next().is_some(),
             index: parts.next()?.parse().ok()?,
             length: parts.next()?.parse().ok()?,
             validator: parts.next()?,
@@ -114,6 +139,31 @@ impl<'a> Slice<'a> {
             (200 | 206 | 301 | 308 | 404 | 410 | 412 | 416, _) => Fit::Changed,
             _ => Fit::Error,
         }
+    }
+
+    /// Whether the bytes that `request` got for this slice may go to all who ask for its key. The
+    /// head was judged for another request, which may have had no credentials.
+    pub fn may_be_shared(
+        self,
+        policy: &Policy,
+        request: &HeaderMap,
+        response: &HeaderMap,
+        received: SystemTime,
+    ) -> bool {
+        let (directives, overrides) = (Directives::of(response), policy.overrides);
+        let stated = explicit_lifetime(&directives, response, received);
+        let is_anonymous = check_anonymous(policy, request).is_ok();
+        let has_a_lifetime = match stated {
+            _ if is_anonymous && overrides.lifetime.is_some() => true,
+            _ if directives.no_cache => false,
+            Some(lifetime) => !lifetime.is_zero() || directives.stale_while_revalidate.is_some(),
+            None => is_anonymous,
+        };
+        // By a tag the origin says that these are the very bytes that others got.
+        let is_tagged = self.validator.starts_with('"');
+        !forbids_sharing(policy, response)
+            && (self.names_its_variant || !has_twins(response))
+            && (is_tagged || has_a_lifetime)
     }
 }
 

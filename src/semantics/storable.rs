@@ -7,6 +7,7 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE, COOKIE, SET_COOKIE};
 use http::{HeaderMap, HeaderName, StatusCode};
 use serde::{Deserialize, Serialize};
 
+use super::credentials::has_credentials_beside_cookies;
 use super::directives::{Directive, Directives};
 use super::freshness::{explicit_lifetime, heuristic_lifetime, initial_age};
 use super::overrides::{Overrides, is_personal};
@@ -31,7 +32,7 @@ pub enum SetCookie {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Policy {
     pub set_cookie: SetCookie,
-    /// Whether a client's `no-cache`, `no-store`, `max-age` and `min-fresh` count.
+    /// Whether a client's `no-cache`, `no-store`, `max-age`, `min-fresh` and `max-stale` count.
     pub client_reload: bool,
     /// The longest lifetime to guess when the origin states none. Zero turns guessing off.
     pub heuristic_max: Duration,
@@ -71,7 +72,8 @@ pub struct Storable {
 pub enum Refusal {
     NoStore,
     Private,
-    /// The request had `Authorization`, and the response does not allow sharing.
+    /// The request had `Authorization`, and the response does not allow sharing; or it had that or
+    /// a field named like a credential, and the response states no lifetime.
     Authorization,
     SetCookie,
     /// `Vary` has `*`, or something else that is no field name.
@@ -152,28 +154,30 @@ pub fn assess(
     }
     let mut stated = directives.no_cache.then_some(Duration::ZERO).or(explicit);
     let (age, overrides) = (initial_age(response, sent, received), policy.overrides);
-    if overrides != Overrides::default() && !is_personal(policy, request, response, received) {
-        if let Some(lifetime) = overrides.lifetime_of(status, stated.is_some()) {
-            // A rule's lifetime counts from now, however old the response already is.
-            stated = Some(if lifetime.is_zero() {
-                lifetime
-            } else {
-                age + lifetime
-            });
-            directives.no_cache = false;
-        }
-        let window = &mut directives.stale_while_revalidate;
-        *window = window.or(overrides.stale_while_revalidate);
+    let rules_apply =
+        overrides != Overrides::default() && !is_personal(policy, request, response, received);
+    if rules_apply && let Some(lifetime) = overrides.lifetime_of(status, stated.is_some()) {
+        // A rule's lifetime counts from now, however old the response already is.
+        stated = Some(if lifetime.is_zero() {
+            lifetime
+        } else {
+            age + lifetime
+        });
+        directives.no_cache = false;
     }
     let lifetime =
         stated.unwrap_or_else(|| heuristic_lifetime(response, received).min(policy.heuristic_max));
+    if rules_apply && !lifetime.is_zero() {
+        let window = &mut directives.stale_while_revalidate;
+        *window = window.or(overrides.stale_while_revalidate);
+    }
     let terms = Terms::new(lifetime, &directives);
     if terms.usable_until().is_zero() && !Validators::of(response).any() {
         return Err(Refusal::NoLifetime);
     }
-    // Not even kept for revalidation: a personal page may have one `Last-Modified` for everyone.
-    if stated.is_none() && request.contains_key(COOKIE) && !policy.heuristic_with_cookie {
-        return Err(Refusal::Cookie);
+    // Not even kept for revalidation, where it would displace the anonymous visitors' copy.
+    if stated.is_none() {
+        check_anonymous(policy, request)?;
     }
 
     Ok(Storable {
@@ -184,6 +188,19 @@ pub fn assess(
         age,
         personal: personal_fields(policy, response, directives.withheld),
     })
+}
+
+/// Fails if the answer to `request` may be personal unless the origin says otherwise.
+pub(super) fn check_anonymous(policy: &Policy, request: &HeaderMap) -> Result<(), Refusal> {
+    if request.contains_key(AUTHORIZATION)
+        || (!policy.overrides.make_public && has_credentials_beside_cookies(request))
+    {
+        Err(Refusal::Authorization)
+    } else if request.contains_key(COOKIE) && !policy.heuristic_with_cookie {
+        Err(Refusal::Cookie)
+    } else {
+        Ok(())
+    }
 }
 
 /// These come first, so that a refusal which one client brought about is reported as such.

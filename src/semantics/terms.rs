@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use http::HeaderMap;
 use serde::{Deserialize, Serialize};
 
 use super::directives::Directives;
@@ -58,10 +59,32 @@ impl Terms {
             lifetime: millis::floor(lifetime),
             stale_while_revalidate: window(directives.stale_while_revalidate),
             stale_if_error: window(directives.stale_if_error),
-            may_be_stale: !forbidden && directives.s_maxage.is_none(),
+            // What was never fresh may be one visitor's own page.
+            may_be_stale: !forbidden && directives.s_maxage.is_none() && !lifetime.is_zero(),
             authorized: directives.allow_authorized(),
             immutable: directives.immutable,
         }
+    }
+
+    /// Takes from a `response` that was never fresh all stale use that it does not itself allow.
+    /// Terms that come from a peer or a disk may have been worked out by a release that gave more.
+    #[must_use]
+    pub fn checked_against(self, response: &HeaderMap) -> Self {
+        if !self.lifetime.is_zero() {
+            return self;
+        }
+        let own = Self::new(Duration::ZERO, &Directives::of(response));
+        Self {
+            stale_while_revalidate: self.stale_while_revalidate.min(own.stale_while_revalidate),
+            stale_if_error: self.stale_if_error.min(own.stale_if_error),
+            may_be_stale: false,
+            ..self
+        }
+    }
+
+    /// Whether the origin wants to be asked for every use, so that no fetch can serve two requests.
+    pub fn is_validated_at_every_use(self) -> bool {
+        self.usability(Duration::ZERO, Wants::default()) == Usability::Stale
     }
 
     /// Widens `stale-if-error` for the operator or a client, unless the origin forbade stale use.

@@ -54,6 +54,19 @@ impl Validators {
         self.etag.is_some() || self.last_modified.is_some()
     }
 
+    /// The entity tag alone. A date can be the same for every visitor's version of a page.
+    #[must_use]
+    pub fn without_date(&self) -> Self {
+        Self {
+            last_modified: None,
+            ..self.clone()
+        }
+    }
+
+    pub fn has_tag(&self) -> bool {
+        self.etag.is_some()
+    }
+
     /// Makes a request conditional on this response alone (RFC 9111 4.3.1).
     pub fn add_conditions(&self, request: &mut HeaderMap) {
         request.remove(IF_NONE_MATCH);

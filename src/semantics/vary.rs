@@ -4,6 +4,7 @@ use http::header::{
     ACCEPT_ENCODING, ACCEPT_LANGUAGE, AUTHORIZATION, COOKIE, REFERER, USER_AGENT, VARY,
 };
 use http::{HeaderMap, HeaderName, HeaderValue};
+use ring::digest::{Context, SHA256};
 
 use super::encoding::{Coding, codings};
 use super::language::{is_first_choice, negotiated, preferences};
@@ -166,6 +167,33 @@ impl Rule {
             }
         }
     }
+}
+
+/// Whether other requests may get other bytes than `response` has, under the same validator and
+/// length. A coded form is never as long as the plain one.
+pub(super) fn has_twins(response: &HeaderMap) -> bool {
+    let varies = |names: Vec<HeaderName>| names.iter().any(|name| name != ACCEPT_ENCODING);
+    varied_names(response).is_none_or(varies) || codings(response).is_some()
+}
+
+/// Tells the variant that `request` got from its [twins](has_twins). The hash is cryptographic,
+/// since clients choose what goes into it.
+pub(super) fn variant_id(request: &HeaderMap, response: &HeaderMap) -> u128 {
+    let mut hash = Context::new(&SHA256);
+    hash.update(&codings(response).unwrap_or_default());
+    let names = varied_names(response).unwrap_or_default();
+    for name in names.iter().filter(|&name| name != ACCEPT_ENCODING) {
+        // No field holds a NUL or a line feed.
+        hash.update(b"\0");
+        hash.update(name.as_ref());
+        for line in request.get_all(name) {
+            hash.update(b"\n");
+            hash.update(line.as_bytes());
+        }
+    }
+    let hash = hash.finish();
+    let bytes = hash.as_ref().iter().take(size_of::<u128>());
+    bytes.fold(0, |id, &byte| id << 8 | u128::from(byte))
 }
 
 /// The distinct fields that a response varies by. `None` for `*`, or anything else we cannot match.

@@ -36,19 +36,16 @@ impl Wants {
         wants
     }
 
-    /// The directives that can only spare the origin.
+    /// The directives that count whatever the policy.
     fn add_harmless(&mut self, directive: Directive<'_>) {
         if directive.is("only-if-cached") {
             self.only_if_cached = true;
-        } else if directive.is("max-stale") {
-            let unlimited = directive.argument.is_none().then_some(Duration::MAX);
-            self.max_stale = self.max_stale.or(unlimited).or(directive.seconds());
         } else if directive.is("stale-if-error") {
             self.stale_if_error = self.stale_if_error.or(directive.seconds());
         }
     }
 
-    /// The directives that can force a trip to the origin.
+    /// The directives by which a client, rather than the origin, says what is fresh enough.
     fn add_demand(&mut self, directive: Directive<'_>) {
         if directive.is("no-cache") {
             self.no_cache = true;
@@ -56,6 +53,9 @@ impl Wants {
             self.max_age = self.max_age.or(directive.seconds());
         } else if directive.is("min-fresh") {
             self.min_fresh = self.min_fresh.or(directive.seconds());
+        } else if directive.is("max-stale") {
+            let unlimited = directive.argument.is_none().then_some(Duration::MAX);
+            self.max_stale = self.max_stale.or(unlimited).or(directive.seconds());
         }
     }
 

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::fields::Fields;
 use super::marks::{Epoch, Marks, Tag, Verdict};
-use crate::semantics::{self, Key, Slices, Terms, Usability, Validators, Variant, Wants};
+use crate::semantics::{self, Key, Requester, Slices, Terms, Validators, Variant};
 
 /// Names one body as it left the origin, and outlives revalidation. Peers compare these rather
 /// than validators, which may be weak or absent.
@@ -38,6 +38,8 @@ pub(crate) struct Head {
     /// Set when its body is not with it, but in slices.
     pub slices: Option<Slices>,
     pub is_compressible: bool,
+    /// Whom the origin gave it to, if that was at this node and nobody else may have it unasked.
+    requester: Option<Requester>,
     terms: Terms,
     age: Duration,
     received: Instant,
@@ -70,7 +72,8 @@ impl Head {
             fields: Fields::new(headers.iter().filter(|(name, _)| is_kept(name))),
             body_id: provenance.body_id,
             slices: None,
-            terms: provenance.terms,
+            requester: None,
+            terms: provenance.terms.checked_against(headers),
             age: provenance.age,
             received: provenance.received,
             checked: AtomicU64::new(provenance.born.0),
@@ -106,6 +109,24 @@ impl Head {
     #[must_use]
     pub fn sliced(self, slices: Option<Slices>) -> Self {
         Self { slices, ..self }
+    }
+
+    /// Notes the `request` that the origin answered with it.
+    #[must_use]
+    pub fn fetched_by(self, request: &HeaderMap) -> Self {
+        let requester = (self.is_validated_at_every_use()).then(|| Requester::of(request));
+        Self { requester, ..self }
+    }
+
+    /// The validators by which the origin can say that it suits `request`, if there are any.
+    pub fn validators_for(&self, request: &HeaderMap) -> Option<Validators> {
+        let may_be_anothers =
+            self.is_validated_at_every_use() && self.requester != Some(Requester::of(request));
+        let validators = match may_be_anothers {
+            true => self.validators.without_date(),
+            false => self.validators.clone(),
+        };
+        validators.any().then_some(validators)
     }
 
     /// Never less than its age at a soft purge. Another thread may have found that purge by a later
@@ -148,9 +169,9 @@ impl Head {
         self.time_left(now) <= (self.terms.lifetime / 4).min(Duration::from_secs(10))
     }
 
-    /// Whether the origin wants to be asked for every use, so that no fetch can serve two requests.
+    /// By its terms as they came, whatever has been purged since.
     pub fn is_validated_at_every_use(&self) -> bool {
-        self.terms.usability(Duration::ZERO, Wants::default()) == Usability::Stale
+        self.terms.is_validated_at_every_use()
     }
 
     /// What purges and writes say of it. While no new mark has come, this reads two counters.

@@ -15,6 +15,7 @@ mod failover;
 mod freshness;
 mod hottest;
 mod latency;
+mod leaks;
 mod metrics;
 mod protection;
 mod proxying;

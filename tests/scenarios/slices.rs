@@ -7,10 +7,10 @@ use serde_json::json;
 
 use crate::support::client::{at_once, call, get};
 use crate::support::cluster::Cluster;
+use crate::support::files::{self, SLICE};
 use crate::support::origin::{Origin, Reply, Seen, reply};
 use crate::support::pattern;
 
-const SLICE: usize = 2 << 20;
 const SIZE: usize = 5 * SLICE + 1000;
 const PUBLIC: [&str; 3] = [
     "cache-control: max-age=600",
@@ -21,31 +21,8 @@ const PUBLIC: [&str; 3] = [
 static VERSIONS: LazyLock<[Bytes; 2]> =
     LazyLock::new(|| ["old", "new"].map(|seed| pattern(seed, SIZE)));
 
-/// Answers as a file server does.
 fn file(seen: &Seen, body: &Bytes, etag: &str, headers: &[&str]) -> Reply {
-    let tagged = format!("etag: {etag}");
-    let headers = [headers, &[&tagged]].concat();
-    if seen.header("if-none-match") == Some(etag) {
-        return reply(304, &headers, "");
-    }
-    let range = seen
-        .header("range")
-        .filter(|_| seen.header("if-range").is_none_or(|tag| tag == etag));
-    let Some((first, last)) = range.and_then(|range| range["bytes=".len()..].split_once('-'))
-    else {
-        return reply(200, &headers, body.clone());
-    };
-    let first: usize = first.parse().unwrap();
-    let last = last.parse().unwrap_or(usize::MAX).min(body.len() - 1);
-    if first > last {
-        return reply(416, &headers, "");
-    }
-    let range = format!("content-range: bytes {first}-{last}/{}", body.len());
-    reply(
-        206,
-        &[&headers[..], &[&range]].concat(),
-        body.slice(first..=last),
-    )
+    files::file(seen, &[headers, &[&format!("etag: {etag}")]].concat(), body)
 }
 
 /// A file server, and the index in `VERSIONS` that it serves.

@@ -48,6 +48,13 @@ impl Cluster {
         cluster
     }
 
+    /// Nodes whose file of settings holds `text`. They cannot be reloaded.
+    pub async fn from_text(origin: &Origin, size: usize, text: &str) -> Self {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, text).unwrap();
+        Self::from_file(Some(origin), size, file.path()).await
+    }
+
     /// Adds a node with some settings of its own, and returns its address for clients.
     pub async fn grow(&mut self, settings: &[&str]) -> SocketAddr {
         let address = self.launch(settings).await;

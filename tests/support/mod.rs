@@ -5,6 +5,7 @@
 
 pub mod client;
 pub mod cluster;
+pub mod files;
 pub mod origin;
 
 use std::time::{Duration, Instant};

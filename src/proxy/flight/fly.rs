@@ -324,8 +324,8 @@ fn scope_of_refusal(ask: &Ask, status: StatusCode, refusal: Refusal) -> Option<S
         || refusal == Refusal::RequestNoStore
         || status.is_server_error()
         || semantics::is_about_the_request(status);
-    let scope = if ask.has_cookie() {
-        Scope::WithCookie
+    let scope = if ask.has_credentials {
+        Scope::WithCredentials
     } else {
         Scope::Everyone
     };

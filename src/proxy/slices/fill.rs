@@ -1,7 +1,7 @@
 //! At a root: cutting a large response into slices, and fetching one.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use http::header::{ACCEPT_RANGES, CONTENT_RANGE};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
@@ -89,7 +89,12 @@ impl Proxy {
         let born = self.marks.epoch();
         let response = ask.send(|fields| slice.add_range(fields)).await?;
         let (parts, body) = response.into_parts();
+        let (policy, now) = (ask.policy(), SystemTime::now());
         let content = match slice.fit(parts.status, &parts.headers) {
+            // Each reader then asks the origin for its own bytes.
+            Fit::Exact if !slice.may_be_shared(&policy, &ask.headers, &parts.headers, now) => {
+                Content::Failed(Failure::RangeIgnored)
+            }
             Fit::Exact => Content::Shared(slice_of(slice, &parts.headers, body, born)),
             Fit::Changed => Content::Failed(Failure::Changed),
             Fit::RangeIgnored => Content::Failed(Failure::RangeIgnored),

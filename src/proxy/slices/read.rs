@@ -22,7 +22,8 @@ use crate::store::marks::Mark;
 
 impl Proxy {
     pub(super) fn ask_slice(&self, url: &Ask, head: &Head, index: u64) -> Option<Ask> {
-        let key = head.slices?.key(&url.key, &head.validators, index)?;
+        let (request, response) = (head.variant.request_fields(), head.fields.to_map());
+        let key = head.slices?.key(&url.key, &request, &response, index)?;
         let mut headers = url.headers.clone();
         // The client's wishes about freshness were for the head.
         headers.remove(CACHE_CONTROL);

@@ -4,6 +4,7 @@ use super::*;
 
 const QUERIES: &str = r#""load"
 {"copies":"http://a/"}
+{"variant-slice":{"key":"http://a/#own.f/1/9/x","rules":1,"purpose":"probe"}}
 {"content":{"key":"http://a/","rules":1,"purpose":"probe"}}
 {"content":{"key":"http://a/","rules":1,"purpose":"gauge","zone":"east"}}
 {"content":{"key":"http://a/","rules":1,"purpose":{"climb":{"rank":0,"direct":true}},"has":7,"refresh":true,"offset":9}}

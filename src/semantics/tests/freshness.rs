@@ -208,15 +208,15 @@ fn request_directives() {
         ("cache-control: max-age=500", 101, Stale, WhileRevalidating),
         ("cache-control: min-fresh=50", 50, Fresh, Fresh),
         ("cache-control: min-fresh=50", 51, Rejected, Fresh),
-        ("cache-control: max-stale", 9999, Tolerated, Tolerated),
-        ("cache-control: max-stale=20", 120, Tolerated, Tolerated),
+        ("cache-control: max-stale", 9999, Tolerated, Stale),
+        ("cache-control: max-stale=20", 120, Tolerated, Stale),
         ("cache-control: max-stale=20", 121, Stale, Stale),
         ("cache-control: max-stale=x", 110, Stale, Stale),
         (
             "cache-control: max-stale, max-age=110",
             120,
             Stale,
-            Tolerated,
+            Stale,
         ),
     ] {
         let uses = [true, false].map(|reload| terms.usability(secs(age), wants(reload, request)));
@@ -251,4 +251,20 @@ fn the_wire_form_of_terms_is_pinned() {
         sparse.usability(secs(2), wants(false, "cache-control: max-stale")),
         Stale
     );
+}
+
+#[test]
+fn terms_from_an_earlier_release_lose_the_stale_use_that_the_origin_never_gave() {
+    let widened = Terms {
+        stale_while_revalidate: secs(3600),
+        stale_if_error: secs(3600),
+        may_be_stale: true,
+        ..Terms::default()
+    };
+    let origins_own = Terms {
+        stale_if_error: secs(5),
+        ..Terms::default()
+    };
+    let response = fields("cache-control: max-age=0, stale-if-error=5");
+    assert_eq!(widened.checked_against(&response), origins_own);
 }

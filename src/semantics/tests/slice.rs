@@ -1,7 +1,7 @@
 use http::StatusCode;
 
 use super::fields;
-use crate::semantics::{Fit, Key, SLICE, Slice, Slices, Validators};
+use crate::semantics::{Fit, Key, SLICE, Slice, Slices};
 
 const LENGTH: u64 = 2 * SLICE + 10;
 
@@ -12,7 +12,7 @@ fn key(index: u64) -> Key {
         seed: 0,
     };
     slices
-        .key(&url, &Validators::of(&fields("etag: \"a/#1\"")), index)
+        .key(&url, &fields(""), &fields("etag: \"a/#1\""), index)
         .unwrap()
 }
 
@@ -64,4 +64,26 @@ fn slicing_takes_ranges_and_a_strong_validator() {
     assert!(!sliceable("accept-ranges: bytes\netag: W/\"a\""));
     assert!(!sliceable("accept-ranges: none\netag: \"a\""));
     assert!(!sliceable("etag: \"a\""));
+}
+
+#[test]
+fn slices_of_a_varied_response_have_keys_that_no_earlier_release_made() {
+    let url = Key::from_peer("http://a/").unwrap();
+    let key = |request: &str, vary: &str| {
+        let response = fields(&format!("etag: \"1\"\nvary: {vary}"));
+        let slices = Slices { length: 9, seed: 0 };
+        slices.key(&url, &fields(request), &response, 1).unwrap()
+    };
+    let plain = "http://a/#own/1/9/\"1\"";
+    assert_eq!(
+        key("accept-encoding: br", "accept-encoding").as_str(),
+        plain
+    );
+    assert_eq!(
+        key("cookie: ann", "cookie").as_str(),
+        "http://a/#own.67c4bb72552eac75cda990d99dabe387/1/9/\"1\""
+    );
+    assert_ne!(key("cookie: ann", "cookie"), key("cookie: bob", "cookie"));
+    assert_ne!(key("", "cookie").as_str(), plain);
+    assert!(Slice::of(&key("", "cookie")).unwrap().names_its_variant);
 }

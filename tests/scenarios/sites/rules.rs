@@ -5,17 +5,15 @@ use crate::support::client::{call, get};
 use crate::support::cluster::Cluster;
 use crate::support::origin::{Origin, reply};
 
-/// Answers with the status and the header that the request names in `x-status` and `x-say`.
+/// Answers with the status and the headers that the request names in `x-status` and `x-say`.
 async fn obliging() -> Origin {
     Origin::start(|seen| async move {
         let status = seen
             .header("x-status")
             .map_or(200, |text| text.parse().unwrap());
-        reply(
-            status,
-            seen.header("x-say").as_slice(),
-            seen.number.to_string(),
-        )
+        let said = seen.headers.get_all("x-say").iter();
+        let said: Vec<_> = said.map(|line| line.to_str().unwrap()).collect();
+        reply(status, &said, seen.number.to_string())
     })
     .await
 }
@@ -105,8 +103,8 @@ async fn rules_open_stale_windows() {
         ("/error", "stale-if-error"),
     ] {
         let root = cluster.at(cluster.root(path).await);
-        // With a validator and no lifetime, it is stored stale.
-        let first = get(root, path).with("x-say: etag: \"a\"").await;
+        let expired = get(root, path).with("x-say: cache-control: max-age=60");
+        let first = expired.with("x-say: age: 100").await;
         let second = get(root, path).with("x-status: 503").await;
         assert_eq!(second.body, first.body);
         assert!(second.cache_status().ends_with(detail), "{second:?}");

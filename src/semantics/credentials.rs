@@ -1,0 +1,55 @@
+//! Telling who may be asking: the parts of a request by which an origin could know its visitor.
+
+use http::header::{CACHE_CONTROL, COOKIE, HOST, PRAGMA, VIA};
+use http::{HeaderMap, HeaderName};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+/// A name that holds one of these is taken for a credential's. A false alarm only costs a guess.
+const TELLING_PARTS: [&str; 19] = [
+    "account", "auth", "bearer", "cert", "cookie", "cred", "email", "identity", "jwt", "key",
+    "login", "passw", "secret", "sess", "sign", "tenant", "ticket", "token", "user",
+];
+/// Too short to be looked for inside other words.
+const TELLING_WORDS: [&str; 6] = ["hmac", "otp", "pass", "sid", "sig", "uid"];
+/// How the names begin that browsers send for everyone.
+const ORDINARY: [&str; 4] = ["accept", "sec-ch-", "sec-fetch-", "user-agent"];
+
+/// Whether a request has `Cookie`, `Authorization`, or a field named like a key, token or session.
+pub fn has_credentials(request: &HeaderMap) -> bool {
+    request.keys().any(is_credential)
+}
+
+/// As [`has_credentials`], but for `Cookie`, which most visitors send without having signed in.
+pub(super) fn has_credentials_beside_cookies(request: &HeaderMap) -> bool {
+    let mut names = request.keys();
+    names.any(|name| name != COOKIE && is_credential(name))
+}
+
+fn is_credential(name: &HeaderName) -> bool {
+    let name = name.as_str();
+    !ORDINARY.iter().any(|start| name.starts_with(start)) && is_telling(name)
+}
+
+/// `name` is in lower case.
+fn is_telling(name: &str) -> bool {
+    let mut words = name.split(['-', '_', '.']);
+    words.any(|word| {
+        TELLING_WORDS.contains(&word) || TELLING_PARTS.iter().any(|part| word.contains(part))
+    })
+}
+
+/// Equal for two requests that an origin cannot tell apart, the visitor's address included.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Requester(u64);
+
+impl Requester {
+    pub fn of(request: &HeaderMap) -> Self {
+        let fields = request.iter();
+        let telling = fields.filter(|(name, _)| ![CACHE_CONTROL, HOST, PRAGMA, VIA].contains(name));
+        let hashes = telling.map(|(name, value)| {
+            xxh3_64_with_seed(value.as_bytes(), xxh3_64(name.as_str().as_bytes()))
+        });
+        // A sum, since the order of fields means nothing.
+        Self(hashes.fold(0, u64::wrapping_add))
+    }
+}
