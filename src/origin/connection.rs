@@ -5,6 +5,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
 use futures_util::TryFutureExt;
@@ -53,6 +54,7 @@ pub(super) enum Sender {
 pub(super) struct Streams {
     sender: http2::SendRequest<Body>,
     scheme: &'static str,
+    retired: AtomicBool,
     /// Only the driver knows the origin's stream limit. `None` once the connection has ended.
     driver: Arc<Mutex<Option<Driver>>>,
 }
@@ -106,6 +108,7 @@ impl Connection {
         let streams = Streams {
             sender,
             scheme,
+            retired: AtomicBool::new(false),
             driver,
         };
         Ok(Self::new(Sender::Http2(Arc::new(streams)), address))
@@ -119,10 +122,26 @@ impl Connection {
         }
     }
 
+    /// Whether it takes no more requests.
     pub fn is_closed(&self) -> bool {
         match &self.sender {
             Sender::Http1(sender) => sender.is_closed(),
-            Sender::Http2(streams) => streams.sender.is_closed(),
+            Sender::Http2(streams) => streams.sender.is_closed() || streams.retired.load(Relaxed),
+        }
+    }
+
+    /// Waits until it can take a request. False if it never will.
+    pub async fn ready(&mut self) -> bool {
+        match &mut self.sender {
+            Sender::Http1(sender) => sender.ready().await.is_ok(),
+            Sender::Http2(_) => !self.is_closed(),
+        }
+    }
+
+    /// Keeps new requests off an HTTP/2 connection, of which the pool has a handle too.
+    pub fn retire(&self) {
+        if let Sender::Http2(streams) = &self.sender {
+            streams.retired.store(true, Relaxed);
         }
     }
 

@@ -1,6 +1,7 @@
 //! Requests to the origin: connections, timeouts, the one safe retry, and the cap that protects it.
 
 mod addresses;
+mod affinity;
 mod connection;
 mod dial;
 mod gate;
@@ -24,12 +25,13 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
+pub(crate) use self::affinity::{Affinity, signs_in};
 pub(crate) use self::connection::Buffers;
 use self::connection::Connection;
 use self::dial::{Dialer, REST};
 use self::gate::Gate;
 pub(crate) use self::instruments::Instruments;
-use self::pool::Pool;
+use self::pool::{Owner, Pool};
 use crate::body::{Body, Stalled};
 use crate::config::{self, Protocol};
 use crate::metrics::label;
@@ -154,22 +156,21 @@ impl Origin {
         let progress = has_body.then(|| watch_upload(&mut request));
         let repeatable = !has_body && request.method().is_idempotent();
 
-        // HTTP/2 has no `Upgrade`.
-        let upgrades = request.headers().contains_key(UPGRADE);
-        let protocol = if upgrades {
-            Protocol::Http1
-        } else {
-            self.config().protocol
+        let owner = Owner::of(&mut request);
+        let protocol = match self.config().protocol {
+            // HTTP/2 has no `Upgrade`.
+            _ if request.headers().contains_key(UPGRADE) => Protocol::Http1,
+            // IIS, for one, refuses to sign in an HTTP/2 connection.
+            Protocol::Auto if !matches!(owner, Owner::Pool) => Protocol::Http1,
+            protocol => protocol,
         };
-        let mut reused = self
-            .pool
-            .take(protocol, (!repeatable).then_some(SURELY_OPEN))
-            .await;
+        let max_idle = (!repeatable).then_some(SURELY_OPEN);
+        let mut reused = self.pool.take(&owner, protocol, max_idle).await;
         let mut may_repeat = repeatable;
         loop {
             let (mut connection, was_idle) = match reused.take() {
                 Some(connection) => (connection, true),
-                None => (Box::pin(self.connect(protocol)).await?, false),
+                None => (Box::pin(self.connect(&owner, protocol)).await?, false),
             };
             self.instruments.requests.inc();
             let (address, addresses) = (connection.address, &self.pool.dialer.addresses);
@@ -179,7 +180,7 @@ impl Origin {
                 self.await_head(exchange, progress.as_deref()).await
             };
             let (error, unsent) = match head.inspect_err(|_| blame())? {
-                Ok(response) => return Ok(self.accept(response, connection, began)),
+                Ok(response) => return Ok(self.accept(response, connection, owner, began)),
                 Err(failed) => failed,
             };
             // The origin may close an idle connection just as a request is written, and a server
@@ -202,9 +203,9 @@ impl Origin {
         }
     }
 
-    async fn connect(&self, protocol: Protocol) -> Result<Connection, Fault> {
+    async fn connect(&self, owner: &Owner, protocol: Protocol) -> Result<Connection, Fault> {
         self.pool
-            .connect(protocol)
+            .connect(owner, protocol)
             .await
             .map_err(|error| match error.kind() {
                 std::io::ErrorKind::TimedOut => self.warn(Fault::Timeout, &error),
@@ -235,6 +236,7 @@ impl Origin {
         &self,
         response: Response<Incoming>,
         connection: Connection,
+        mut owner: Owner,
         began: Instant,
     ) -> Response<Body> {
         let took = began.elapsed();
@@ -243,7 +245,11 @@ impl Origin {
         heads.truncate(HEAD_TIMES - 1);
         heads.push_front(took);
         drop(heads);
-        let lease = self.pool.lease(connection);
+        if matches!(owner, Owner::Pool) && affinity::claims_connection(response.headers()) {
+            connection.retire();
+            owner = Owner::Nobody;
+        }
+        let lease = self.pool.lease(connection, owner);
         reply::wrap(
             response,
             lease,

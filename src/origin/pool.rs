@@ -9,8 +9,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
+use http::Request;
 use parking_lot::Mutex;
 
+use super::affinity::{Affinity, signs_in};
 use super::connection::{Connection, Sender};
 use super::dial::Dialer;
 use crate::config::Protocol;
@@ -28,10 +30,29 @@ pub(super) struct Pool {
     shared: Mutex<Vec<Connection>>,
 }
 
+/// Who keeps a request's connection afterwards.
+pub(super) enum Owner {
+    Pool,
+    Client(Affinity),
+    /// It is closed.
+    Nobody,
+}
+
+impl Owner {
+    pub fn of<B>(request: &mut Request<B>) -> Self {
+        match request.extensions_mut().remove() {
+            Some(affinity) => Self::Client(affinity),
+            None if signs_in(request.headers()) => Self::Nobody,
+            None => Self::Pool,
+        }
+    }
+}
+
 /// A connection whose response is still being read.
 pub(super) struct Lease {
     pool: Arc<Pool>,
     connection: Connection,
+    owner: Owner,
 }
 
 impl Pool {
@@ -43,8 +64,31 @@ impl Pool {
         })
     }
 
+    /// An open connection of `owner`'s, if it has one.
+    pub async fn take(
+        self: &Arc<Self>,
+        owner: &Owner,
+        protocol: Protocol,
+        max_idle: Option<Duration>,
+    ) -> Option<Connection> {
+        match owner {
+            Owner::Pool => self.take_pooled(protocol, max_idle).await,
+            // Whatever its age, since no other is signed in.
+            Owner::Client(affinity) => {
+                let mut connection = affinity.take(self)?;
+                let ready = tokio::time::timeout(self.dialer.config.connect, connection.ready());
+                (ready.await == Ok(true)).then_some(connection)
+            }
+            Owner::Nobody => None,
+        }
+    }
+
     /// A free stream, or the connection used last if it was idle for at most `max_idle`.
-    pub async fn take(&self, protocol: Protocol, max_idle: Option<Duration>) -> Option<Connection> {
+    async fn take_pooled(
+        &self,
+        protocol: Protocol,
+        max_idle: Option<Duration>,
+    ) -> Option<Connection> {
         if protocol != Protocol::Http1
             && let Some(stream) = self.take_stream()
         {
@@ -84,19 +128,31 @@ impl Pool {
             && !self.dialer.addresses.avoids(connection.address)
     }
 
-    pub async fn connect(&self, protocol: Protocol) -> io::Result<Connection> {
+    pub async fn connect(&self, owner: &Owner, protocol: Protocol) -> io::Result<Connection> {
         let connection = self.dialer.connect(protocol).await?;
         let mut shared = self.shared.lock();
-        if shared.len() < MAX_IDLE {
+        if matches!(owner, Owner::Pool) && shared.len() < MAX_IDLE {
             shared.extend(connection.share());
         }
         Ok(connection)
     }
 
-    pub fn lease(self: &Arc<Self>, connection: Connection) -> Lease {
+    pub fn lease(self: &Arc<Self>, connection: Connection, owner: Owner) -> Lease {
         Lease {
             pool: Arc::clone(self),
             connection,
+            owner,
+        }
+    }
+
+    fn put_back(&self, connection: Connection) {
+        let is_whole = matches!(connection.sender, Sender::Http1(_));
+        if is_whole && self.is_wanted(&connection) {
+            let mut idle = self.idle.lock();
+            if idle.len() == MAX_IDLE {
+                idle.pop_front();
+            }
+            idle.push_back((connection, Instant::now()));
         }
     }
 
@@ -113,13 +169,10 @@ impl Pool {
 impl Lease {
     /// Gives the connection back, once its response has been read to the end.
     pub fn release(self) {
-        let is_whole = matches!(self.connection.sender, Sender::Http1(_));
-        if is_whole && self.pool.is_wanted(&self.connection) {
-            let mut idle = self.pool.idle.lock();
-            if idle.len() == MAX_IDLE {
-                idle.pop_front();
-            }
-            idle.push_back((self.connection, Instant::now()));
+        match self.owner {
+            Owner::Pool => self.pool.put_back(self.connection),
+            Owner::Client(affinity) => affinity.put_back(&self.pool, self.connection),
+            Owner::Nobody => {}
         }
     }
 }

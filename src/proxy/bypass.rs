@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::header::{CONNECTION, HOST, TE, TRANSFER_ENCODING, UPGRADE};
+use http::header::{CONNECTION, HOST, TE, TRANSFER_ENCODING, UPGRADE, VIA};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
 use http_body::Body as _;
 use hyper::upgrade::OnUpgrade;
@@ -11,12 +11,23 @@ use hyper_util::rt::TokioIo;
 use super::Proxy;
 use super::client::Client;
 use super::fill::{host_of, tidy_response};
+use super::forwarding::was_forwarded;
 use super::reply::{Reply, map_location};
 use super::report::{Detail, Failure, Forward, Report, Uncached};
 use crate::body::Body;
 use crate::metrics::Counted;
+use crate::origin::{self, Affinity};
 use crate::semantics::{self, Key};
 use crate::store::marks::Mark;
+
+impl Client {
+    /// Whether it signs in its connection to the origin, or follows a request that did.
+    pub fn is_signed_in(&self) -> bool {
+        let affinity = self.parts.extensions.get::<Affinity>();
+        origin::signs_in(&self.parts.headers)
+            || affinity.is_some_and(|affinity| affinity.is_bound_to(&self.site.origin))
+    }
+}
 
 impl Proxy {
     pub(super) async fn bypass(self: &Arc<Self>, mut client: Client, reason: Uncached) -> Reply {
@@ -49,6 +60,7 @@ impl Proxy {
     async fn relay(&self, client: &mut Client) -> Result<Response<Body>, Failure> {
         let mut upload = std::mem::take(&mut client.body);
         let client_side = client.parts.extensions.remove::<OnUpgrade>();
+        let affinity = self.affinity_of(client);
         let Client {
             key,
             site,
@@ -79,6 +91,9 @@ impl Proxy {
             *request.method_mut() = parts.method.clone();
             *request.uri_mut() = target.clone().into();
             *request.headers_mut() = headers;
+            if let Some(affinity) = &affinity {
+                request.extensions_mut().insert(affinity.clone());
+            }
             request
         };
 
@@ -104,6 +119,15 @@ impl Proxy {
         // Only now: invalidation must read `Location` as the origin wrote it.
         map_location(client.host.as_ref(), key, headers);
         Ok(response)
+    }
+
+    /// A proxy's connection gets none, since its next request may be another visitor's.
+    fn affinity_of(&self, client: &Client) -> Option<Affinity> {
+        let (affinity, headers) = (client.parts.extensions.get()?, &client.parts.headers);
+        let is_proxy = self.settings.load().trusts(client.address)
+            || was_forwarded(headers)
+            || headers.contains_key(VIA);
+        (client.is_signed_in() && !is_proxy).then(|| Affinity::clone(affinity))
     }
 
     /// RFC 9111 section 4.4, and RFC 9875 section 3. It holds here at once, and reaches the other

@@ -48,6 +48,8 @@ impl Client {
             Some(Uncached::Method)
         } else if self.upgrade.is_some() {
             Some(Uncached::Upgrade)
+        } else if self.is_signed_in() {
+            Some(Uncached::ConnectionAuth)
         } else if !self.body.is_end_stream() {
             Some(Uncached::RequestBody)
         } else {

@@ -167,6 +167,7 @@ pub(super) enum Uncached {
     Response(Refusal),
     Method,
     Upgrade,
+    ConnectionAuth,
     RequestBody,
     Precondition,
     TooLarge,
@@ -179,6 +180,7 @@ impl Label for Uncached {
         let own = [
             Self::Method,
             Self::Upgrade,
+            Self::ConnectionAuth,
             Self::RequestBody,
             Self::Precondition,
             Self::TooLarge,
@@ -193,6 +195,7 @@ impl Label for Uncached {
             Self::Response(refusal) => refusal.as_str(),
             Self::Method => "method",
             Self::Upgrade => "upgrade",
+            Self::ConnectionAuth => "connection-auth",
             Self::RequestBody => "request-body",
             Self::Precondition => "precondition",
             Self::TooLarge => "too-large",

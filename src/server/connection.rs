@@ -3,7 +3,7 @@
 use std::future::poll_fn;
 use std::net::IpAddr;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -16,6 +16,7 @@ use super::activity::Activity;
 use super::socket::Socket;
 use super::{Refusal, Server, Tls};
 use crate::metrics::Counted;
+use crate::origin::Affinity;
 use crate::proxy::Arrival;
 
 /// RFC 9113 section 3.4.
@@ -26,6 +27,8 @@ pub(super) struct Connection {
     pub server: Arc<Server>,
     pub arrival: Arrival,
     pub activity: Arc<Activity>,
+    /// Set by the first HTTP/1 request that signs in its connection.
+    pub affinity: OnceLock<Affinity>,
 }
 
 pub(super) async fn serve(
@@ -45,6 +48,7 @@ pub(super) async fn serve(
         },
         server: Arc::clone(&server),
         activity: Arc::clone(&activity),
+        affinity: OnceLock::new(),
     };
     let mut life = pin!(connection.live(socket, tls));
     // A token of its own: polling the shared one would take a lock that all requests share.

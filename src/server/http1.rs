@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
+use http::Request;
 use http_body::{Frame, SizeHint};
 use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
@@ -20,6 +21,7 @@ use super::activity::{Deadline, Open, Phase};
 use super::connection::Connection;
 use super::framing::Scanned;
 use crate::body::{Body, BoxError};
+use crate::origin::{self, Affinity};
 
 /// A connection that has been idle for this long gives up hyper's 16 KiB of buffers.
 const REST_AFTER: Duration = Duration::from_secs(1);
@@ -73,7 +75,8 @@ impl Connection {
     where
         S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     {
-        let service = service_fn(|request| {
+        let service = service_fn(|mut request| {
+            self.attach_affinity(&mut request);
             let open = Open::new(&self.activity);
             self.answer(request)
                 .map(|response| Ok::<_, Infallible>(response.map(|body| Outgoing { body, open })))
@@ -129,6 +132,14 @@ impl Connection {
             io.put_back(&parts.read_buf);
         }
         Some((io, pause))
+    }
+
+    /// HTTP/2 has no counterpart: one connection's streams may be several visitors'.
+    fn attach_affinity<B>(&self, request: &mut Request<B>) {
+        if self.affinity.get().is_some() || origin::signs_in(request.headers()) {
+            let affinity = self.affinity.get_or_init(Affinity::default);
+            request.extensions_mut().insert(affinity.clone());
+        }
     }
 
     fn pause_after(&self, result: hyper::Result<()>) -> Pause {

@@ -23,6 +23,7 @@ mod purge;
 mod scaling;
 mod schemes;
 mod sharing;
+mod signed_in;
 mod sites;
 mod slices;
 mod stale;
