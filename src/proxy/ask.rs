@@ -8,6 +8,7 @@ use http::{HeaderMap, Response};
 use serde::{Deserialize, Serialize};
 
 use super::markers::Scope;
+use super::original::Original;
 use super::report::{Detail, Failure, Report, Uncached};
 use super::settings::Site;
 use crate::body::Body;
@@ -23,7 +24,7 @@ pub(super) struct Ask {
     pub hash: KeyHash,
     pub site: Arc<Site>,
     pub rules: Matched,
-    /// As the origin would get them, but for `Host`.
+    /// As the origin would get them. `Host` is there only if the client used an address as that.
     pub headers: HeaderMap,
     pub wants: Wants,
     /// Whether the origin may know who is asking: see [`crate::semantics::has_credentials`].
@@ -34,6 +35,8 @@ pub(super) struct Ask {
     pub ahead: bool,
     /// Where the client's range begins. If the URL is cold, the root starts with that slice.
     pub offset: u64,
+    /// Set if the client asked for something other than this.
+    pub original: Option<Arc<Original>>,
 }
 
 impl Ask {
@@ -44,6 +47,10 @@ impl Ask {
             policy.heuristic_max = Duration::ZERO;
         }
         policy
+    }
+
+    pub fn is_head(&self) -> bool {
+        self.original.as_ref().is_some_and(|original| original.head)
     }
 
     pub fn is_authorized(&self) -> bool {
@@ -98,12 +105,19 @@ pub(super) struct Above {
 
 pub(super) enum Content {
     Shared(Shared),
-    /// For the request that caused it, and nobody else.
-    Private(Response<Body>, Refusal),
+    Private(Private),
     /// The request waited for an answer that was private. Its edge is to ask the origin: were this
     /// node to do it, the waiters at each level below would have to sit out one more fetch.
     Withheld(Withheld),
     Failed(Failure),
+}
+
+/// A response for one request, which is not stored.
+pub(super) struct Private {
+    pub response: Response<Body>,
+    pub refusal: Refusal,
+    /// Whether it answers the client's own method, range and conditions, rather than a fill.
+    pub as_asked: bool,
 }
 
 /// Why a flight's answer was for its first request alone.
@@ -147,7 +161,8 @@ impl Answer {
     pub fn new(content: Content, mut report: Report) -> Self {
         match content {
             Content::Shared(_) => {}
-            Content::Private(_, refusal) | Content::Withheld(Withheld { refusal, .. }) => {
+            Content::Private(Private { refusal, .. })
+            | Content::Withheld(Withheld { refusal, .. }) => {
                 report.detail = Some(Detail::Uncached(Uncached::Response(refusal)));
             }
             Content::Failed(failure) => report.detail = Some(Detail::Failed(failure)),
@@ -186,7 +201,7 @@ impl Answer {
     pub fn failure(&self) -> Option<Failure> {
         match &self.content {
             Content::Shared(_) | Content::Withheld(_) => None,
-            Content::Private(response, _) => Failure::of_status(response.status()),
+            Content::Private(private) => Failure::of_status(private.response.status()),
             Content::Failed(failure) => Some(*failure),
         }
     }

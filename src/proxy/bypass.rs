@@ -11,13 +11,13 @@ use hyper_util::rt::TokioIo;
 use super::Proxy;
 use super::client::Client;
 use super::fill::{host_of, tidy_response};
-use super::forwarding::was_forwarded;
-use super::reply::{Reply, map_location};
+use super::forwarding::{readdress, was_forwarded};
+use super::reply::{Reply, finish_fields};
 use super::report::{Detail, Failure, Forward, Report, Uncached};
 use crate::body::Body;
 use crate::metrics::Counted;
 use crate::origin::{self, Affinity};
-use crate::semantics::{self, Key};
+use crate::semantics;
 use crate::store::marks::Mark;
 
 impl Client {
@@ -76,6 +76,9 @@ impl Proxy {
         let request = || {
             let mut headers = self.forwarded_fields(client, |_| true);
             headers.insert(HOST, host.clone());
+            if let Some(address) = client.address_as_host() {
+                readdress(&mut headers, key, address);
+            }
             if let Some(protocols) = upgrade {
                 offer_upgrade(&mut headers, protocols.clone());
             } else if semantics::has_token(&parts.headers, TE, "trailers") {
@@ -109,7 +112,7 @@ impl Proxy {
             offer_upgrade(response.headers_mut(), protocol);
             self.tunnel(client_side, hyper::upgrade::on(&mut response));
         } else if !parts.method.is_safe() && (status.is_success() || status.is_redirection()) {
-            self.invalidate(key, response.headers());
+            self.invalidate(client, response.headers());
         }
         let headers = response.headers_mut();
         if client.never_cached.is_none() {
@@ -117,7 +120,7 @@ impl Proxy {
         }
         site.rules.edit_response(client.rules, headers, |_| true);
         // Only now: invalidation must read `Location` as the origin wrote it.
-        map_location(client.host.as_ref(), key, headers);
+        finish_fields(client, headers);
         Ok(response)
     }
 
@@ -132,8 +135,12 @@ impl Proxy {
 
     /// RFC 9111 section 4.4, and RFC 9875 section 3. It holds here at once, and reaches the other
     /// members in the next batch.
-    fn invalidate(&self, key: &Key, response: &HeaderMap) {
-        let named = semantics::invalidated_by(key, response).into_iter();
+    fn invalidate(&self, client: &Client, response: &HeaderMap) {
+        let (key, alias) = (
+            &client.key,
+            client.address_as_host().map(HeaderValue::as_bytes),
+        );
+        let named = semantics::invalidated_by(key, alias, response).into_iter();
         for key in named
             .filter_map(|named| self.stored_key(named))
             .chain([key.clone()])

@@ -8,19 +8,20 @@ use http::header::{
     UPGRADE,
 };
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method, Request, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, StatusCode, Version};
 use http_body::Body as _;
 
 use super::Proxy;
 use super::ask::Ask;
 use super::door::Arrival;
 use super::forwarding::{drop_reload_directives, was_https};
+use super::original::Original;
 use super::report::{Failure, Uncached};
 use super::settings::{Located, Site};
 use crate::access_log::Visit;
 use crate::body::Upload;
 use crate::config::Role;
-use crate::semantics::{self, Compression, Key, Slice, Wants};
+use crate::semantics::{self, Compression, Key, Selection, Slice, Validators, Wants};
 use crate::site::{Matched, Path};
 
 pub(super) struct Client {
@@ -63,6 +64,22 @@ impl Client {
 
     pub fn is_head(&self) -> bool {
         self.parts.method == Method::HEAD
+    }
+
+    /// How much it is to get of a whole response.
+    pub fn select(
+        &self,
+        status: StatusCode,
+        validators: &Validators,
+        length: Option<u64>,
+    ) -> Selection {
+        semantics::select(
+            &self.parts.headers,
+            status,
+            validators,
+            length,
+            self.is_head(),
+        )
     }
 
     pub fn wants_less_than_whole(&self) -> bool {
@@ -151,16 +168,28 @@ impl Proxy {
 
     /// The request that fills the cache for this client.
     pub(super) fn ask_for(&self, client: &Client) -> Ask {
+        let headers = self.fill_fields(client, |_| true);
+        Ask {
+            offset: semantics::first_byte_wanted(&client.parts.headers),
+            original: Original::of(&client.parts, &headers).map(Arc::new),
+            ..self.ask_at(&client.site, client.key.clone(), headers)
+        }
+    }
+
+    /// The fields of a request for the whole response, from those of the client's that are `wanted`.
+    pub(super) fn fill_fields(
+        &self,
+        client: &Client,
+        wanted: impl Fn(&HeaderName) -> bool,
+    ) -> HeaderMap {
         let mut headers = self.forwarded_fields(client, |name| {
-            !semantics::is_condition(name) && name != CONTENT_LENGTH
+            !semantics::is_condition(name) && name != CONTENT_LENGTH && wanted(name)
         });
         if !client.site.policy.client_reload {
             drop_reload_directives(&mut headers);
         }
-        Ask {
-            offset: semantics::first_byte_wanted(&client.parts.headers),
-            ..self.ask_at(&client.site, client.key.clone(), headers)
-        }
+        headers.extend(client.address_as_host().map(|host| (HOST, host.clone())));
+        headers
     }
 
     /// `None` if no site of this node has `key`.
@@ -185,6 +214,7 @@ impl Proxy {
             refresh: false,
             ahead: false,
             offset: 0,
+            original: None,
         }
     }
 }

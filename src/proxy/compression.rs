@@ -43,6 +43,10 @@ impl Compressor {
             made: registry.counter("compressions_total", "Bodies that this node compressed."),
         }
     }
+
+    pub fn is_on(&self) -> bool {
+        self.min_size.is_some()
+    }
 }
 
 /// How a shared response goes to one client.

@@ -26,7 +26,7 @@ const ABOUT_THE_URL: [&str; 9] = [
 ];
 
 /// How many fields are added to a client's, at most.
-const ADDED: usize = 9;
+const ADDED: usize = 10;
 
 impl Settings {
     pub fn trusts(&self, address: IpAddr) -> bool {
@@ -142,6 +142,13 @@ impl<'a> OwnFields<'a> {
     /// Tells the origin the host, port and scheme of `key`, and the `node` that asks for it.
     fn describe_key(&mut self, key: &Key, node: [&str; 3]) {
         let (scheme, host) = (key.scheme(), key.authority());
+        self.describe_host(key, host);
+        self.set(X_FORWARDED_PROTO, [scheme]);
+        let url = [";host=\"", host, "\";proto=", scheme];
+        self.set(FORWARDED, ["for="].into_iter().chain(node).chain(url));
+    }
+
+    fn describe_host(&mut self, key: &Key, host: &str) {
         let default_port = if key.is_https() { "443" } else { "80" };
         let port = host
             .rsplit_once(':')
@@ -149,9 +156,20 @@ impl<'a> OwnFields<'a> {
             .filter(|port| !port.ends_with(']'));
         self.set(X_FORWARDED_HOST, [host]);
         self.set(X_FORWARDED_PORT, [port.unwrap_or(default_port)]);
-        self.set(X_FORWARDED_PROTO, [scheme]);
-        let url = [";host=\"", host, "\";proto=", scheme];
-        self.set(FORWARDED, ["for="].into_iter().chain(node).chain(url));
+    }
+}
+
+/// Makes the `fields` of a request for `key` name `host` in place of the key's authority.
+pub(super) fn readdress(fields: &mut HeaderMap, key: &Key, host: &HeaderValue) {
+    fields.insert(HOST, host.clone());
+    let host = host.to_str().unwrap_or_default();
+    let quoted = |host| format!("host=\"{host}\"");
+    let forwarded = fields.get(FORWARDED).and_then(|value| value.to_str().ok());
+    let forwarded = forwarded.map(|text| text.replace(&quoted(key.authority()), &quoted(host)));
+    let mut own = OwnFields::new(fields);
+    own.describe_host(key, host);
+    if let Some(forwarded) = &forwarded {
+        own.set(FORWARDED, [&**forwarded]);
     }
 }
 

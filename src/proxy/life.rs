@@ -26,6 +26,7 @@ use super::reply::Reply;
 use super::report::{Detail, Failure, Forward, Report, Uncached};
 use super::route::{Rank, Route, Way};
 use super::waiter::{Next, Waiter};
+use super::way_back::Pass;
 use crate::body::{Body, Upload};
 use crate::routing::{Seat, Strategy};
 use crate::semantics::{Key, Refusal, Usability, Wants};
@@ -47,7 +48,7 @@ impl Proxy {
     ) -> Serving<'_> {
         let now = Instant::now();
         let visit = self.begin_visit(&request, arrival.address);
-        let client = match self.admit(request, arrival) {
+        let mut client = match self.admit(request, arrival) {
             Ok(client) => client,
             Err(failure) => {
                 return Either::Left(ready(self.send(Reply::failed(failure), now, visit)));
@@ -64,11 +65,13 @@ impl Proxy {
         match door::redirect(&client, arrival).or_else(|| self.hit(&client, now)) {
             Some(reply) => Either::Left(ready(finish(reply))),
             None => Either::Right(Box::pin(async move {
-                let reason = match self.miss(&client).await {
+                let pass = match self.miss(&client).await {
                     Ok(reply) => return finish(reply),
-                    Err(reason) => reason,
+                    Err(pass) => pass,
                 };
-                finish(Box::pin(self.bypass(client, reason)).await)
+                self.restore_strong_tag(&mut client).await;
+                let passed = Box::pin(self.bypass(client, pass.reason)).await;
+                finish(pass.choose(passed))
             })),
         }
     }
@@ -105,13 +108,13 @@ impl Proxy {
         Some(self.reply_from(client, head, (form, body.into()), report, now))
     }
 
-    /// Fails, with the reason, if the request is to go to the origin as it is.
-    async fn miss(self: &Arc<Self>, client: &Client) -> Result<Reply, Uncached> {
+    /// Fails if the request is to go to the origin as it is.
+    async fn miss(self: &Arc<Self>, client: &Client) -> Result<Reply, Pass> {
         if let Some(reply) = self.answer_here(client).await {
             return Ok(reply);
         }
         if let Some(reason) = client.never_cached {
-            return Err(reason);
+            return Err(reason.into());
         }
         self.cluster.current().await;
         if self.recall(&client.key, &client.site).await {
@@ -124,19 +127,22 @@ impl Proxy {
         let ask = Arc::new(self.ask_for(client));
         let now = Instant::now();
         if let Some(reason) = self.spares_a_full_fetch(client, &ask, now) {
-            return Err(reason);
+            return Err(reason.into());
         }
         let mut answer = self.obtain_recalled(&ask, self.plan(&ask, now)).await;
         if answer.is_sliced() {
             match Box::pin(self.join_slices(client, &ask, &mut answer)).await {
                 Ok(()) => {}
-                // The file has changed since its head was stored, and nothing has been sent yet.
-                Err(Failure::Changed) => return Err(Uncached::TooLarge),
+                // Nothing has been sent yet.
+                Err(failure) if failure.is_about_slices() => return Err(Uncached::TooLarge.into()),
                 Err(failure) => answer = Answer::failed(failure),
             }
         }
         self.instruments.hops.observe(answer.above.hops.into());
-        self.reply_with(client, &ask, answer)
+        if client.wants_less_than_whole() {
+            answer = Box::pin(self.check_shortcuts(client, &ask, answer)).await?;
+        }
+        Ok(self.reply_with(client, &ask, answer)?)
     }
 
     /// Step 2, for a request that wants less than the whole response. The whole is normally
@@ -283,6 +289,7 @@ impl Proxy {
     fn refresh(self: &Arc<Self>, ask: &Ask, copy: &Stored, route: &Route, now: Instant) {
         let ask = Arc::new(Ask {
             refresh: true,
+            original: None,
             ..ask.clone()
         });
         let mut waiter = Waiter::new(&ask, self.marks.epoch());

@@ -10,6 +10,9 @@ use super::report::Uncached;
 use crate::semantics::Key;
 
 const LIFETIME: Duration = Duration::from_secs(10);
+const LIFETIME_FOR_SLICES: Duration = Duration::from_secs(60);
+/// How long a marker that has lapsed still hints at how best to ask the origin.
+const REMEMBERED: Duration = Duration::from_secs(600);
 
 /// The requests that a marker applies to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,6 +23,8 @@ pub(super) enum Scope {
     WithCredentials,
     /// The body is too large to keep, so fetching all of it for a range would be a waste.
     Ranges,
+    /// Its slices have failed, so it is fetched whole.
+    Slices,
 }
 
 #[derive(Clone, Copy)]
@@ -47,7 +52,12 @@ impl Markers {
 
     pub fn set(&self, key: &Key, scope: Scope, reason: Uncached, now: Instant) {
         let (id, slot) = self.slot(key, scope);
-        let until = now + LIFETIME;
+        let until = now
+            + if scope == Scope::Slices {
+                LIFETIME_FOR_SLICES
+            } else {
+                LIFETIME
+            };
         *slot.lock() = Some(Marker { id, reason, until });
     }
 
@@ -59,6 +69,11 @@ impl Markers {
         Some(marker.reason)
     }
 
+    pub fn was_set_lately(&self, key: &Key, scope: Scope, now: Instant) -> bool {
+        let (id, slot) = self.slot(key, scope);
+        (slot.lock()).is_some_and(|marker| marker.id == id && now < marker.until + REMEMBERED)
+    }
+
     /// Why a request should go straight to the origin, if it should.
     pub fn bypass(&self, key: &Key, has_credentials: bool, now: Instant) -> Option<Uncached> {
         let for_some = || {
@@ -68,6 +83,7 @@ impl Markers {
         self.get(key, Scope::Everyone, now).or_else(for_some)
     }
 
+    /// Notes that the URL can be stored after all.
     pub fn clear(&self, key: &Key) {
         for scope in [Scope::Everyone, Scope::WithCredentials, Scope::Ranges] {
             let (id, slot) = self.slot(key, scope);

@@ -1,6 +1,7 @@
 //! The life of a request. Start reading at `life.rs`; the other files are its steps.
 
 mod ask;
+mod by_address;
 mod bypass;
 mod client;
 mod climb;
@@ -12,13 +13,16 @@ mod flight;
 mod forwarding;
 mod handoff;
 mod hottest;
+mod if_match;
 mod instruments;
 mod latency;
 mod life;
 mod local;
 mod markers;
 mod multihash;
+mod multipart;
 mod near_origin;
+mod original;
 mod peer_client;
 mod peer_server;
 mod plan;
@@ -31,6 +35,7 @@ mod settings;
 mod slices;
 mod survey;
 mod waiter;
+mod way_back;
 mod wire;
 
 use std::sync::{Arc, Once};
@@ -52,6 +57,7 @@ use self::multihash::Replication;
 pub(crate) use self::report::Failure;
 use self::report::Signature;
 use self::settings::Settings;
+use self::slices::Transfers;
 use crate::access_log::AccessLog;
 use crate::cluster::Cluster;
 use crate::config::{self, Config, Role};
@@ -87,6 +93,7 @@ pub(crate) struct Proxy {
     latency: Option<Latency>,
     markers: Markers,
     flights: Flights,
+    transfers: Transfers,
     compressor: Compressor,
     tunnels: TaskTracker,
     instruments: Instruments,
@@ -144,6 +151,7 @@ impl Proxy {
                 held: store.ledger().flights.clone(),
                 pinned: store.ledger().pinned.clone(),
             }),
+            transfers: Transfers::default(),
             store,
             compressor: Compressor::new(config, registry),
             tunnels,

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::header::CONTENT_LENGTH;
-use http::{HeaderName, Response, StatusCode};
+use http::{HeaderName, Response, StatusCode, Version};
 
 use super::Proxy;
-use super::ask::{Above, Answer, Ask, Content, Excuse, Shared};
+use super::ask::{Above, Answer, Ask, Content, Excuse, Private, Shared};
 use super::fill::take_fields;
 use super::report::{Detail, Report};
 use super::route::Stop;
@@ -36,6 +36,8 @@ impl Proxy {
             refresh: ask.refresh,
             ahead: ask.ahead,
             offset: ask.offset.try_into().ok(),
+            original: ask.original.clone(),
+            hides_tags: ask.site.rules.hides_tags(ask.rules),
             zone: None,
             relay: None,
         };
@@ -105,9 +107,23 @@ fn decode(
                 excuse,
             })
         }
-        Kind::Private { status, refusal } => {
+        Kind::Private {
+            status,
+            refusal,
+            as_asked,
+            length,
+        } => {
             parts.status = StatusCode::from_u16(status).ok()?;
-            Content::Private(Response::from_parts(parts, body), refusal)
+            parts.version = Version::HTTP_11;
+            parts
+                .headers
+                .extend(length.map(|length| (CONTENT_LENGTH, length.into())));
+            let response = Response::from_parts(parts, body);
+            Content::Private(Private {
+                response,
+                refusal,
+                as_asked,
+            })
         }
         Kind::Withheld(withheld) => Content::Withheld(withheld),
         Kind::Failed(failure) => Content::Failed(failure),

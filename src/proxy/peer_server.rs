@@ -30,6 +30,12 @@ impl cluster::Content for Proxy {
                 }
                 Some(Query::Load) => super::survey::json(&self.load()),
                 Some(Query::Copies(key)) => super::survey::json(&self.copies(&key)),
+                Some(Query::KeepWhole(key)) => {
+                    Key::from_peer(&key)
+                        .iter()
+                        .for_each(|url| self.keep_whole(url));
+                    super::survey::json(&())
+                }
                 Some(Query::Hottest) => super::survey::json(&self.hottest_urls()),
                 Some(Query::Latency { has }) => super::survey::json(&self.newer_survey(has)),
                 None => self.bare(Kind::Declined.into()),
@@ -69,6 +75,7 @@ impl Proxy {
             refresh: query.refresh,
             ahead: query.ahead,
             offset: query.offset.map_or(0, u64::from),
+            original: query.original,
             ..ask
         });
 
@@ -105,7 +112,10 @@ impl Proxy {
                     (Some(self.obtain_recalled(&ask, route).await), false)
                 }
             }
-            Purpose::Probe => (self.answer_from_store(&ask, u64::MAX, now), false),
+            Purpose::Probe => match self.answer_from_store(&ask, u64::MAX, now) {
+                None => (Box::pin(self.slice_from_transfer(&ask)).await, false),
+                stored => (stored, false),
+            },
             Purpose::Adopt {
                 name,
                 address,
@@ -130,7 +140,13 @@ impl Proxy {
             }
         };
         match answer {
-            Some(answer) => self.encode(answer, query.has, query.zone == self.zone, hot),
+            Some(answer) => {
+                let mut response = self.encode(answer, query.has, query.zone == self.zone, hot);
+                if !query.hides_tags {
+                    ask.site.rules.hide_tags(ask.rules, response.headers_mut());
+                }
+                response
+            }
             None => self.bare(Verdict {
                 hot,
                 ..Kind::Declined.into()
@@ -192,16 +208,19 @@ impl Proxy {
                 };
                 (kind, headers, body)
             }
-            Content::Private(response, refusal) => {
-                let (parts, body) = response.into_parts();
-                (
-                    Kind::Private {
-                        status: parts.status.as_u16(),
-                        refusal,
-                    },
-                    parts.headers,
-                    body,
-                )
+            Content::Private(private) => {
+                let (parts, body) = private.response.into_parts();
+                let length = parts
+                    .headers
+                    .get(CONTENT_LENGTH)
+                    .filter(|_| body.is_end_stream());
+                let kind = Kind::Private {
+                    status: parts.status.as_u16(),
+                    refusal: private.refusal,
+                    as_asked: private.as_asked,
+                    length: length.and_then(|length| length.to_str().ok()?.parse().ok()),
+                };
+                (kind, parts.headers, body)
             }
             Content::Withheld(withheld) => {
                 (Kind::Withheld(withheld), HeaderMap::new(), Body::empty())

@@ -9,18 +9,16 @@ use http::header::{LOCATION, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use super::Proxy;
-use super::ask::{Above, Answer, Ask, Content};
+use super::ask::{Above, Answer, Ask, Content, Private};
 use super::client::Client;
 use super::compression::Form;
+use super::multipart;
 use super::report::{CACHE_STATUS, Detail, Failure, Report, Uncached};
 use crate::access_log::Visit;
 use crate::body::Body;
 use crate::metrics::Label;
-use crate::semantics::{self, Key, Selection, Slices, Validators};
+use crate::semantics::{self, Key, Selection, Validators};
 use crate::store::Head;
-
-/// A range further than this into a body that will not be stored is cheaper to ask for anew.
-const WORTH_SKIPPING: u64 = 1024 * 1024;
 
 pub(super) struct Reply {
     pub response: Response<Body>,
@@ -64,33 +62,17 @@ pub(super) fn own_response(status: StatusCode, kind: &'static str, text: String)
 }
 
 impl Proxy {
-    /// Fails, with the reason, where the client is better served by the origin itself.
+    /// Fails, with the reason, if the answer was another's and the origin must be asked.
     pub(super) fn reply_with(
         self: &Arc<Self>,
         client: &Client,
         ask: &Ask,
         answer: Answer,
     ) -> Result<Reply, Uncached> {
-        let Answer {
-            content,
-            mut report,
-            above,
-        } = answer;
-        let wasteful = |status, validators: &Validators, body: &Body| {
-            let selection = select(client, status, validators, body.length());
-            match (report.detail, selection) {
-                (Some(Detail::Uncached(reason)), Selection::Part(range))
-                    if range.start > WORTH_SKIPPING =>
-                {
-                    Err(reason)
-                }
-                _ => Ok(()),
-            }
-        };
-        let response = match content {
+        let mut report = answer.report;
+        let response = match answer.content {
             Content::Shared(shared) => {
                 let (head, now) = (&shared.head, Instant::now());
-                wasteful(head.status, &head.validators, &shared.body)?;
                 report.ttl = Some(head.ttl(now));
                 let body = self.reform(client, ask, head, shared.body);
                 let mut response = self.reply_from(client, head, body, report, now).response;
@@ -99,23 +81,14 @@ impl Proxy {
                 }
                 response
             }
-            Content::Private(response, _) => {
-                let (mut parts, body) = response.into_parts();
-                let validators = match client.wants_less_than_whole() {
-                    true => Validators::of(&parts.headers),
-                    false => Validators::default(),
-                };
-                wasteful(parts.status, &validators, &body)?;
-                parts.headers.remove(CONTENT_LENGTH);
-                self.shape(client, parts.status, parts.headers, &validators, body, None)
-            }
+            Content::Private(private) => private_response(client, private),
             Content::Withheld(withheld) => return Err(Uncached::Response(withheld.refusal)),
             Content::Failed(failure) => Reply::failed(failure).response,
         };
         Ok(Reply {
             response,
             report,
-            above,
+            above: answer.above,
         })
     }
 
@@ -130,72 +103,16 @@ impl Proxy {
         let mut headers = head.fields.to_map();
         form.describe(&mut headers);
         headers.insert(AGE, head.age(now).as_secs().min(1 << 31).into());
-        Reply::new(
-            self.shape(
-                client,
-                head.status,
-                headers,
-                &head.validators,
-                body,
-                head.slices,
-            ),
-            report,
-        )
-    }
-
-    /// Applies the client's conditions, range and method to a whole response. With `slices`, the
-    /// body holds just the bytes that are wanted already.
-    fn shape(
-        &self,
-        client: &Client,
-        mut status: StatusCode,
-        mut headers: HeaderMap,
-        validators: &Validators,
-        mut body: Body,
-        slices: Option<Slices>,
-    ) -> Response<Body> {
-        let length = slices.map(|slices| slices.length).or(body.length());
-        let content_range = |headers: &mut HeaderMap, part: &str| {
-            let range = format!("bytes {part}/{}", length.unwrap_or_default());
-            headers.extend(HeaderValue::try_from(range).map(|range| (CONTENT_RANGE, range)));
+        let length = head.slices.map(|slices| slices.length).or(body.length());
+        let whole = Whole {
+            status: head.status,
+            headers,
+            length,
+            body,
+            is_selected: head.slices.is_some(),
         };
-        match select(client, status, validators, length) {
-            Selection::Whole => {}
-            Selection::NotModified => {
-                status = StatusCode::NOT_MODIFIED;
-                headers = semantics::not_modified_fields(&headers);
-                body = Body::empty();
-            }
-            Selection::Part(range) => {
-                status = StatusCode::PARTIAL_CONTENT;
-                content_range(&mut headers, &format!("{}-{}", range.start, range.end - 1));
-                if slices.is_none() {
-                    body = body.part(range);
-                }
-            }
-            Selection::Unsatisfiable => {
-                status = StatusCode::RANGE_NOT_SATISFIABLE;
-                headers = headers
-                    .remove(DATE)
-                    .map(|date| (DATE, date))
-                    .into_iter()
-                    .collect();
-                content_range(&mut headers, "*");
-                body = Body::empty();
-            }
-        }
-        if client.is_head() {
-            let has_length = !matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
-            if let Some(length) = length.filter(|_| has_length) {
-                headers.insert(CONTENT_LENGTH, length.into());
-            }
-            body = Body::empty();
-        }
-        let mut response = Response::new(body);
-        *response.status_mut() = status;
-        *response.headers_mut() = headers;
-        map_location(client.host.as_ref(), &client.key, response.headers_mut());
-        response
+        let selection = client.select(head.status, &head.validators, length);
+        Reply::new(whole.shape(client, selection), report)
     }
 
     /// The last step of every client's request: sign it, count it, and log it.
@@ -223,8 +140,108 @@ impl Proxy {
     }
 }
 
+/// A whole response, of which a client may want less.
+struct Whole {
+    status: StatusCode,
+    headers: HeaderMap,
+    length: Option<u64>,
+    body: Body,
+    /// Whether the body holds just the bytes that are wanted already.
+    is_selected: bool,
+}
+
+impl Whole {
+    /// Applies the client's `selection` and method.
+    fn shape(self, client: &Client, selection: Selection) -> Response<Body> {
+        let Self {
+            mut status,
+            mut headers,
+            length,
+            mut body,
+            is_selected,
+        } = self;
+        let content_range = |headers: &mut HeaderMap, part: &str| {
+            let range = format!("bytes {part}/{}", length.unwrap_or_default());
+            headers.extend(HeaderValue::try_from(range).map(|range| (CONTENT_RANGE, range)));
+        };
+        match selection {
+            Selection::Whole => {}
+            Selection::NotModified => {
+                status = StatusCode::NOT_MODIFIED;
+                headers = semantics::not_modified_fields(&headers);
+                body = Body::empty();
+            }
+            Selection::Part(range) => {
+                status = StatusCode::PARTIAL_CONTENT;
+                content_range(&mut headers, &format!("{}-{}", range.start, range.end - 1));
+                if !is_selected {
+                    body = body.part(range);
+                }
+            }
+            Selection::Parts(ranges) => {
+                status = StatusCode::PARTIAL_CONTENT;
+                if !is_selected {
+                    body = body.parts(&ranges);
+                }
+                let length = length.unwrap_or_default();
+                body = multipart::frame(&mut headers, body, &ranges, length, rand::random());
+            }
+            Selection::Unsatisfiable => {
+                status = StatusCode::RANGE_NOT_SATISFIABLE;
+                let date = headers.remove(DATE).map(|date| (DATE, date));
+                headers = date.into_iter().collect();
+                content_range(&mut headers, "*");
+                body = Body::empty();
+            }
+        }
+        if client.is_head() {
+            let has_length = !matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+            if let Some(length) = length.filter(|_| has_length) {
+                headers.insert(CONTENT_LENGTH, length.into());
+            }
+            body = Body::empty();
+        }
+        let mut response = Response::new(body);
+        *response.status_mut() = status;
+        *response.headers_mut() = headers;
+        finish_fields(client, response.headers_mut());
+        response
+    }
+}
+
+/// Only the origin may tell a client that its copy of a private response is current (RFC 9111
+/// section 4.3.2), so the answer to a fill is cut to the client's range, but never to a 304.
+pub(super) fn private_response(client: &Client, private: Private) -> Response<Body> {
+    let mut response = private.response;
+    if private.as_asked || !client.wants_less_than_whole() {
+        finish_fields(client, response.headers_mut());
+        return response;
+    }
+    let (mut parts, body) = response.into_parts();
+    parts.headers.remove(CONTENT_LENGTH);
+    let selection =
+        match client.select(parts.status, &Validators::of(&parts.headers), body.length()) {
+            Selection::NotModified => Selection::Whole,
+            selection => selection,
+        };
+    let whole = Whole {
+        status: parts.status,
+        headers: parts.headers,
+        length: body.length(),
+        body,
+        is_selected: false,
+    };
+    whole.shape(client, selection)
+}
+
+/// The edits that every response gets on its way to a client, and no stored copy has.
+pub(super) fn finish_fields(client: &Client, headers: &mut HeaderMap) {
+    client.site.rules.hide_tags(client.rules, headers);
+    map_location(client.host.as_ref(), &client.key, headers);
+}
+
 /// A client that named this node rather than a site must not be redirected past it.
-pub(super) fn map_location(host: Option<&HeaderValue>, key: &Key, headers: &mut HeaderMap) {
+fn map_location(host: Option<&HeaderValue>, key: &Key, headers: &mut HeaderMap) {
     if let Some(location) = headers.get_mut(LOCATION)
         && let Some(host) = host.map(HeaderValue::as_bytes)
         && semantics::names_a_node(host)
@@ -233,19 +250,4 @@ pub(super) fn map_location(host: Option<&HeaderValue>, key: &Key, headers: &mut 
     {
         *location = mapped;
     }
-}
-
-fn select(
-    client: &Client,
-    status: StatusCode,
-    validators: &Validators,
-    length: Option<u64>,
-) -> Selection {
-    semantics::select(
-        &client.parts.headers,
-        status,
-        validators,
-        length,
-        client.is_head(),
-    )
 }

@@ -60,6 +60,7 @@ label! {
         /// A sliced response changed between two slices.
         Changed = "origin-changed",
         RangeIgnored = "range-ignored",
+        RangeRefused = "range-refused",
         NotCached = "only-if-cached",
         Loop = "loop",
         BadHost = "bad-host",
@@ -94,6 +95,7 @@ impl Failure {
                 "The file changed while it was being fetched.",
             ),
             Self::RangeIgnored => (S::BAD_GATEWAY, "The origin server ignored a range."),
+            Self::RangeRefused => (S::BAD_GATEWAY, "The origin server refused a range."),
             Self::OriginBusy => (
                 S::SERVICE_UNAVAILABLE,
                 "Too many requests await the origin.",
@@ -135,6 +137,14 @@ impl Failure {
                 "PURGE is for purge.allow, and not for web pages or proxies outside trusted_proxies.",
             ),
         }
+    }
+
+    /// Whether the origin is well, and only slices of this file cannot be had from it.
+    pub fn is_about_slices(self) -> bool {
+        matches!(
+            self,
+            Self::Changed | Self::RangeIgnored | Self::RangeRefused
+        )
     }
 
     /// The failure that an origin's status amounts to, if any (RFC 5861 section 4).

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::Proxy;
-use super::ask::{Answer, Ask, Content, Excuse, Shared};
+use super::ask::{Answer, Ask, Content, Excuse, Shared, Withheld};
 use super::flight::{Flight, Landing, Ticket};
 use super::markers::Scope;
-use super::report::{Forward, Report};
+use super::report::{Failure, Forward, Report};
 use super::route::Rank;
 use crate::metrics::Counted;
 use crate::semantics::Usability;
@@ -23,6 +23,10 @@ pub(super) struct Waiter<'a> {
     pub sibling: Option<Arc<Head>>,
     /// A flight with credentials brought a private answer, which says nothing about this request.
     shuns_credentials: bool,
+    /// So did one for a HEAD.
+    shuns_heads: bool,
+    /// It has waited for a client that the origin turned away. The next refusal is likely for all.
+    has_seen_a_refusal: bool,
 }
 
 impl<'a> Waiter<'a> {
@@ -32,7 +36,30 @@ impl<'a> Waiter<'a> {
             began,
             sibling: None,
             shuns_credentials: false,
+            shuns_heads: false,
+            has_seen_a_refusal: false,
         }
+    }
+
+    /// Whether it may fare better than the request that led a flight to this `landing`. It then
+    /// avoids flights that would end alike.
+    fn hopes_for_better(&mut self, leader: &Ask, landing: &Landing) -> bool {
+        let may_be_the_leaders = match landing {
+            Landing::Refused(_) if !self.has_seen_a_refusal => {
+                self.has_seen_a_refusal = true;
+                return true;
+            }
+            Landing::Unshareable(withheld) => withheld.scope != Some(Scope::Everyone),
+            Landing::Refused(_) => true,
+            // The origin's own error page could not be passed on.
+            Landing::Failed(Failure::OriginUnavailable | Failure::OriginError) => true,
+            Landing::Failed(_) | Landing::ErrorPage(_) | Landing::Shared { .. } => false,
+        };
+        let credentials = may_be_the_leaders && leader.has_credentials && !self.ask.has_credentials;
+        let head = may_be_the_leaders && leader.is_head() && !self.ask.is_head();
+        self.shuns_credentials |= credentials;
+        self.shuns_heads |= head;
+        credentials || head
     }
 }
 
@@ -61,6 +88,7 @@ impl Proxy {
                     && mine.has_authorization_of(theirs)
                     && waiter.sibling.as_ref().is_none_or(same_variant)
                     && !(waiter.shuns_credentials && theirs.has_credentials)
+                    && !(waiter.shuns_heads && theirs.is_head())
                     && (waiter.began <= flight.born
                         || self.marks.verdict(mine.key.schemeless(), &[], flight.born)
                             == Verdict::Valid)
@@ -105,7 +133,10 @@ impl Proxy {
             collapsed: true,
             ..report
         };
-        match landing {
+        if waiter.hopes_for_better(&flight.ask, &landing) {
+            return Next::Regroup;
+        }
+        let content = match landing {
             Landing::Shared {
                 head,
                 excuse,
@@ -126,23 +157,16 @@ impl Proxy {
                     return Next::Alone;
                 }
                 waiter.sibling = Some(head);
-                Next::Regroup
+                return Next::Regroup;
             }
-            Landing::Unshareable(withheld)
-                if withheld.scope == Some(Scope::WithCredentials)
-                    && !waiter.ask.has_credentials =>
-            {
-                waiter.shuns_credentials = true;
-                Next::Regroup
-            }
-            Landing::Unshareable(withheld) => {
-                let report = collapsed(Report::default());
-                Next::Answer(Box::new(Answer::new(Content::Withheld(withheld), report)))
-            }
-            Landing::Failed(failure) => {
-                let report = collapsed(Report::default());
-                Next::Answer(Box::new(Answer::new(Content::Failed(failure), report)))
-            }
-        }
+            Landing::Unshareable(withheld) => Content::Withheld(withheld),
+            Landing::Refused(refusal) => Content::Withheld(Withheld {
+                refusal,
+                scope: None,
+            }),
+            Landing::ErrorPage(page) => page.content_for(waiter.ask),
+            Landing::Failed(failure) => Content::Failed(failure),
+        };
+        Next::Answer(Box::new(Answer::new(content, collapsed(Report::default()))))
     }
 }

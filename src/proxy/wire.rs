@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::ask::{Answer, Excuse, Withheld};
+use super::original::Original;
 use super::report::Failure;
 use super::route::{Rank, Route, Stop, Way};
 use crate::semantics::{Key, Refusal, Slice, Slices, Terms};
@@ -32,6 +33,8 @@ pub(super) enum Query {
     Load,
     /// The node's copies of one key.
     Copies(String),
+    /// Slices of this key have failed: fetch it whole for a while.
+    KeepWhole(String),
     /// The URLs that the node's clients ask for most.
     Hottest,
     /// The node's survey for the latency classes, unless the asker `has` its stamp.
@@ -43,7 +46,7 @@ pub(super) enum Query {
 impl Query {
     pub fn content(key: &Key, query: ContentQuery) -> Self {
         match Slice::of(key) {
-            Some(slice) if slice.names_its_variant => Self::VariantSlice(Box::new(query)),
+            Some(slice) if slice.names_its_variant() => Self::VariantSlice(Box::new(query)),
             _ => Self::Content(Box::new(query)),
         }
     }
@@ -67,6 +70,11 @@ pub(super) struct ContentQuery {
     pub ahead: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub offset: Option<NonZero<u64>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub original: Option<Arc<Original>>,
+    /// The sender takes the tags that a rule hides, and keeps them from its clients itself.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub hides_tags: bool,
     /// The sender's zone.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub zone: Option<Arc<str>>,
@@ -99,7 +107,7 @@ pub(super) enum Purpose {
         #[serde(default, skip_serializing_if = "is_false")]
         if_replica: bool,
     },
-    /// Answer from the store, or decline. It neither joins nor starts a flight.
+    /// Answer from the store or an open transfer, or decline. It neither joins nor starts a flight.
     Probe,
     /// Probe the sender, and keep the copy at `rank`: as the new root, or as a replica.
     Adopt {
@@ -159,6 +167,12 @@ pub(super) enum Kind {
     Private {
         status: u16,
         refusal: Refusal,
+        /// It answers the query's `original`.
+        #[serde(default, skip_serializing_if = "is_false")]
+        as_asked: bool,
+        /// The `Content-Length` of a response that has no body, as to a HEAD.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        length: Option<u64>,
     },
     Withheld(Withheld),
     Failed(Failure),

@@ -7,7 +7,7 @@ use http::header::{
     IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, LAST_MODIFIED,
     RANGE, SET_COOKIE, VARY, VIA,
 };
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::freshness::date_in;
 use super::range::select_range;
@@ -37,8 +37,29 @@ pub enum Selection {
     NotModified,
     /// A 206 with these bytes: never none, and never past the end.
     Part(Range<u64>),
+    /// A 206 with several such parts, in order and with gaps between them.
+    Parts(Vec<Range<u64>>),
     /// A 416.
     Unsatisfiable,
+}
+
+impl Selection {
+    /// Where its last part begins, if it is of parts.
+    pub fn start(&self) -> Option<u64> {
+        match self {
+            Self::Part(range) => Some(range.start),
+            Self::Parts(ranges) => ranges.last().map(|range| range.start),
+            _ => None,
+        }
+    }
+}
+
+/// Whether a status stands for a 200 that a range or a condition has cut short.
+pub fn is_partial(status: StatusCode) -> bool {
+    matches!(
+        status,
+        StatusCode::PARTIAL_CONTENT | StatusCode::NOT_MODIFIED
+    )
 }
 
 /// Applies the conditions and range of a GET or HEAD, in the order of RFC 9110 13.2.2.
@@ -91,6 +112,23 @@ fn entity_tags(line: &[u8]) -> impl Iterator<Item = &[u8]> {
 /// Whether the request has a condition that only an origin may evaluate.
 pub fn needs_origin(request: &HeaderMap) -> bool {
     request.contains_key(IF_MATCH) || request.contains_key(IF_UNMODIFIED_SINCE)
+}
+
+pub fn has_weak_if_match(request: &HeaderMap) -> bool {
+    let mut tags = lines(request, IF_MATCH).flat_map(entity_tags);
+    tags.any(|tag| tag.starts_with(b"W/"))
+}
+
+/// Puts the strong tag of `current` into `If-Match`, in place of its weak form.
+pub fn strengthen_if_match(request: &mut HeaderMap, current: &Validators) {
+    let tags = lines(request, IF_MATCH).flat_map(entity_tags);
+    let tags = tags.map(|tag| match tag.strip_prefix(b"W/") {
+        Some(strong) if current.strong_etag() == Some(strong) => strong,
+        _ => tag,
+    });
+    if let Ok(list) = HeaderValue::try_from(tags.collect::<Vec<_>>().join(&b", "[..])) {
+        request.insert(IF_MATCH, list);
+    }
 }
 
 /// Without these fields a request asks for the whole response, so that its answer can be stored.

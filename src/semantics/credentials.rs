@@ -1,8 +1,10 @@
 //! Telling who may be asking: the parts of a request by which an origin could know its visitor.
 
-use http::header::{CACHE_CONTROL, COOKIE, HOST, PRAGMA, VIA};
+use http::header::{AUTHORIZATION, CACHE_CONTROL, COOKIE, HOST, PRAGMA, VIA};
 use http::{HeaderMap, HeaderName};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::syntax::lines;
 
 /// A name that holds one of these is taken for a credential's. A false alarm only costs a guess.
 const TELLING_PARTS: [&str; 19] = [
@@ -23,6 +25,18 @@ pub fn has_credentials(request: &HeaderMap) -> bool {
 pub(super) fn has_credentials_beside_cookies(request: &HeaderMap) -> bool {
     let mut names = request.keys();
     names.any(|name| name != COOKIE && is_credential(name))
+}
+
+/// Whether a request seems to carry a signature, in its query or in `Authorization`.
+pub fn is_signed(target: &str, request: &HeaderMap) -> bool {
+    let (_, query) = target.split_once('?').unwrap_or_default();
+    let mut names = query.split('&').filter_map(|pair| pair.split('=').next());
+    let signs = |line: &[u8]| {
+        let line = String::from_utf8_lossy(line).to_ascii_lowercase();
+        line.starts_with("aws") || line.contains("signature")
+    };
+    names.any(|name| is_telling(&name.to_ascii_lowercase()))
+        || lines(request, AUTHORIZATION).any(signs)
 }
 
 fn is_credential(name: &HeaderName) -> bool {

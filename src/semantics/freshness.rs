@@ -10,8 +10,6 @@ use super::directives::Directives;
 use super::fields::has_token;
 use super::syntax::{LONGEST, delta_seconds, members, sole};
 
-const DATE_PRECISION: Duration = Duration::from_secs(1);
-
 /// The lifetime that the origin states, if any (4.2.1).
 pub(super) fn explicit_lifetime(
     directives: &Directives,
@@ -41,7 +39,8 @@ pub(super) fn heuristic_lifetime(response: &HeaderMap, received: SystemTime) -> 
     Duration::from_secs(between(modified, generated).as_secs() / 10)
 }
 
-/// The corrected initial age (4.2.3).
+/// The corrected age (4.2.3). The apparent age, by `Date`, is left out: it is as wrong as the
+/// origin's clock, and every cache that holds a response states `Age`.
 pub(super) fn initial_age(
     response: &HeaderMap,
     sent: SystemTime,
@@ -49,11 +48,7 @@ pub(super) fn initial_age(
 ) -> Duration {
     // Of several values the first counts, and an invalid one is ignored (5.1).
     let stated = members(response, AGE).next().and_then(delta_seconds);
-    let corrected = stated.unwrap_or_default() + between(sent, received);
-    // `Date` is rounded down, so it proves only the age beyond its own second.
-    let generated = date_in(response, DATE).unwrap_or(received);
-    let apparent = between(generated, received).saturating_sub(DATE_PRECISION);
-    apparent.max(corrected).min(LONGEST)
+    (stated.unwrap_or_default() + between(sent, received)).min(LONGEST)
 }
 
 pub(super) fn date_in(fields: &HeaderMap, name: HeaderName) -> Option<SystemTime> {

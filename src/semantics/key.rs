@@ -165,6 +165,12 @@ pub fn names_a_node(host: &[u8]) -> bool {
     Host::parse(host).is_ok_and(Host::is_a_node)
 }
 
+/// Whether a `Host` has the name that is in `key`, on whatever port.
+pub fn same_host_name(host: &[u8], key: &Key) -> bool {
+    let hosts = [host, key.authority().as_bytes()].map(Host::parse);
+    matches!(hosts, [Ok(one), Ok(other)] if one.has_name_of(other))
+}
+
 /// A checked host and port.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Host<'a> {
@@ -216,7 +222,11 @@ impl<'a> Host<'a> {
         self.on_scheme(true).on_scheme(false)
     }
 
-    fn is_a_node(self) -> bool {
+    pub fn has_name_of(self, other: Self) -> bool {
+        self.name.eq_ignore_ascii_case(other.name)
+    }
+
+    pub fn is_a_node(self) -> bool {
         self.name.starts_with('[')
             || self.name.eq_ignore_ascii_case("localhost")
             || self.name.parse::<Ipv4Addr>().is_ok()
@@ -225,7 +235,7 @@ impl<'a> Host<'a> {
 
 impl PartialEq for Host<'_> {
     fn eq(&self, other: &Self) -> bool {
-        self.port == other.port && self.name.eq_ignore_ascii_case(other.name)
+        self.port == other.port && self.has_name_of(*other)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use http::header::{CONTENT_LOCATION, LOCATION};
 use http::uri::Authority;
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::key::{Host, Key, as_sent, split_authority, split_scheme};
 
@@ -27,12 +27,24 @@ pub fn map_location(
     HeaderValue::from_bytes(&[scheme, client_host, url.rest.as_bytes()].concat()).ok()
 }
 
+/// Whether a response sends clients to an address, other than the authority of `key`. A site that
+/// lives at an address does that for every other `Host`.
+pub fn redirects_to_an_address(status: StatusCode, response: &HeaderMap, key: &Key) -> bool {
+    let is_elsewhere = || {
+        let url = Absolute::parse(response.get(LOCATION)?.to_str().ok()?, key.is_https())?;
+        let own = Host::parse(key.authority().as_bytes()).ok()?;
+        Some(url.host.is_a_node() && url.host.on_either_scheme() != own.on_either_scheme())
+    };
+    status.is_redirection() && is_elsewhere() == Some(true)
+}
+
 /// The keys, other than its own, that a successful unsafe request invalidates (RFC 9111 4.4).
-pub fn invalidated_by(key: &Key, response: &HeaderMap) -> Vec<Key> {
+/// `alias` is the `Host` that the origin saw, if it is not the one in `key`.
+pub fn invalidated_by(key: &Key, alias: Option<&[u8]>, response: &HeaderMap) -> Vec<Key> {
     let mut keys: Vec<Key> = [LOCATION, CONTENT_LOCATION]
         .iter()
         .filter_map(|name| str::from_utf8(response.get(name)?.as_bytes()).ok())
-        .filter_map(|reference| resolve(key, reference.trim()))
+        .filter_map(|reference| resolve(key, alias, reference.trim()))
         .filter(|named| named != key)
         .collect();
     keys.dedup();
@@ -59,7 +71,7 @@ impl<'a> Absolute<'a> {
 }
 
 /// Resolves a reference (RFC 3986 5.2), if it stays within the origin of `base`.
-fn resolve(base: &Key, reference: &str) -> Option<Key> {
+fn resolve(base: &Key, alias: Option<&[u8]>, reference: &str) -> Option<Key> {
     let https = base.is_https();
     let host = Host::parse(base.authority().as_bytes()).ok()?;
     let (base_path, _) = split_query(base.target());
@@ -67,7 +79,9 @@ fn resolve(base: &Key, reference: &str) -> Option<Key> {
     let (first_segment, _) = split_authority(reference);
     let (directory, rest) = if reference.starts_with("//") || first_segment.contains(':') {
         let url = Absolute::parse(reference, https)?;
-        (url.https == https && url.host == host).then_some(("", url.rest))?
+        let alias = alias.and_then(|alias| Some(Host::parse(alias).ok()?.on_scheme(https)));
+        (url.https == https && (url.host == host || Some(url.host) == alias))
+            .then_some(("", url.rest))?
     } else {
         match reference.as_bytes().first()? {
             b'#' => return None,

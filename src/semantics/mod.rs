@@ -28,16 +28,22 @@ mod vary;
 mod wants;
 
 pub use compression::{Compression, is_compressible, vary_by_encoding};
-pub use conditional::{Selection, is_condition, needs_origin, not_modified_fields, select};
-pub use credentials::{Requester, has_credentials};
+pub use conditional::{
+    Selection, has_weak_if_match, is_condition, is_partial, needs_origin, not_modified_fields,
+    select, strengthen_if_match,
+};
+pub use credentials::{Requester, has_credentials, is_signed};
 pub use fields::{CDN_LOOP, cdn_loop_has, has_token, hop_by_hop, strip_hop_by_hop, with_room};
-pub use key::{Key, names_a_node};
-pub use location::{invalidated_by, map_location, without_dot_segments};
+pub use key::{Key, names_a_node, same_host_name};
+pub use location::{invalidated_by, map_location, redirects_to_an_address, without_dot_segments};
 pub use overrides::{Overrides, forbids_sharing, is_personal};
-pub use range::first_byte_wanted;
-pub use slice::{Fit, SLICE, Slice, Slices, content_range, request_slice};
-pub use storable::{Policy, Refusal, SetCookie, assess, is_about_the_request, is_event_stream};
-pub use tags::{invalidated_groups, tag_fields, tags};
+pub use range::{first_byte_wanted, last_byte_wanted};
+pub use slice::{Fit, SLICE, Slice, Slices, content_range, holds_every_byte, request_slices};
+pub use storable::{
+    Policy, Refusal, SetCookie, Storable, assess, is_about_the_request, is_event_stream,
+    is_public_error,
+};
+pub use tags::{invalidated_groups, is_tag_field, tag_fields, tags};
 pub use terms::{Terms, Usability};
 pub use validators::{Validators, merge_304};
 pub use vary::Variant;

@@ -13,22 +13,26 @@ const MOST_RANGES: usize = 64;
 
 /// What a `Range` selects from `length` bytes.
 ///
-/// A server may always ignore the field. We do when it is malformed, when the body is empty, and
-/// when the answer would need several parts.
+/// A server may always ignore the field. We do when it is malformed, and when the body is empty.
+/// Ranges are sorted, and merged where they touch, so no byte is sent twice (15.3.7.2).
 pub(super) fn select_range(field: &[u8], length: u64) -> Selection {
     let Some(mut ranges) = parse(field, length).filter(|_| length > 0) else {
         return Selection::Whole;
     };
     ranges.retain(|range| !range.is_empty());
     ranges.sort_unstable_by_key(|range| range.start);
-    let Some((first, rest)) = ranges.split_first() else {
-        return Selection::Unsatisfiable;
-    };
-    rest.iter()
-        .try_fold(first.clone(), |part, next| {
-            (next.start <= part.end).then(|| part.start..part.end.max(next.end))
-        })
-        .map_or(Selection::Whole, Selection::Part)
+    ranges.dedup_by(|next, part| {
+        let touches = next.start <= part.end;
+        if touches {
+            part.end = part.end.max(next.end);
+        }
+        touches
+    });
+    match &ranges[..] {
+        [] => Selection::Unsatisfiable,
+        [range] => Selection::Part(range.clone()),
+        _ => Selection::Parts(ranges),
+    }
 }
 
 /// Where a request's range begins, if that can be told without the length; otherwise 0.
@@ -38,6 +42,17 @@ pub fn first_byte_wanted(request: &HeaderMap) -> u64 {
         number(split_once(list, b'-')?.0)
     };
     first().unwrap_or(0)
+}
+
+/// Where the value of a `Range` ends: `u64::MAX` if it runs to the end, and 0 if it is no single
+/// range with a known start.
+pub fn last_byte_wanted(field: &[u8]) -> u64 {
+    let last = || match split_once(split_once(field, b'=')?.1, b'-')? {
+        ([], _) => None,
+        (_, []) => Some(u64::MAX),
+        (_, last) => number(last),
+    };
+    last().unwrap_or(0)
 }
 
 fn parse(field: &[u8], length: u64) -> Option<Vec<Range<u64>>> {

@@ -37,15 +37,22 @@ impl Slices {
         sliceable.then_some(Self { length, seed: 0 })
     }
 
-    /// For a 206 that holds exactly the slice `index`.
-    pub fn of_part(response: &HeaderMap, index: u64) -> Option<Self> {
+    /// For a 206 that holds exactly the slices of these `indices`.
+    pub fn of_part(response: &HeaderMap, indices: Range<u64>) -> Option<Self> {
         let (range, length) = content_range(response)?;
-        let sliceable =
-            range == bytes_of(index, length) && Validators::of(response).strong().is_some();
-        sliceable.then_some(Self {
+        let slices = Self {
             length,
-            seed: index,
-        })
+            seed: indices.start,
+        };
+        let sliceable =
+            range == slices.bytes(indices) && Validators::of(response).strong().is_some();
+        sliceable.then_some(slices)
+    }
+
+    /// The bytes of the slices of these `indices`, and of the first at least.
+    pub fn bytes(self, indices: Range<u64>) -> Range<u64> {
+        let last = indices.end.saturating_sub(1).max(indices.start);
+        bytes_of(indices.start, self.length).start..bytes_of(last, self.length).end
     }
 
     /// Whether the slices of a response that is stored on these `terms` may be shared. They are
@@ -79,7 +86,8 @@ impl Slices {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Slice<'a> {
     pub shares_the_urls_tree: bool,
-    pub names_its_variant: bool,
+    url: &'a str,
+    variant: Option<&'a str>,
     index: u64,
     length: u64,
     validator: &'a str,
@@ -103,11 +111,22 @@ impl<'a> Slice<'a> {
         let tree = place.next().filter(|tree| ["url", "own"].contains(tree))?;
         Some(Self {
             shares_the_urls_tree: tree == "url",
-            names_its_variant: place.next().is_some(),
+            url: key.url(),
+            variant: place.next(),
             index: parts.next()?.parse().ok()?,
             length: parts.next()?.parse().ok()?,
             validator: parts.next()?,
         })
+    }
+
+    pub fn names_its_variant(self) -> bool {
+        self.variant.is_some()
+    }
+
+    /// A name that all slices of one response have, and no others.
+    pub fn file(self) -> String {
+        let variant = self.variant.unwrap_or_default();
+        format!("{}#{variant}/{}/{}", self.url, self.length, self.validator)
     }
 
     /// Its bytes within the whole.
@@ -162,18 +181,25 @@ impl<'a> Slice<'a> {
         // By a tag the origin says that these are the very bytes that others got.
         let is_tagged = self.validator.starts_with('"');
         !forbids_sharing(policy, response)
-            && (self.names_its_variant || !has_twins(response))
+            && (self.names_its_variant() || !has_twins(response))
             && (is_tagged || has_a_lifetime)
     }
 }
 
-/// Makes a request ask for slice `index` of a response whose length is not known yet.
-pub fn request_slice(request: &mut HeaderMap, index: u64) {
-    request_bytes(request, bytes_of(index, u64::MAX));
+/// Makes a request ask for the slices of these `indices`, of a response of unknown length.
+pub fn request_slices(request: &mut HeaderMap, indices: Range<u64>) {
+    let unbounded = Slices {
+        length: u64::MAX,
+        seed: 0,
+    };
+    request_bytes(request, unbounded.bytes(indices));
 }
 
 fn request_bytes(request: &mut HeaderMap, bytes: Range<u64>) {
-    let range = format!("bytes={}-{}", bytes.start, bytes.end.saturating_sub(1));
+    let range = match bytes.end {
+        u64::MAX => format!("bytes={}-", bytes.start),
+        end => format!("bytes={}-{}", bytes.start, end.saturating_sub(1)),
+    };
     request.extend(HeaderValue::try_from(range).map(|range| (RANGE, range)));
 }
 
@@ -190,4 +216,9 @@ pub fn content_range(response: &HeaderMap) -> Option<(Range<u64>, u64)> {
     let (first, last, length) = (number(first)?, number(last)?, number(length)?);
     let valid = unit.eq_ignore_ascii_case(b"bytes") && first <= last && last < length;
     valid.then(|| (first..last + 1, length))
+}
+
+/// Whether a 206 leaves nothing out.
+pub fn holds_every_byte(response: &HeaderMap) -> bool {
+    content_range(response).is_some_and(|(range, length)| range == (0..length))
 }

@@ -7,7 +7,7 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE, COOKIE, SET_COOKIE};
 use http::{HeaderMap, HeaderName, StatusCode};
 use serde::{Deserialize, Serialize};
 
-use super::credentials::has_credentials_beside_cookies;
+use super::credentials::{has_credentials, has_credentials_beside_cookies};
 use super::directives::{Directive, Directives};
 use super::freshness::{explicit_lifetime, heuristic_lifetime, initial_age};
 use super::overrides::{Overrides, is_personal};
@@ -86,11 +86,13 @@ pub enum Refusal {
     Cookie,
     EventStream,
     RequestNoStore,
+    /// The request was a HEAD, and the body is not worth fetching for it.
+    Head,
 }
 
 impl Refusal {
     /// In the order of declaration, so `refusal as usize` indexes it.
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::NoStore,
         Self::Private,
         Self::Authorization,
@@ -101,6 +103,7 @@ impl Refusal {
         Self::Cookie,
         Self::EventStream,
         Self::RequestNoStore,
+        Self::Head,
     ];
 
     /// A label for metrics, logs and `Cache-Status`.
@@ -116,6 +119,7 @@ impl Refusal {
             Self::Cookie => "cookie",
             Self::EventStream => "event-stream",
             Self::RequestNoStore => "request-no-store",
+            Self::Head => "head",
         }
     }
 }
@@ -258,7 +262,17 @@ fn personal_fields(
 
 /// Whether a status tells of one request's form or sender, and nothing of its URL.
 pub fn is_about_the_request(status: StatusCode) -> bool {
-    never_stored(status) || status == StatusCode::BAD_REQUEST
+    never_stored(status) || (status.is_client_error() && !matches!(status.as_u16(), 404 | 410))
+}
+
+/// Whether an error page that cannot be stored may go to others who waited for it.
+pub fn is_public_error(request: &HeaderMap, response: &HeaderMap) -> bool {
+    let directives = Directives::of(response);
+    !(has_credentials(request)
+        || directives.private
+        || directives.no_store
+        || !directives.withheld.is_empty()
+        || response.contains_key(SET_COOKIE))
 }
 
 /// Answers to one request's range, conditions or connection, and those that RFC 6585 bars.

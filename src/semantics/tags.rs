@@ -1,6 +1,6 @@
 //! The names by which responses are purged together.
 
-use http::HeaderMap;
+use http::{HeaderMap, HeaderName};
 use sfv::{BareItem, List, ListEntry, Parser};
 
 use super::syntax::{combined, lines};
@@ -18,10 +18,16 @@ pub fn tags(response: &HeaderMap) -> Vec<String> {
     distinct(plain.chain(groups(response, "cache-groups")))
 }
 
+pub fn is_tag_field(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "surrogate-key" | "cache-tag" | "cache-groups"
+    )
+}
+
 /// The fields from which [`tags`] reads.
 pub fn tag_fields(response: &HeaderMap) -> HeaderMap {
-    let is_tag = |name: &str| matches!(name, "surrogate-key" | "cache-tag" | "cache-groups");
-    let fields = response.iter().filter(|(name, _)| is_tag(name.as_str()));
+    let fields = response.iter().filter(|(name, _)| is_tag_field(name));
     fields
         .map(|(name, value)| (name.clone(), value.clone()))
         .collect()

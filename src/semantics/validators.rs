@@ -88,7 +88,11 @@ impl Validators {
             self.strong_date().is_some() && self.strong_date() == other.strong_date()
         };
         // Origins that compress on the fly often keep the validators of the file.
-        same_version && self.codings == other.codings
+        same_version && self.same_coding(other)
+    }
+
+    pub fn same_coding(&self, other: &Self) -> bool {
+        self.codings == other.codings
     }
 
     /// What `If-Range` may name it by. A date may not stand in for a weak tag (RFC 9110 13.1.5).
@@ -153,7 +157,7 @@ impl Validators {
         self.last_modified.as_ref().map(|(time, _)| *time)
     }
 
-    fn strong_etag(&self) -> Option<&[u8]> {
+    pub(super) fn strong_etag(&self) -> Option<&[u8]> {
         let etag = self.etag.as_ref()?.as_bytes();
         matches!(etag, [b'"', .., b'"']).then_some(etag)
     }

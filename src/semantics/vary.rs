@@ -1,12 +1,13 @@
 //! Which requests a stored response may answer, by `Vary` (RFC 9111 4.1).
 
 use http::header::{
-    ACCEPT_ENCODING, ACCEPT_LANGUAGE, AUTHORIZATION, COOKIE, REFERER, USER_AGENT, VARY,
+    ACCEPT_ENCODING, ACCEPT_LANGUAGE, AUTHORIZATION, COOKIE, HOST, REFERER, USER_AGENT, VARY,
 };
 use http::{HeaderMap, HeaderName, HeaderValue};
 use ring::digest::{Context, SHA256};
 
 use super::encoding::{Coding, codings};
+use super::fields::has_token;
 use super::language::{is_first_choice, negotiated, preferences};
 use super::syntax::{detached, members, split_list};
 
@@ -71,6 +72,24 @@ impl Variant {
             let name = selector.name.as_str();
             name.starts_with('x') || matches!(name, "forwarded" | "via" | "cdn-loop" | "host")
         })
+    }
+
+    /// The fields that it varies by.
+    pub fn names(&self) -> impl ExactSizeIterator<Item = &HeaderName> {
+        self.selectors.iter().map(|selector| &selector.name)
+    }
+
+    /// Makes another `response` for its URL vary by those of its fields that `request` lacks. Origins
+    /// forget `Vary` in their default answer, which would then serve every variant (RFC 9111 4.1).
+    pub fn lend_vary(&self, request: &HeaderMap, response: &mut HeaderMap) {
+        for name in self.names() {
+            if ![ACCEPT_ENCODING, HOST].contains(name)
+                && !request.contains_key(name)
+                && !has_token(response, VARY, name.as_str())
+            {
+                response.append(VARY, name.clone().into());
+            }
+        }
     }
 
     pub fn matches(&self, request: &HeaderMap) -> bool {

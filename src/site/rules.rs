@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::path::decode;
 use super::{Glob, Path, PathPattern, query};
-use crate::semantics::{Overrides, Policy, SetCookie};
+use crate::semantics::{Overrides, Policy, SetCookie, is_tag_field};
 
 pub(crate) const MOST_RULES: usize = u128::BITS as usize;
 
@@ -56,6 +56,10 @@ impl Edits {
         for (name, value) in self.set.iter().filter(|(name, _)| allowed(name)) {
             headers.append(name, value.clone());
         }
+    }
+
+    fn sets(&self, name: &HeaderName) -> bool {
+        self.set.iter().any(|(set, _)| set == name)
     }
 
     fn forbids_sharing(&self) -> bool {
@@ -198,7 +202,8 @@ impl Rules {
         }
     }
 
-    /// `is_personal` is asked about the response as it came, and only if a rule matches.
+    /// `is_personal` is asked about the response as it came, and only if a rule matches. Tags that
+    /// are to be removed stay, for purges, until [`Self::hide_tags`].
     pub fn edit_response(
         &self,
         matched: Matched,
@@ -208,8 +213,35 @@ impl Rules {
         let personal = self.among(matched.every_reading).next().is_some() && is_personal(headers);
         for Rule { response, .. } in self.among(matched.every_reading) {
             let harmless = !personal || response.forbids_sharing();
-            response.apply(headers, |name| harmless || !CACHING_FIELDS.contains(name));
+            response.apply(headers, |name| match is_tag_field(name) {
+                true => response.sets(name),
+                false => harmless || !CACHING_FIELDS.contains(name),
+            });
         }
+    }
+
+    /// Removes the fields of tags that visitors are not to see.
+    pub fn hide_tags(&self, matched: Matched, headers: &mut HeaderMap) {
+        for name in self.hidden_tags(matched) {
+            headers.remove(name);
+        }
+    }
+
+    pub fn hides_tags(&self, matched: Matched) -> bool {
+        self.hidden_tags(matched).next().is_some()
+    }
+
+    fn hidden_tags(&self, matched: Matched) -> impl Iterator<Item = &HeaderName> {
+        let edits = move || self.among(matched.every_reading).map(|rule| &rule.response);
+        let removed = edits().flat_map(|edits| &edits.remove);
+        removed
+            .filter(|name| is_tag_field(name))
+            .filter(move |&name| {
+                let last = edits()
+                    .filter(|edits| edits.names().any(|it| it == name))
+                    .last();
+                last.is_some_and(|edits| !edits.sets(name))
+            })
     }
 }
 

@@ -64,19 +64,29 @@ impl Store {
         self.disk.as_ref()
     }
 
-    /// The newest copy in memory that suits `request` and has not been purged, fresh or not.
+    /// The copy in memory that suits `request` and has not been purged, fresh or not. Of several,
+    /// the one that varies by most, since the others may have forgotten to (RFC 9111 section 4.1);
+    /// and then the newest.
     pub fn lookup(&self, key: &Key, request: &HeaderMap, now: Instant) -> Lookup {
         let found = self.memory.visit(key, |copies| {
-            let mut other = None;
-            for copy in copies.iter().filter(|copy| !self.is_purged(key, copy, now)) {
-                if copy.head.variant.matches(request) {
-                    return Lookup::Copy(Arc::clone(copy));
+            let (mut best, mut other) = (None::<&Arc<Stored>>, None);
+            let breadth = |copy: &Stored| copy.head.variant.names().len();
+            for copy in copies {
+                if best.is_some_and(|best| breadth(best) >= breadth(copy))
+                    || self.is_purged(key, copy, now)
+                {
+                    continue;
                 }
-                other.get_or_insert(&copy.head);
+                match copy.head.variant.matches(request) {
+                    true => best = Some(copy),
+                    false => other = other.or(Some(&copy.head)),
+                }
             }
-            other.map_or(Lookup::Nothing, |head| {
-                Lookup::OtherVariant(Arc::clone(head))
-            })
+            match (best, other) {
+                (Some(copy), _) => Lookup::Copy(Arc::clone(copy)),
+                (None, Some(head)) => Lookup::OtherVariant(Arc::clone(head)),
+                (None, None) => Lookup::Nothing,
+            }
         });
         found.unwrap_or(Lookup::Nothing)
     }

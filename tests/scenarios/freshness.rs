@@ -223,3 +223,29 @@ async fn only_if_cached_never_reaches_the_origin() {
         assert_eq!(origin.fetches(), before);
     }
 }
+
+#[tokio::test]
+async fn the_origins_clock_may_be_wrong() {
+    let origin = Origin::start(async |seen| {
+        let (now, minutes) = (std::time::SystemTime::now(), Duration::from_secs(120));
+        let clock = if seen.target.contains("slow") {
+            now - minutes
+        } else {
+            now + minutes
+        };
+        let lifetime = match seen.target.contains("expires") {
+            true => format!("expires: {}", httpdate::fmt_http_date(clock + minutes / 2)),
+            false => "cache-control: max-age=60".into(),
+        };
+        let date = format!("date: {}", httpdate::fmt_http_date(clock));
+        reply(200, &[&date, &lifetime], "page")
+    })
+    .await;
+    let cluster = Shape::Flat.start(&origin, &[]).await;
+
+    for path in ["/slow", "/fast", "/slow/expires", "/fast/expires"] {
+        cluster.warm(path).await;
+    }
+
+    assert_eq!(origin.fetches(), 4);
+}

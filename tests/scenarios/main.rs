@@ -12,6 +12,7 @@ mod compression;
 mod disk;
 mod door;
 mod failover;
+mod faithful;
 mod freshness;
 mod hottest;
 mod latency;

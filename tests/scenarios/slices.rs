@@ -8,7 +8,7 @@ use serde_json::json;
 use crate::support::client::{at_once, call, get};
 use crate::support::cluster::Cluster;
 use crate::support::files::{self, SLICE};
-use crate::support::origin::{Origin, Reply, Seen, reply};
+use crate::support::origin::{Origin, Reply, Seen, reply, streamed};
 use crate::support::pattern;
 
 const SIZE: usize = 5 * SLICE + 1000;
@@ -225,4 +225,89 @@ async fn origins_without_ranges_or_a_strong_validator_still_work() {
         assert_eq!(part.body, VERSIONS[0][5_000_000..5_000_100], "{path}");
         assert!(get(cluster.at(1), path).await.body == VERSIONS[0], "{path}");
     }
+}
+
+#[tokio::test]
+async fn a_file_arrives_whole_from_servers_that_tag_it_differently() {
+    let origin = Origin::start(async |seen| {
+        file(
+            &seen,
+            &VERSIONS[0],
+            &format!("\"{}\"", seen.number),
+            &PUBLIC,
+        )
+    })
+    .await;
+    let cluster = Cluster::start(&origin, 3, &[]).await;
+
+    for answer in at_once(cluster.crowd(3, "/cold")).await {
+        assert!(answer.body == VERSIONS[0]);
+    }
+    get(cluster.at(0), "/begun").with("range: bytes=0-9").await;
+    assert!(get(cluster.at(1), "/begun").await.body == VERSIONS[0]);
+
+    // For a while it is stored whole.
+    let (before, fetches) = (ranges(&origin), origin.fetches());
+    for call in cluster.crowd(3, "/begun") {
+        assert!(call.await.body == VERSIONS[0]);
+    }
+    let is_range = |range: &&String| *range != "all";
+    let count = |ranges: &[String]| ranges.iter().filter(is_range).count();
+    assert_eq!(count(&ranges(&origin)), count(&before));
+    assert!(origin.fetches() <= fetches + 1);
+}
+
+#[tokio::test]
+async fn a_download_outlives_its_link() {
+    for (range, first) in [
+        ("accept: */*", 0),
+        ("range: bytes=0-", 0),
+        ("range: bytes=3000000-", 3_000_000),
+    ] {
+        let origin = Origin::start(async |seen| match seen.number {
+            0 => file(&seen, &VERSIONS[0], "\"v0\"", &PUBLIC),
+            _ => reply(403, &[], "expired"),
+        })
+        .await;
+        let cluster = Cluster::start(&origin, 3, &[]).await;
+
+        let answer = get(cluster.edge("/film").await, "/film").with(range).await;
+
+        assert!(answer.body == VERSIONS[0][first..], "{range}");
+    }
+}
+
+#[tokio::test]
+async fn a_link_that_has_expired_is_refused_rather_than_cut_again_and_again() {
+    let origin = Origin::start(async |seen| match seen.number {
+        0 => file(&seen, &VERSIONS[0], "\"v0\"", &PUBLIC),
+        _ => reply(403, &[], "expired"),
+    })
+    .await;
+    let cluster = Cluster::start(&origin, 3, &[]).await;
+    get(cluster.at(0), "/film").with("range: bytes=0-9").await;
+
+    assert!(get(cluster.at(0), "/film").attempt().await.is_err());
+
+    assert_eq!(get(cluster.at(0), "/film").await.status, 403);
+}
+
+#[tokio::test]
+async fn a_first_response_that_breaks_off_goes_on_by_range() {
+    let origin = Origin::start(async |seen| {
+        if seen.number > 0 {
+            return file(&seen, &VERSIONS[0], "\"v0\"", &PUBLIC);
+        }
+        let length = format!("content-length: {SIZE}");
+        let (reply, feed) = streamed(200, &[&PUBLIC[..], &["etag: \"v0\"", &length]].concat());
+        tokio::spawn(async move {
+            feed.send(VERSIONS[0].slice(..SLICE + 1000)).await;
+            feed.cut().await;
+        });
+        reply
+    })
+    .await;
+    let cluster = Cluster::start(&origin, 3, &[]).await;
+
+    assert!(get(cluster.at(0), "/film").await.body == VERSIONS[0]);
 }

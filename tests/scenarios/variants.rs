@@ -86,3 +86,29 @@ async fn one_offer_in_many_spellings_costs_one_fetch_and_nobody_gets_another_cod
         }
     }
 }
+
+#[tokio::test]
+async fn a_default_answer_that_forgets_vary_does_not_answer_for_the_variants() {
+    let origin = Origin::start(async |seen| match seen.header("origin") {
+        None | Some("http://barred") => reply(200, &[FRESH], "plain"),
+        Some(site) => reply(200, &[FRESH, "vary: Origin"], site.to_owned()),
+    })
+    .await;
+    let cluster = Shape::Flat.start(&origin, &[]).await;
+    let root = cluster.at(cluster.root("/").await);
+    get(root, "/").with("origin: http://a").await;
+
+    cluster.warm("/").await;
+
+    for site in ["http://a", "http://b"] {
+        for call in cluster.crowd(3, "/") {
+            assert_eq!(call.with(&format!("origin: {site}")).await.text(), site);
+        }
+    }
+    assert_eq!(origin.fetches(), 3);
+    get(root, "/").with("origin: http://barred").await;
+    assert_eq!(
+        get(root, "/").with("origin: http://a").await.text(),
+        "http://a"
+    );
+}

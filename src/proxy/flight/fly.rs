@@ -5,22 +5,22 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use http::StatusCode;
 use http_body::Body as _;
 use http_body_util::BodyExt;
 use tokio::sync::oneshot;
 
 use super::spool::{Cut, Reader};
+use super::unshared::ErrorPage;
 use super::{Boarded, Flight, Landing, Ticket};
 use crate::body::Body;
 use crate::metrics::Counted;
 use crate::proxy::Proxy;
-use crate::proxy::ask::{Answer, Ask, Content, Excuse, Shared, Withheld};
+use crate::proxy::ask::{Answer, Ask, Content, Excuse, Shared};
 use crate::proxy::markers::Scope;
 use crate::proxy::report::{Detail, Failure, Report, Uncached};
 use crate::proxy::route::{Rank, Route, Way};
 use crate::routing::Strategy;
-use crate::semantics::{self, Refusal, Usability};
+use crate::semantics::Usability;
 use crate::store::{Head, Stored};
 
 /// However the task ends, even by a panic, the flight closes and its waiters are told.
@@ -135,37 +135,6 @@ impl Proxy {
         drop(self.take_off(ticket, Route::new(rank, Way::Origin), answer, None));
         Body::stream(own_reader)
     }
-
-    /// Draws the lessons of an answer that nobody can share.
-    fn learn(&self, ask: &Ask, answer: &Answer, held: Option<&Arc<Stored>>) -> Landing {
-        let now = Instant::now();
-        let landing = match (answer.failure(), &answer.content) {
-            (None, &Content::Private(ref response, refusal)) => {
-                let scope = scope_of_refusal(ask, response.status(), refusal);
-                Landing::Unshareable(Withheld { refusal, scope })
-            }
-            (None, &Content::Withheld(withheld)) => Landing::Unshareable(withheld),
-            (failure, _) => Landing::Failed(failure.unwrap_or(Failure::OriginError)),
-        };
-        if let Landing::Unshareable(Withheld {
-            refusal,
-            scope: Some(scope),
-        }) = landing
-        {
-            let reason = Uncached::Response(refusal);
-            self.markers.set(&ask.key, scope, reason, now);
-            if let (Scope::Everyone, Some(superseded)) = (scope, held) {
-                self.store.remove(&ask.key, superseded);
-            }
-        }
-        if let Some(copy) = held
-            && !ask.wants.only_if_cached()
-            && (ask.refresh || matches!(landing, Landing::Failed(_)))
-        {
-            copy.back_off(now);
-        }
-        landing
-    }
 }
 
 async fn answered(answer: oneshot::Receiver<Answer>) -> Answer {
@@ -196,8 +165,9 @@ impl Flying {
         let ask = &flight.ask;
         let Content::Shared(shared) = &mut answer.content else {
             let landing = proxy.learn(ask, &answer, held.as_ref());
+            let page = Box::pin(ErrorPage::of(ask, &mut answer.content)).await;
             proxy.flights.close(&flight);
-            flight.land(landing);
+            flight.land(page.map_or(landing, |page| Landing::ErrorPage(Arc::new(page))));
             let _ = first.send(answer);
             return;
         };
@@ -216,9 +186,7 @@ impl Flying {
             flight.keep();
         }
         if !fits {
-            proxy
-                .markers
-                .set(&ask.key, Scope::Ranges, Uncached::TooLarge, Instant::now());
+            self.mark_too_large();
             answer.report.detail = Some(Detail::Uncached(Uncached::TooLarge));
         }
         if answer.report.forward.is_some() {
@@ -244,6 +212,11 @@ impl Flying {
         if let Some(stream) = stream {
             self.pump(&head, excuse, stream, fits).await;
         }
+    }
+
+    fn mark_too_large(&self) {
+        let (markers, key) = (&self.proxy.markers, &self.flight.ask.key);
+        markers.set(key, Scope::Ranges, Uncached::TooLarge, Instant::now());
     }
 
     /// Moves the body into the spool. Returning without completing it cuts every reader.
@@ -278,7 +251,11 @@ impl Flying {
             if body.is_end_stream() {
                 break chunk;
             }
+            let (before, largest) = (received, self.proxy.flights.largest_body());
             received += chunk.len() as u64;
+            if (before..received).contains(&largest) {
+                self.mark_too_large();
+            }
             flight.spool.push(chunk);
             self.proxy.store.make_room();
         };
@@ -316,18 +293,4 @@ impl Flying {
         flight.spool.push(last);
         flight.spool.finish(Ok(()));
     }
-}
-
-/// Whom an unshareable answer speaks for. One client must not switch caching off for others.
-fn scope_of_refusal(ask: &Ask, status: StatusCode, refusal: Refusal) -> Option<Scope> {
-    let says_nothing = ask.is_authorized()
-        || refusal == Refusal::RequestNoStore
-        || status.is_server_error()
-        || semantics::is_about_the_request(status);
-    let scope = if ask.has_credentials {
-        Scope::WithCredentials
-    } else {
-        Scope::Everyone
-    };
-    (!says_nothing).then_some(scope)
 }

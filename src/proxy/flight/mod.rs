@@ -6,6 +6,7 @@
 mod fly;
 mod resume;
 mod spool;
+mod unshared;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -16,10 +17,11 @@ use tokio::sync::watch;
 
 use self::spool::Spool;
 pub(super) use self::spool::{Budget, Reader};
+use self::unshared::ErrorPage;
 use super::ask::{Above, Ask, Excuse, Withheld};
 use super::report::{Failure, Report};
 use super::route::Rank;
-use crate::semantics::Key;
+use crate::semantics::{Key, Refusal};
 use crate::store::Head;
 use crate::store::marks::Epoch;
 
@@ -44,6 +46,9 @@ pub(super) enum Landing {
         above: Above,
     },
     Unshareable(Withheld),
+    /// The origin turned its client away, which says nothing of other clients.
+    Refused(Refusal),
+    ErrorPage(Arc<ErrorPage>),
     Failed(Failure),
 }
 

@@ -16,6 +16,7 @@ use crate::cluster::link_failed;
 use crate::config::Links;
 use crate::proxy::Proxy;
 use crate::proxy::ask::{Ask, Content};
+use crate::proxy::by_address::ShownHost;
 use crate::proxy::route::{Route, Way};
 use crate::semantics::{self, Validators};
 use crate::store::Head;
@@ -62,7 +63,9 @@ impl Proxy {
             return None;
         }
         let range = HeaderValue::try_from(format!("bytes={offset}-")).ok()?;
-        let response = ask.send(|fields| drop(fields.insert(RANGE, range.clone())));
+        let response = ask.send(ShownHost::of(head), |request| {
+            request.headers_mut().insert(RANGE, range.clone());
+        });
         let (parts, body) = response.await.ok()?.into_parts();
         if !Validators::of(&parts.headers).same_strong(&head.validators) {
             return None;

@@ -1,113 +1,133 @@
 //! At a root: cutting a large response into slices, and fetching one.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
-use http::header::{ACCEPT_RANGES, CONTENT_RANGE};
-use http::{HeaderMap, HeaderValue, Response, StatusCode};
+use http::StatusCode;
 
 use crate::body::Body;
 use crate::proxy::Proxy;
-use crate::proxy::ask::{Ask, Content, Shared};
-use crate::proxy::fill::Fetched;
-use crate::proxy::report::Failure;
-use crate::proxy::route::Rank;
-use crate::semantics::{self, Fit, SLICE, Slice, Slices};
-use crate::store::marks::Epoch;
+use crate::proxy::ask::{Answer, Ask, Content, Shared};
+use crate::proxy::by_address::ShownHost;
+use crate::proxy::original::Original;
+use crate::proxy::report::{Failure, Report};
+use crate::proxy::route::{Rank, Stop};
+use crate::proxy::wire::{Purpose, Reply};
+use crate::semantics::{self, Fit, SLICE, Slice};
+use crate::store::marks::{Epoch, Verdict};
 use crate::store::{BodyId, Head};
 
-/// A response that has begun to arrive is kept whole up to here: hanging up on it wastes what the
-/// origin has already put in its socket, which can be a few MiB.
-const WORTH_SLICING: u64 = 4 * SLICE;
+impl Ask {
+    /// The indices of the slices that its client will read in a row, as far as can be told.
+    pub fn slices_wanted(&self) -> Range<u64> {
+        let original = self.original.as_deref();
+        let last = match original.and_then(Original::range) {
+            Some(range) => semantics::last_byte_wanted(range),
+            None if self.offset > 0 || self.refresh || original.is_some_and(|it| it.head) => 0,
+            None => u64::MAX,
+        };
+        self.offset / SLICE..last.max(self.offset) / SLICE + 1
+    }
+}
 
 impl Proxy {
-    /// How to slice a whole response, if it is large and its origin allows it.
-    pub(in crate::proxy) fn slices_of(&self, response: &Response<Body>) -> Option<Slices> {
-        let least = WORTH_SLICING.min(self.flights.largest_body()).max(SLICE);
-        let length = response.body().length().filter(|&length| length > least)?;
-        Slices::of_whole(response.headers(), length).filter(|_| response.status() == StatusCode::OK)
-    }
-
-    /// Learns the head of a cold URL from the slice that a client's range begins in. `None` if
-    /// that is the first, or the origin's answer is of no use.
-    pub(in crate::proxy) async fn fetch_head_by_range(
-        &self,
-        ask: &Ask,
-    ) -> Result<Option<Fetched>, Failure> {
-        let index = ask.offset / SLICE;
-        if index == 0 {
-            return Ok(None);
-        }
-        let mut response = ask
-            .send(|fields| semantics::request_slice(fields, index))
-            .await?;
-        Ok(match response.status() {
-            StatusCode::PARTIAL_CONTENT => {
-                Slices::of_part(response.headers(), index).map(|slices| {
-                    *response.status_mut() = StatusCode::OK;
-                    let headers = response.headers_mut();
-                    // These describe the part, and the head is the whole's.
-                    for name in [CONTENT_RANGE.as_str(), "content-digest", "content-md5"] {
-                        headers.remove(name);
-                    }
-                    headers.insert(ACCEPT_RANGES, HeaderValue::from_static("bytes"));
-                    Fetched {
-                        status: StatusCode::PARTIAL_CONTENT,
-                        slices: Some(slices),
-                        ..Fetched::whole(response)
-                    }
-                })
-            }
-            StatusCode::RANGE_NOT_SATISFIABLE => None,
-            _ => Some(Fetched::whole(response)),
-        })
-    }
-
-    /// Takes the slice that came with `head` off `body`, and hangs up on the rest.
-    pub(in crate::proxy) fn keep_seed(
+    /// Stores the first slice of the `body` that came with `head`. As much of the rest as the client
+    /// wants stays open for the slices that follow.
+    pub(in crate::proxy) fn cut_into_slices(
         self: &Arc<Self>,
         ask: &Ask,
         head: &Head,
         body: Body,
         born: Epoch,
     ) {
-        if let Some(seed) = head
-            .slices
-            .and_then(|slices| self.ask_slice(ask, head, slices.seed))
+        if let Some(slices) = head.slices
+            && let Some(seed) = self.ask_slice(ask, head, slices.seed)
             && let Some(slice) = Slice::of(&seed.key)
         {
-            let shared = slice_of(slice, &head.fields.to_map(), body, born);
-            self.share(&Arc::new(seed), Rank::ROOT, || shared);
+            let head = Head::of_part(
+                &head.fields.to_map(),
+                BodyId(rand::random()),
+                born,
+                Instant::now(),
+            );
+            let (head, idle) = (Arc::new(head), ask.site.origin.silence());
+            let bytes = slices.bytes(slices.seed..ask.slices_wanted().end);
+            let body = self
+                .transfers
+                .open(slice.file(), Arc::clone(&head), body, bytes, idle);
+            self.share(&Arc::new(seed), Rank::ROOT, || Shared::new(head, body));
         }
     }
 
-    pub(in crate::proxy) async fn fetch_slice(
-        &self,
-        ask: &Ask,
-        slice: Slice<'_>,
-    ) -> Result<(StatusCode, Content), Failure> {
+    /// The slice that `ask` is for, from a response that is still open at this node.
+    pub(in crate::proxy) async fn slice_from_transfer(&self, ask: &Ask) -> Option<Answer> {
+        let slice = Slice::of(&ask.key)?;
+        let is_valid =
+            |head: &Head| head.verdict(&ask.key, &self.marks, Instant::now()) == Verdict::Valid;
+        let (head, body) = self
+            .transfers
+            .take(&slice.file(), slice.bytes(), is_valid)
+            .await?;
+        let report = Report::fetched(Some(StatusCode::OK));
+        Some(Answer::new(
+            Content::Shared(Shared::new(head, body)),
+            report,
+        ))
+    }
+
+    /// From the response that brought the file's head, if that is still open; or else by range.
+    pub(in crate::proxy) async fn fetch_slice(&self, ask: &Ask, slice: Slice<'_>) -> Answer {
+        if let Some(answer) = self.slice_from_transfer(ask).await {
+            return answer;
+        }
+        for root in self.other_roots_of_url(ask) {
+            if let Some(Reply::Answer(answer)) =
+                self.ask_peer(&root, ask, Purpose::Probe, None).await
+                && answer.failure().is_none()
+            {
+                return *answer;
+            }
+        }
+
         let born = self.marks.epoch();
-        let response = ask.send(|fields| slice.add_range(fields)).await?;
-        let (parts, body) = response.into_parts();
+        // A slice's request has an address only if its head was fetched under one.
+        let sent = ask.send(ShownHost::Client, |request| {
+            slice.add_range(request.headers_mut())
+        });
+        let (parts, body) = match sent.await {
+            Ok(response) => response.into_parts(),
+            Err(failure) => return Answer::new(Content::Failed(failure), Report::fetched(None)),
+        };
         let (policy, now) = (ask.policy(), SystemTime::now());
         let content = match slice.fit(parts.status, &parts.headers) {
-            // Each reader then asks the origin for its own bytes.
-            Fit::Exact if !slice.may_be_shared(&policy, &ask.headers, &parts.headers, now) => {
-                Content::Failed(Failure::RangeIgnored)
+            Fit::Exact if slice.may_be_shared(&policy, &ask.headers, &parts.headers, now) => {
+                let head =
+                    Head::of_part(&parts.headers, BodyId(rand::random()), born, Instant::now());
+                let bytes = slice.bytes();
+                Content::Shared(Shared::new(
+                    Arc::new(head),
+                    body.part(0..bytes.end - bytes.start),
+                ))
             }
-            Fit::Exact => Content::Shared(slice_of(slice, &parts.headers, body, born)),
+            // Each reader then asks the origin for its own bytes.
+            Fit::Exact | Fit::RangeIgnored => Content::Failed(Failure::RangeIgnored),
             Fit::Changed => Content::Failed(Failure::Changed),
-            Fit::RangeIgnored => Content::Failed(Failure::RangeIgnored),
             Fit::Error => {
-                Content::Failed(Failure::of_status(parts.status).unwrap_or(Failure::OriginError))
+                Content::Failed(Failure::of_status(parts.status).unwrap_or(Failure::RangeRefused))
             }
         };
-        Ok((parts.status, content))
+        Answer::new(content, Report::fetched(Some(parts.status)))
     }
-}
 
-fn slice_of(slice: Slice<'_>, response: &HeaderMap, body: Body, born: Epoch) -> Shared {
-    let head = Head::of_part(response, BodyId(rand::random()), born, Instant::now());
-    let bytes = slice.bytes();
-    Shared::new(Arc::new(head), body.part(0..bytes.end - bytes.start))
+    /// The nodes that may fetch the head of the URL that `ask` is for, or is for a slice of.
+    pub(super) fn other_roots_of_url(&self, ask: &Ask) -> Vec<Stop> {
+        let url = Ask {
+            hash: self.seed.hash(ask.key.url().as_bytes()),
+            ..ask.clone()
+        };
+        let mut roots = self.path(&url, false, &[]);
+        roots.retain(|root| root.name != self.name);
+        roots
+    }
 }

@@ -6,19 +6,20 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::stream::try_unfold;
-use http::header::{CACHE_CONTROL, PRAGMA};
+use http::header::{CACHE_CONTROL, HOST, PRAGMA};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::recover::Progress;
 use crate::body::{Body, BoxError};
 use crate::proxy::Proxy;
 use crate::proxy::ask::{Answer, Ask, Content};
+use crate::proxy::by_address::ShownHost;
 use crate::proxy::client::Client;
 use crate::proxy::report::Failure;
 use crate::semantics::{self, SLICE, Selection};
 use crate::store::Head;
-use crate::store::marks::Mark;
 
 impl Proxy {
     pub(super) fn ask_slice(&self, url: &Ask, head: &Head, index: u64) -> Option<Ask> {
@@ -28,11 +29,14 @@ impl Proxy {
         // The client's wishes about freshness were for the head.
         headers.remove(CACHE_CONTROL);
         headers.remove(PRAGMA);
+        if ShownHost::of(head) == ShownHost::Key {
+            headers.remove(HOST);
+        }
         Some(self.ask_at(&url.site, key, headers))
     }
 
-    /// Gives a sliced head the body that `client` wants of it. The first slice is awaited, so that
-    /// its failure becomes a status rather than a broken transfer.
+    /// Gives a sliced head a body of just the bytes that `client` wants. The first slice is awaited,
+    /// so that its failure becomes a status rather than a broken transfer.
     pub(in crate::proxy) async fn join_slices(
         self: &Arc<Self>,
         client: &Client,
@@ -42,27 +46,34 @@ impl Proxy {
         let Content::Shared(shared) = &mut answer.content else {
             return Ok(());
         };
-        let (head, Some(slices)) = (Arc::clone(&shared.head), shared.head.slices) else {
+        let head = Arc::clone(&shared.head);
+        let Some(slices) = head.slices.filter(|_| !client.is_head()) else {
             return Ok(());
         };
-        let headers = &client.parts.headers;
-        let wanted = match semantics::select(
+        let (headers, whole) = (&client.parts.headers, 0..slices.length);
+        let selection = semantics::select(
             headers,
             head.status,
             &head.validators,
-            Some(slices.length),
+            Some(whole.end),
             false,
-        ) {
-            Selection::Whole if !client.is_head() => 0..slices.length,
-            Selection::Part(range) if !client.is_head() => range,
-            _ => return Ok(()),
+        );
+        let ranges = match selection {
+            Selection::Whole => vec![whole.clone()],
+            Selection::Part(range) => vec![range],
+            Selection::Parts(ranges) => ranges,
+            Selection::NotModified | Selection::Unsatisfiable => return Ok(()),
         };
-        let length = wanted.end - wanted.start;
+        let length = ranges.iter().map(|range| range.end - range.start).sum();
+        let mut later = ranges.into_iter();
+        let wanted = later.next().unwrap_or_default();
         let mut reading = Reading {
             proxy: Arc::clone(self),
             url: Arc::clone(ask),
             head,
+            progress: Progress::new(wanted == whole),
             wanted,
+            later,
             current: Body::empty(),
             ahead: None,
             failed_at: None,
@@ -74,12 +85,8 @@ impl Proxy {
         }
         reading.open(first.content).await?;
         let frames = try_unfold(reading, async |mut reading| {
-            Ok::<_, BoxError>(
-                reading
-                    .next()
-                    .await?
-                    .map(|bytes| (Frame::data(bytes), reading)),
-            )
+            let bytes = reading.next().await?;
+            Ok::<_, BoxError>(bytes.map(|bytes| (Frame::data(bytes), reading)))
         });
         shared.body = Body::stream(StreamBody::new(frames)).part(0..length);
         Ok(())
@@ -97,8 +104,10 @@ struct Reading {
     proxy: Arc<Proxy>,
     url: Arc<Ask>,
     head: Arc<Head>,
-    /// What is still to be sent.
+    progress: Progress,
+    /// What is still to be sent of the present range, and the ranges after it.
     wanted: Range<u64>,
+    later: std::vec::IntoIter<Range<u64>>,
     current: Body,
     /// A slice that was asked for ahead of its turn, with its index.
     ahead: Option<(u64, AbortOnDropHandle<Answer>)>,
@@ -107,26 +116,32 @@ struct Reading {
 
 impl Reading {
     async fn next(&mut self) -> Result<Option<Bytes>, BoxError> {
-        while !self.wanted.is_empty() {
+        loop {
+            if self.wanted.is_empty() {
+                let Some(range) = self.later.next() else {
+                    return Ok(None);
+                };
+                (self.wanted, self.current) = (range, Body::empty());
+            }
             match self.current.frame().await {
                 Some(Ok(frame)) => {
                     let bytes = frame.into_data().unwrap_or_default();
                     self.wanted.start += bytes.len() as u64;
+                    self.progress.record(&bytes);
                     return Ok(Some(bytes));
                 }
                 // Each slice gets one more try, from the byte at which it broke off.
                 Some(Err(error)) if self.failed_at.replace(self.index()) == Some(self.index()) => {
                     return Err(error);
                 }
+                Some(Err(error)) if self.progress.has_left_its_version() => return Err(error),
                 Some(Err(_)) | None => {
                     let answer = self.obtain().await;
-                    self.open(answer.content)
-                        .await
-                        .map_err(|failure| failure.explain().1)?;
+                    let opened = self.open(answer.content).await;
+                    opened.map_err(|failure| failure.explain().1)?;
                 }
             }
         }
-        Ok(None)
     }
 
     fn index(&self) -> u64 {
@@ -151,36 +166,32 @@ impl Reading {
     async fn open(&mut self, slice: Content) -> Result<(), Failure> {
         let (proxy, index) = (&self.proxy, self.index());
         let (start, next) = (index * SLICE, (index + 1).saturating_mul(SLICE));
-        self.current = match slice {
-            Content::Shared(slice) => {
+        let part = self.wanted.start - start..self.wanted.end.min(next) - start;
+        let failure = match slice {
+            // An empty part would be asked for again and again.
+            Content::Shared(slice)
+                if slice.body.length().is_none_or(|length| length >= part.end) =>
+            {
                 if self.wanted.end > next && self.ahead.is_none() && proxy.flights.has_room() {
                     let ahead = AbortOnDropHandle::new(tokio::spawn(self.fetch(index + 1)));
                     self.ahead = Some((index + 1, ahead));
                 }
-                let part = self.wanted.start - start..self.wanted.end.min(next) - start;
-                // An empty part would be asked for again and again.
-                if slice.body.length().is_some_and(|length| length < part.end) {
-                    return Err(Failure::OriginError);
-                }
-                slice.body.part(part)
+                self.current = slice.body.part(part);
+                return Ok(());
             }
-            Content::Failed(Failure::RangeIgnored) => {
-                let rest = proxy
-                    .rest_from_origin(&self.url, &self.head, self.wanted.start)
-                    .await;
-                rest.ok_or(Failure::OriginError)?
-                    .part(0..self.wanted.end - self.wanted.start)
-            }
-            Content::Failed(Failure::Changed) => {
-                // The head is of a version that is gone. Dropping it lets a retry succeed.
-                proxy
-                    .cluster
-                    .invalidate(Mark::url(self.url.key.schemeless()));
-                return Err(Failure::Changed);
-            }
-            Content::Failed(failure) => return Err(failure),
-            Content::Private(..) | Content::Withheld(_) => return Err(Failure::OriginError),
+            Content::Failed(failure) => failure,
+            _ => Failure::OriginError,
         };
+        self.ahead = None;
+        let rest = proxy.recover(
+            &self.url,
+            &self.head,
+            self.wanted.start,
+            &mut self.progress,
+            failure,
+        );
+        let rest = Box::pin(rest).await.ok_or(failure)?;
+        self.current = rest.part(0..self.wanted.end - self.wanted.start);
         Ok(())
     }
 }

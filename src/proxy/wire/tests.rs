@@ -4,6 +4,8 @@ use super::*;
 
 const QUERIES: &str = r#""load"
 {"copies":"http://a/"}
+{"keep-whole":"http://a/"}
+{"content":{"key":"http://a/","rules":1,"purpose":"probe","original":{"head":true,"fields":[["range","bytes=0-1"]]},"hides_tags":true}}
 {"variant-slice":{"key":"http://a/#own.f/1/9/x","rules":1,"purpose":"probe"}}
 {"content":{"key":"http://a/","rules":1,"purpose":"probe"}}
 {"content":{"key":"http://a/","rules":1,"purpose":"gauge","zone":"east"}}
@@ -18,6 +20,7 @@ const VERDICTS: &str = r#"{"kind":"behind","hops":0}
 {"kind":{"gauge":{"rate":1.5,"load":2.5}},"hops":0}
 {"kind":{"failed":"origin-timeout"},"trail":"\"a\"; fwd=uri-miss","hops":1}
 {"kind":{"private":{"status":200,"refusal":"no-store"}},"hops":0}
+{"kind":{"private":{"status":200,"refusal":"head","as_asked":true,"length":5}},"hops":0}
 {"kind":{"shared":{"status":200,"terms":{"life":1000,"swr":2,"sie":3,"stale":true,"auth":false,"imm":false},"age_micros":5,"body":7,"personal":["set-cookie"],"excuse":"just-fetched","slices":{"length":9,"seed":0}}},"hops":0}"#;
 
 fn survives<T: Serialize + DeserializeOwned>(recorded: &str) {

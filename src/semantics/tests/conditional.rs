@@ -1,7 +1,7 @@
 use http::StatusCode;
 
 use super::{date, fields};
-use crate::semantics::Selection::{self, NotModified, Part, Unsatisfiable, Whole};
+use crate::semantics::Selection::{self, NotModified, Part, Parts, Unsatisfiable, Whole};
 use crate::semantics::{Validators, is_condition, needs_origin, not_modified_fields, select};
 
 fn stored() -> String {
@@ -71,7 +71,7 @@ fn ranges() {
         ("bytes=9-99999999999999999999999", Part(9..10)),
         ("bytes=4-6, 0-3,,2-2", Part(0..7)),
         ("bytes=50-60, 1-2", Part(1..3)),
-        ("bytes=0-1, 3-4", Whole),
+        ("bytes=3-4, 0-1, -1, 4-5", Parts(vec![0..2, 3..6, 9..10])),
         ("bytes=10-", Unsatisfiable),
         ("bytes=-0, 20-30", Unsatisfiable),
     ] {

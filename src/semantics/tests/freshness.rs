@@ -130,7 +130,7 @@ fn age_on_arrival() {
     assert_eq!(age_in_millis(&format!("date: {}", date(50))), 100);
     assert_eq!(
         age_in_millis(&format!("date: {}\nage: 5", date(-50))),
-        49_900
+        5_100
     );
     assert_eq!(age_in_millis("age: 57"), 57_100);
     assert_eq!(age_in_millis("age: 5, 9\nage: 7"), 5_100);
@@ -212,12 +212,7 @@ fn request_directives() {
         ("cache-control: max-stale=20", 120, Tolerated, Stale),
         ("cache-control: max-stale=20", 121, Stale, Stale),
         ("cache-control: max-stale=x", 110, Stale, Stale),
-        (
-            "cache-control: max-stale, max-age=110",
-            120,
-            Stale,
-            Stale,
-        ),
+        ("cache-control: max-stale, max-age=110", 120, Stale, Stale),
     ] {
         let uses = [true, false].map(|reload| terms.usability(secs(age), wants(reload, request)));
         assert_eq!(uses, [heeded, ignored], "{request} at {age}");

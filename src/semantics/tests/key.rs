@@ -182,7 +182,7 @@ fn a_redirect_to_another_scheme_is_not_turned_into_a_loop() {
 
 fn invalidated(response: &str) -> Vec<String> {
     let key = Key::from_peer("http://a/b/c/d;p?q").unwrap();
-    invalidated_by(&key, &fields(response))
+    invalidated_by(&key, None, &fields(response))
         .iter()
         .map(Key::to_string)
         .collect()

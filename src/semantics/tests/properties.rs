@@ -140,9 +140,13 @@ proptest! {
         request.entry("range").or_insert(ranges.parse().unwrap());
         let validators = Validators::of(&response);
         let selection = select(&request, StatusCode::OK, &validators, Some(length), false);
-        if let Selection::Part(part) = selection {
-            prop_assert!(part.start < part.end && part.end <= length);
-        }
+        let parts = match selection {
+            Selection::Part(part) => vec![part],
+            Selection::Parts(parts) => parts,
+            _ => Vec::new(),
+        };
+        prop_assert!(parts.iter().all(|part| part.start < part.end && part.end <= length));
+        prop_assert!(parts.is_sorted_by(|part, next| part.end < next.start));
     }
 
     #[test]
@@ -186,7 +190,7 @@ proptest! {
             }
             let key = Key::from_peer("http://site.test/a/b").unwrap();
             let response = HeaderMap::from_iter([(http::header::LOCATION, location)]);
-            for named in invalidated_by(&key, &response) {
+            for named in invalidated_by(&key, None, &response) {
                 prop_assert!(named.as_str().starts_with("http://site.test/"));
             }
         }

@@ -85,5 +85,5 @@ fn slices_of_a_varied_response_have_keys_that_no_earlier_release_made() {
     );
     assert_ne!(key("cookie: ann", "cookie"), key("cookie: bob", "cookie"));
     assert_ne!(key("", "cookie").as_str(), plain);
-    assert!(Slice::of(&key("", "cookie")).unwrap().names_its_variant);
+    assert!(Slice::of(&key("", "cookie")).unwrap().names_its_variant());
 }

@@ -220,3 +220,30 @@ async fn hiding_accept_encoding_from_the_origin_leaves_compression_to_the_cache(
     }
     assert_eq!(origin.seen()[0].header("accept-encoding"), None);
 }
+
+#[tokio::test]
+async fn tags_that_a_rule_hides_from_visitors_still_purge() {
+    let origin = obliging().await;
+    let settings = "[[rule]]\npath = '/set'\nset_response_headers = 'Cache-Tag: news'\n\
+        [[rule]]\nremove_response_headers = ['Surrogate-Key', 'Cache-Tag']";
+    let (cluster, _file) = start(Some(&origin), settings).await;
+    let read = async |path, tags: &str, terms: &str| {
+        let mut bodies = Vec::new();
+        for call in cluster.crowd(9, path) {
+            let call = call.with(&format!("x-say: {tags}"));
+            let answer = call.with(&format!("x-say: cache-control: {terms}")).await;
+            let shown = ["surrogate-key", "cache-tag"].map(|name| answer.header(name));
+            assert_eq!(shown, [None, None], "{path}");
+            bodies.push(answer.body);
+        }
+        bodies
+    };
+
+    for (path, tags) in [("/", "surrogate-key: news"), ("/set", "x-no-tags: 1")] {
+        let before = read(path, tags, "max-age=600").await;
+        assert!(before.iter().all(|body| *body == before[0]));
+        assert_eq!(cluster.purge(0, json!({"tag": "news"})).await.status, 200);
+        assert!(!read(path, tags, "max-age=600").await.contains(&before[0]));
+    }
+    read("/private", "surrogate-key: news", "private").await;
+}

@@ -1,14 +1,21 @@
 //! The one body type that crosses module borders.
 
+mod gather;
+mod splice;
+
 use std::ops::Range;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use http_body::{Body as _, Frame, SizeHint};
 use http_body_util::BodyExt;
 use http_body_util::combinators::{BoxBody, UnsyncBoxBody};
 use prometheus::IntCounter;
+
+pub(crate) use self::gather::SMALL;
+use self::splice::Splice;
+pub(crate) use self::splice::Step;
 
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
@@ -51,12 +58,22 @@ impl Body {
                 let within = |offset: u64| offset.min(bytes.len() as u64) as usize;
                 Self::Whole(bytes.slice(within(range.start)..within(range.end)))
             }
-            Self::Stream(inner) => Self::stream(Part {
-                inner,
-                skip: range.start,
-                take: (range.end != u64::MAX).then(|| range.end - range.start),
-            }),
+            stream if range.end == u64::MAX => stream.splice([Step::Skip(range.start), Step::Rest]),
+            stream => stream.parts(&[range]),
         }
+    }
+
+    /// The bytes in `ranges`, end to end. They are in order, and do not overlap.
+    pub fn parts(self, ranges: &[Range<u64>]) -> Self {
+        let mut end = 0;
+        self.splice(ranges.iter().flat_map(|range| {
+            let gap = range.start - std::mem::replace(&mut end, range.end);
+            [Step::Skip(gap), Step::Take(range.end - range.start)]
+        }))
+    }
+
+    pub fn splice(self, steps: impl IntoIterator<Item = Step>) -> Self {
+        Self::stream(Splice::new(self, steps))
     }
 
     /// Adds its bytes to `counter` as they are sent.
@@ -110,50 +127,5 @@ impl http_body::Body for Body {
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Self::Stream(stream) => stream.size_hint(),
         }
-    }
-}
-
-struct Part {
-    inner: UnsyncBoxBody<Bytes, BoxError>,
-    skip: u64,
-    take: Option<u64>,
-}
-
-impl http_body::Body for Part {
-    type Data = Bytes;
-    type Error = BoxError;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        while !self.is_end_stream() {
-            let Some(frame) = ready!(Pin::new(&mut self.inner).poll_frame(cx)) else {
-                let short = self.skip > 0 || self.take.is_some();
-                return Poll::Ready(short.then(|| Err("the body ended before its range".into())));
-            };
-            let Ok(mut data) = frame?.into_data() else {
-                continue;
-            };
-            let skipped = self.skip.min(data.len() as u64);
-            self.skip -= skipped;
-            data = data.slice(skipped as usize..);
-            if let Some(take) = &mut self.take {
-                data.truncate((*take).min(data.len() as u64) as usize);
-                *take -= data.len() as u64;
-            }
-            if !data.is_empty() {
-                return Poll::Ready(Some(Ok(Frame::data(data))));
-            }
-        }
-        Poll::Ready(None)
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.take == Some(0)
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.take.map(SizeHint::with_exact).unwrap_or_default()
     }
 }

@@ -1,0 +1,310 @@
+//! Filling the cache from the origin: which requests are made for a miss, and in what order.
+
+mod judge;
+mod send;
+
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use http::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE};
+use http::{HeaderValue, Request, Response, StatusCode};
+
+pub(super) use self::judge::take_fields;
+pub(super) use self::send::{OUR_VIA, host_of, tidy_response};
+use super::Proxy;
+use super::ask::{Answer, Ask, Content, Private};
+use super::by_address::ShownHost;
+use super::markers::Scope;
+use super::original::Original;
+use super::report::{Failure, Report};
+use crate::body::{Body, SMALL};
+use crate::semantics::{self, Refusal, SLICE, Slice, Slices, Validators};
+use crate::store::marks::{Epoch, Verdict};
+use crate::store::{BodyId, Stored};
+
+impl Proxy {
+    pub(super) async fn fetch_from_origin(
+        self: &Arc<Self>,
+        ask: &Ask,
+        held: Option<&Stored>,
+    ) -> Answer {
+        // Markers and lost peers lead here from any rank.
+        if ask.wants.only_if_cached() {
+            return Answer::failed(Failure::NotCached);
+        }
+        if let Some(slice) = Slice::of(&ask.key) {
+            return Box::pin(self.fetch_slice(ask, slice)).await;
+        }
+        match Fill::new(self, ask, held).run().await {
+            Ok((status, content)) => Answer::new(content, Report::fetched(Some(status))),
+            Err(failure) => Answer::new(Content::Failed(failure), Report::fetched(None)),
+        }
+    }
+}
+
+/// The exchanges with the origin for one miss. Most need only one.
+struct Fill<'a> {
+    proxy: &'a Arc<Proxy>,
+    ask: &'a Ask,
+    /// The copy that is to be replaced or renewed.
+    held: Option<&'a Stored>,
+    host: ShownHost,
+    /// When it began, by the wall clock and by the purge log.
+    sent: SystemTime,
+    born: Epoch,
+    may_slice: bool,
+}
+
+/// The status that the origin gave, and what came of it.
+type Filled = (StatusCode, Content);
+
+/// A response as it would be stored, and what the origin really said.
+struct Fetched {
+    status: StatusCode,
+    response: Response<Body>,
+    body_id: BodyId,
+    /// Set when the response's body is at most some of its slices.
+    slices: Option<Slices>,
+}
+
+impl Fetched {
+    fn whole(response: Response<Body>) -> Self {
+        Self {
+            status: response.status(),
+            response,
+            body_id: BodyId(rand::random()),
+            slices: None,
+        }
+    }
+
+    /// A 206, with the head of the whole. `slices` is `None` if it holds every byte.
+    fn from_part(response: Response<Body>, slices: Option<Slices>) -> Self {
+        let mut fetched = Self::whole(response);
+        *fetched.response.status_mut() = StatusCode::OK;
+        let headers = fetched.response.headers_mut();
+        // These describe the part.
+        for name in [CONTENT_RANGE.as_str(), "content-digest", "content-md5"] {
+            headers.remove(name);
+        }
+        headers.insert(ACCEPT_RANGES, HeaderValue::from_static("bytes"));
+        Self { slices, ..fetched }
+    }
+}
+
+impl<'a> Fill<'a> {
+    fn new(proxy: &'a Arc<Proxy>, ask: &'a Ask, held: Option<&'a Stored>) -> Self {
+        let (born, now, markers) = (proxy.marks.epoch(), Instant::now(), &proxy.markers);
+        // A purge since the copy was looked up would not count against what a 304 renewed.
+        let held =
+            held.filter(|copy| copy.head.verdict(&ask.key, &proxy.marks, now) != Verdict::Hard);
+        let is_unshared = || markers.bypass(&ask.key, ask.has_credentials, now).is_some();
+        let was_for_one_host =
+            held.is_some_and(|copy| ShownHost::of(&copy.head) == ShownHost::Client);
+        let host = match ask.address_as_host() {
+            Some(_) if was_for_one_host || is_unshared() => ShownHost::Client,
+            _ => ShownHost::Key,
+        };
+        Self {
+            proxy,
+            ask,
+            held,
+            host,
+            sent: SystemTime::now(),
+            born,
+            may_slice: markers.get(&ask.key, Scope::Slices, now).is_none(),
+        }
+    }
+
+    async fn run(mut self) -> Result<Filled, Failure> {
+        loop {
+            let (status, mut content) = self.exchange().await?;
+            if self.host == ShownHost::Client || !self.ask.needs_own_host(&mut content).await {
+                return Ok((status, content));
+            }
+            self.host = ShownHost::Client;
+        }
+    }
+
+    async fn exchange(&mut self) -> Result<Filled, Failure> {
+        if let Some((copy, validators)) = self.copy_to_renew() {
+            let fetched = self.revalidate(copy, &validators).await?;
+            return self.settle(fetched).await;
+        }
+        match self.original_to_try_first() {
+            Some(original) => Box::pin(self.try_as_it_came(original)).await,
+            None => self.fetch_anew().await,
+        }
+    }
+
+    fn copy_to_renew(&self) -> Option<(&'a Stored, Validators)> {
+        let (copy, ask) = (self.held?, self.ask);
+        // A copy that may not serve a signed-in visitor is not theirs to revalidate either.
+        let is_theirs = copy.head.terms().serves_authorized() || !ask.is_authorized();
+        let validators = copy.head.validators_for(&ask.headers)?;
+        (is_theirs && (self.may_slice || copy.head.slices.is_none())).then_some((copy, validators))
+    }
+
+    /// The client's own request goes first where a whole answer would likely be of no use: it may be
+    /// personal, it was lately, or a HEAD would move a body of unknown size.
+    fn original_to_try_first(&self) -> Option<&'a Original> {
+        let Self { ask, proxy, .. } = *self;
+        ask.original.as_deref().filter(|original| {
+            ask.has_credentials
+                || (original.head && self.held.is_none())
+                || proxy
+                    .markers
+                    .was_set_lately(&ask.key, Scope::Everyone, Instant::now())
+        })
+    }
+
+    async fn fetch_anew(&mut self) -> Result<Filled, Failure> {
+        let fetched = self.fetch_head_by_range().await?;
+        self.settle(fetched).await
+    }
+
+    /// Judges what was `fetched`; or else, if that is of no use, the whole response.
+    async fn settle(&self, mut fetched: Option<Fetched>) -> Result<Filled, Failure> {
+        loop {
+            let fetched = match fetched.take() {
+                Some(fetched) => fetched,
+                None => Fetched::whole(self.send(|_| ()).await?),
+            };
+            let status = fetched.status;
+            if let Some(content) = self.judge(fetched) {
+                return Ok((status, content));
+            }
+        }
+    }
+
+    async fn send(&self, shape: impl Fn(&mut Request<Body>)) -> Result<Response<Body>, Failure> {
+        let response = self.ask.send(self.host, shape).await?;
+        match response.status().is_informational() {
+            true => Err(Failure::OriginError),
+            false => Ok(response),
+        }
+    }
+
+    /// `None` if a 304 speaks of another representation (RFC 9111 section 4.3.4).
+    async fn revalidate(
+        &self,
+        copy: &Stored,
+        validators: &Validators,
+    ) -> Result<Option<Fetched>, Failure> {
+        let response = self
+            .send(|request| validators.add_conditions(request.headers_mut()))
+            .await?;
+        if response.status() != StatusCode::NOT_MODIFIED {
+            return Ok(Some(Fetched::whole(response)));
+        }
+        let mut renewed = Response::new(copy.body.clone().into());
+        *renewed.status_mut() = copy.head.status;
+        *renewed.headers_mut() =
+            semantics::merge_304(&copy.head.fields.to_map(), response.headers());
+        // Slices are named by the validator, which a 304 might have changed.
+        let names_its_slices =
+            Validators::of(renewed.headers()).strong() == copy.head.validators.strong();
+        // The origin has a page of this visitor's own, and may have compared only dates.
+        let is_of_another = !validators.has_tag()
+            && semantics::forbids_sharing(&self.ask.policy(), response.headers());
+        let confirmed = copy.head.validators.confirmed_by(response.headers())
+            && !is_of_another
+            && (copy.head.slices.is_none() || names_its_slices);
+        Ok(confirmed.then_some(Fetched {
+            status: StatusCode::NOT_MODIFIED,
+            response: renewed,
+            body_id: copy.head.body_id,
+            slices: copy.head.slices,
+        }))
+    }
+
+    /// Learns the head of a cold URL from the slices that a client's range lies in. `None` if the
+    /// whole is better asked for, or the origin's answer is of no use.
+    async fn fetch_head_by_range(&mut self) -> Result<Option<Fetched>, Failure> {
+        let (ask, markers) = (self.ask, &self.proxy.markers);
+        let has_range = ask.original.as_deref().and_then(Original::range).is_some();
+        let whole_was_too_large =
+            || markers.was_set_lately(&ask.key, Scope::Ranges, Instant::now());
+        if !self.may_slice || !(ask.offset >= SLICE || (has_range && whole_was_too_large())) {
+            return Ok(None);
+        }
+        let wanted = ask.slices_wanted();
+        let response = self
+            .send(|request| semantics::request_slices(request.headers_mut(), wanted.clone()))
+            .await?;
+        Ok(match response.status() {
+            StatusCode::PARTIAL_CONTENT => Slices::of_part(response.headers(), wanted)
+                .map(|slices| Fetched::from_part(response, Some(slices))),
+            StatusCode::RANGE_NOT_SATISFIABLE => None,
+            _ => {
+                // It ignores ranges, whatever it says.
+                self.may_slice = false;
+                Some(Fetched::whole(response))
+            }
+        })
+    }
+
+    /// Sends the client's own request. If the answer shows that the whole is worth storing, that is
+    /// fetched too; otherwise the client gets just what the origin gave.
+    async fn try_as_it_came(&mut self, original: &Original) -> Result<Filled, Failure> {
+        let response = self.send(|request| original.restore(request)).await?;
+        let status = response.status();
+        let as_asked = |response, refusal| {
+            let private = Private {
+                response,
+                refusal,
+                as_asked: true,
+            };
+            Ok((status, Content::Private(private)))
+        };
+        let is_partial = semantics::is_partial(status);
+        if !original.head && !is_partial {
+            return match self.settle(Some(Fetched::whole(response))).await? {
+                (_, Content::Private(private)) => as_asked(private.response, private.refusal),
+                filled => Ok(filled),
+            };
+        }
+
+        let status_of_whole = if is_partial { StatusCode::OK } else { status };
+        let is_never_fresh = match self.assess(status_of_whole, response.headers()) {
+            Ok(storable) => storable.terms.is_validated_at_every_use(),
+            Err(refusal) => return as_asked(response, refusal),
+        };
+        let not_worth_it = if original.head {
+            Refusal::Head
+        } else {
+            Refusal::NoLifetime
+        };
+        if is_never_fresh || (original.head && is_partial) {
+            return as_asked(response, not_worth_it);
+        }
+        if status == StatusCode::PARTIAL_CONTENT {
+            if semantics::holds_every_byte(response.headers()) {
+                return self.settle(Some(Fetched::from_part(response, None))).await;
+            }
+            drop(response);
+            return self.fetch_anew().await;
+        }
+        let length = response
+            .headers()
+            .get(CONTENT_LENGTH)
+            .filter(|_| original.head);
+        let length = length.and_then(|length| length.to_str().ok()?.parse().ok());
+        if let Some(length) = length.filter(|&length| length > SMALL) {
+            let Some(slices) = self.slices_of(status, response.headers(), length) else {
+                return as_asked(response, not_worth_it);
+            };
+            let head = Fetched {
+                slices: Some(slices),
+                ..Fetched::whole(response)
+            };
+            return self.settle(Some(head)).await;
+        }
+        // The whole may be refused, as by a link that is signed for HEAD.
+        match self.fetch_anew().await {
+            Ok((status, Content::Shared(whole))) if whole.head.status == status_of_whole => {
+                Ok((status, Content::Shared(whole)))
+            }
+            _ => as_asked(response, not_worth_it),
+        }
+    }
+}
