@@ -24,6 +24,12 @@ pub(super) struct Activity {
     pub heard: Flag,
     /// The last read ended with a head that has `Transfer-Encoding` and no `Content-Length`.
     pub soundly_chunked: Flag,
+    /// An HTTP/1 request has come, and its response has not begun.
+    pub awaits_head: Flag,
+    /// A 101 has been sent, and what follows is not HTTP.
+    pub is_tunnel: Flag,
+    /// The client has shut its sending side while it was owed a response.
+    pub half_closed: Flag,
     /// The client may still be sending a request that nobody will read.
     pub cut_short: Flag,
     /// The node is draining. It wakes nobody: the connection's own task sets it.

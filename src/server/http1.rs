@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use http::Request;
+use http::{Request, Response, StatusCode};
 use http_body::{Frame, SizeHint};
 use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
@@ -19,7 +19,7 @@ use tokio::time::timeout;
 use super::Refusal;
 use super::activity::{Deadline, Open, Phase};
 use super::connection::Connection;
-use super::framing::Scanned;
+use super::scanned::Scanned;
 use crate::body::{Body, BoxError};
 use crate::origin::{self, Affinity};
 
@@ -78,8 +78,9 @@ impl Connection {
         let service = service_fn(|mut request| {
             self.attach_affinity(&mut request);
             let open = Open::new(&self.activity);
+            self.activity.awaits_head.set(true);
             self.answer(request)
-                .map(|response| Ok::<_, Infallible>(response.map(|body| Outgoing { body, open })))
+                .map(|response| Ok::<_, Infallible>(Outgoing::of(response, open)))
         });
         let mut http = Builder::new()
             .max_header_size(self.parsed_head())
@@ -103,6 +104,10 @@ impl Connection {
                 }
                 let phase = self.activity.phase();
                 let patience = match phase {
+                    // The end of the stream was kept from hyper until the response had gone.
+                    Phase::Idle(_) | Phase::Head(_) if self.activity.half_closed.get() => {
+                        return Poll::Ready(Pause::Close);
+                    }
                     Phase::Idle(_) => rest_after,
                     Phase::Head(_) => timeouts.request_head,
                     Phase::Busy | Phase::Sending(_) => timeouts.send,
@@ -162,6 +167,15 @@ impl Connection {
 struct Outgoing {
     body: Body,
     open: Open,
+}
+
+impl Outgoing {
+    fn of(response: Response<Body>, open: Open) -> Response<Self> {
+        let activity = &open.0;
+        activity.awaits_head.set(false);
+        (activity.is_tunnel).set(response.status() == StatusCode::SWITCHING_PROTOCOLS);
+        response.map(|body| Self { body, open })
+    }
 }
 
 impl http_body::Body for Outgoing {

@@ -22,7 +22,7 @@ impl Connection {
         2 * limits.request_head.max(limits.url)
     }
 
-    /// Screens the request at once, before hyper can read on: see [`super::framing`].
+    /// Screens the request at once, before hyper can read on: see [`super::scanned`].
     pub fn answer(&self, mut request: Request<Incoming>) -> Serving<'_> {
         self.activity.requests.add(1);
         let verdict = self.screen(&mut request);

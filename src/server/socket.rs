@@ -160,6 +160,12 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        // After the end of the stream, reads no longer report a reset.
+        if self.activity.half_closed.get()
+            && let Some(error) = self.stream.take_error()?
+        {
+            return Poll::Ready(Err(error));
+        }
         Pin::new(&mut self.stream).poll_flush(cx)
     }
 

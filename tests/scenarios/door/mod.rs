@@ -1,6 +1,7 @@
 //! The ports that clients use: TLS, HTTP/2, addresses and limits.
 
 mod addresses;
+mod http1;
 mod http2;
 mod limits;
 mod tls;
