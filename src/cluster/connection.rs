@@ -25,10 +25,8 @@ use super::link::Dialer;
 use super::streams::Streams;
 use super::wire::{Call, Ping};
 use super::{LinkBody, LinkError, link_failed, tls};
-use crate::http2::Batched;
+use crate::http2::{Batched, CONNECTION_WINDOW, NO_FRAME_BUDGET};
 
-/// The most that HTTP/2 allows. It takes at least 4,096 stalled streams to use it up.
-pub(super) const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
 pub(super) const LARGEST_FRAME: u32 = 64 << 10;
 pub(super) const LARGEST_HEADER_LIST: u32 = 256 << 10;
 
@@ -103,6 +101,7 @@ impl Connection {
         let (sender, mut driver) = Builder::new()
             .enable_push(false)
             .initial_connection_window_size(CONNECTION_WINDOW)
+            .data_frame_budget(NO_FRAME_BUDGET)
             .initial_window_size(dialer.stream_window)
             .max_frame_size(LARGEST_FRAME)
             .max_header_list_size(LARGEST_HEADER_LIST)

@@ -22,10 +22,10 @@ use tokio_rustls::server::TlsStream;
 use tokio_util::task::TaskTracker;
 
 use super::Cluster;
-use super::connection::{CONNECTION_WINDOW, HANDSHAKE_TIMEOUT, LARGEST_FRAME, LARGEST_HEADER_LIST};
+use super::connection::{HANDSHAKE_TIMEOUT, LARGEST_FRAME, LARGEST_HEADER_LIST};
 use super::wire::{self, Call, Claim, Meet, Ping, Push, Trade};
 use crate::body::Body;
-use crate::http2::{Batched, Eager};
+use crate::http2::{Batched, CONNECTION_WINDOW, Eager};
 
 const HANDSHAKES_AT_ONCE: usize = 1024;
 /// Only frees what a peer that is long gone has left open.

@@ -11,7 +11,7 @@ use rustls::pki_types::{CertificateDer, ServerName};
 
 use super::reader::Reader;
 use super::value::{host_and_port, one_of, period, server};
-use super::{Limits, Timeouts};
+use super::{Http1, Limits, Timeouts};
 
 /// A reload keeps the connections of an origin whose settings are equal.
 #[derive(Clone, Debug, PartialEq)]
@@ -24,6 +24,7 @@ pub(crate) struct Origin {
     /// Each is `HOST:PORT`. Never empty.
     pub addresses: Vec<String>,
     pub protocol: Protocol,
+    pub title_case: bool,
     pub health_path: Option<PathAndQuery>,
     pub health_interval: Duration,
     pub connect: Duration,
@@ -42,7 +43,12 @@ pub(crate) enum Protocol {
 }
 
 impl Origin {
-    pub(super) fn read(r: &mut Reader, timeouts: &Timeouts, limits: &Limits) -> Option<Self> {
+    pub(super) fn read(
+        r: &mut Reader,
+        timeouts: &Timeouts,
+        limits: &Limits,
+        http1: Http1,
+    ) -> Option<Self> {
         let protocols = [
             ("auto", Protocol::Auto),
             ("http1", Protocol::Http1),
@@ -77,6 +83,7 @@ impl Origin {
             ca: ca.unwrap_or_default(),
             addresses,
             protocol,
+            title_case: http1.title_case,
             health_path,
             health_interval,
             connect: timeouts.connect,

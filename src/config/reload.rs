@@ -2,7 +2,7 @@
 
 use super::{Config, ConfigError, Secret};
 
-const RELOADED: [&str; 20] = [
+const RELOADED: [&str; 21] = [
     "cache.client_reload",
     "cache.heuristic_max",
     "cache.heuristic_with_cookie",
@@ -10,6 +10,7 @@ const RELOADED: [&str; 20] = [
     "cache.stale_if_error",
     "health.interval",
     "health.path",
+    "http1.title_case",
     "limits.origin_fetches",
     "limits.origin_queue",
     "origin",

@@ -38,6 +38,7 @@ pub struct Config {
     pub(crate) workers: usize,
     pub(crate) trusted_proxies: Vec<IpNet>,
     pub(crate) door: Door,
+    pub(crate) http1: Http1,
     pub(crate) admin: Admin,
     pub(crate) access_log: AccessLog,
     pub(crate) node: Node,
@@ -61,6 +62,7 @@ impl Config {
             cache: Cache::read(r),
             timeouts: Timeouts::read(r),
             limits: Limits::read(r),
+            http1: Http1::read(r),
         };
         let config = Self {
             sites: Site::read_all(r, &inherited),
@@ -68,6 +70,7 @@ impl Config {
             workers: r.optional("workers", whole(1..=1024)).unwrap_or_else(cores),
             trusted_proxies: r.list("trusted_proxies", network),
             door: Door::read(r),
+            http1: inherited.http1,
             admin: Admin::read(r),
             access_log: AccessLog::read(r),
             node: Node::read(r),
@@ -115,6 +118,19 @@ fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
         a.ip() == b.ip() || a.ip().is_unspecified() && (a.is_ipv6() || b.is_ipv4())
     };
     a.port() == b.port() && (covers(a, b) || covers(b, a))
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Http1 {
+    pub title_case: bool,
+}
+
+impl Http1 {
+    fn read(r: &mut Reader) -> Self {
+        Self {
+            title_case: r.get("http1.title_case", "false", flag),
+        }
+    }
 }
 
 #[derive(Clone, Debug)]

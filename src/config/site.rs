@@ -2,7 +2,7 @@
 
 use super::reader::Reader;
 use super::value::{duration, flag, one_of, period};
-use super::{Cache, Limits, Named, Origin, Timeouts, rule};
+use super::{Cache, Http1, Limits, Named, Origin, Timeouts, rule};
 use crate::semantics::{self, Overrides, Policy, SetCookie};
 use crate::site::{Hosts, Rules};
 
@@ -21,11 +21,12 @@ pub(super) struct Inherited {
     pub cache: Cache,
     pub timeouts: Timeouts,
     pub limits: Limits,
+    pub http1: Http1,
 }
 
 impl Site {
     pub(super) fn read_all(r: &mut Reader, inherited: &Inherited) -> Vec<Self> {
-        let plain = Self::read_plain(r, &inherited.cache, &inherited.timeouts, &inherited.limits);
+        let plain = Self::read_plain(r, &inherited.cache, &inherited.timeouts, inherited);
         let mut sites = Vec::from_iter(plain);
         let lacks_default = sites.is_empty();
         r.tables("site", |r| {
@@ -60,13 +61,13 @@ impl Site {
         r: &mut Reader,
         cache: &Cache,
         timeouts: &Timeouts,
-        limits: &Limits,
+        inherited: &Inherited,
     ) -> Option<Self> {
         let rules = rule::read_all(r);
         Some(Self {
             hosts: vec![Hosts::Every],
             prefix: "/".into(),
-            origin: Origin::read(r, timeouts, limits)?,
+            origin: Origin::read(r, timeouts, &inherited.limits, inherited.http1)?,
             policy: Policy {
                 set_cookie: cache.set_cookie,
                 client_reload: cache.client_reload,
@@ -105,7 +106,7 @@ impl Site {
         Some(Self {
             hosts,
             prefix,
-            ..Self::read_plain(r, &cache, &timeouts, &inherited.limits)?
+            ..Self::read_plain(r, &cache, &timeouts, inherited)?
         })
     }
 

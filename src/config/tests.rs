@@ -52,6 +52,7 @@ fn the_manual_lists_every_setting_of_sites_and_rules() {
     let inherited = site::Inherited {
         cache: config.cache,
         timeouts: config.timeouts,
+        http1: config.http1,
         limits: Limits {
             origin_fetches: 1,
             origin_queue: 1,

@@ -1,12 +1,14 @@
-//! What the HTTP/2 connections of clients and of peers have in common.
+//! What the HTTP/2 connections of clients, peers and origins have in common.
 
 mod batch;
+mod inbound;
 
 use std::task::{Context, Waker};
 
 use tokio_util::task::TaskTracker;
 
 pub(crate) use self::batch::Batched;
+pub(crate) use self::inbound::{CONNECTION_WINDOW, Inbound, NO_FRAME_BUDGET};
 
 /// Runs each stream at once, and gives it a task only if it has to wait. A hit never does.
 #[derive(Clone)]

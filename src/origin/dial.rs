@@ -13,7 +13,8 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use super::addresses::Addresses;
-use super::connection::{Buffers, Connection};
+use super::connection::{Buffers, Connection, Io, Sender};
+use super::{http1, http2};
 use crate::config::{self, Protocol};
 
 /// How long an address that failed a request comes last.
@@ -79,12 +80,8 @@ impl Dialer {
     ) -> io::Result<Connection> {
         let stream = self.open(address).await?;
         let (Some(tls), Some(name)) = (&self.tls, &self.config.tls_name) else {
-            return match protocol {
-                Protocol::Http2 => {
-                    Connection::http2(Box::new(stream), address, "http", self.buffers).await
-                }
-                _ => Connection::http1(Box::new(stream), address, self.buffers).await,
-            };
+            let is_http2 = protocol == Protocol::Http2;
+            return self.handshake(Box::new(stream), address, is_http2).await;
         };
         let offer = match protocol {
             Protocol::Auto => vec![b"h2".to_vec(), b"http/1.1".to_vec()],
@@ -92,11 +89,25 @@ impl Dialer {
             Protocol::Http2 => vec![b"h2".to_vec()],
         };
         let stream = tls.with_alpn(offer).connect(name.clone(), stream).await?;
-        if protocol == Protocol::Http2 || stream.get_ref().1.alpn_protocol() == Some(b"h2") {
-            Connection::http2(Box::new(stream), address, "https", self.buffers).await
-        } else {
-            Connection::http1(Box::new(stream), address, self.buffers).await
-        }
+        let is_http2 =
+            protocol == Protocol::Http2 || stream.get_ref().1.alpn_protocol() == Some(b"h2");
+        self.handshake(Box::new(stream), address, is_http2).await
+    }
+
+    async fn handshake(
+        &self,
+        io: Box<dyn Io>,
+        address: SocketAddr,
+        is_http2: bool,
+    ) -> io::Result<Connection> {
+        let (config, buffers) = (&self.config, self.buffers);
+        let sender = match is_http2 {
+            true => Sender::Http2(http2::Sender::open(io, config.scheme(), buffers.http2).await?),
+            false => {
+                Sender::Http1(http1::Sender::open(io, buffers.http1, config.title_case).await?)
+            }
+        };
+        Ok(Connection::new(sender, address))
     }
 
     async fn open(&self, address: SocketAddr) -> io::Result<TcpStream> {

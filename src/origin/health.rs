@@ -62,11 +62,7 @@ async fn check(dialer: &Dialer, address: SocketAddr, path: &PathAndQuery) -> any
             .header(USER_AGENT, "treering-health")
             .body(Body::empty())?;
         let mut connection = dialer.connect_to(address, dialer.config.protocol).await?;
-        let status = connection
-            .send(request)
-            .await
-            .map_err(|(error, _)| error)?
-            .status();
+        let status = connection.send(request).await?.status();
         anyhow::ensure!(
             status.is_success() || status.is_redirection(),
             "it answered {status}"

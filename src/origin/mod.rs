@@ -1,26 +1,28 @@
-//! Requests to the origin: connections, timeouts, the one safe retry, and the cap that protects it.
+//! Requests to the origin: connections, timeouts, safe resends, and the cap that protects it.
 
 mod addresses;
 mod affinity;
 mod connection;
 mod dial;
+mod exchange;
 mod gate;
 mod health;
+mod http1;
+mod http2;
 mod instruments;
 mod pool;
+mod repair;
 mod reply;
 mod sips;
+mod streaming;
+mod upload;
 
 use std::collections::VecDeque;
-use std::error::Error as _;
-use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::UPGRADE;
 use http::{Request, Response};
 use http_body::Body as _;
-use hyper::body::Incoming;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
@@ -28,17 +30,15 @@ use tokio_util::task::AbortOnDropHandle;
 pub(crate) use self::affinity::{Affinity, signs_in};
 pub(crate) use self::connection::Buffers;
 use self::connection::Connection;
-use self::dial::{Dialer, REST};
+use self::dial::Dialer;
+use self::exchange::Exchange;
 use self::gate::Gate;
 pub(crate) use self::instruments::Instruments;
-use self::pool::{Owner, Pool};
-use crate::body::{Body, Stalled};
-use crate::config::{self, Protocol};
+use self::pool::{Needs, Pool};
+pub(crate) use self::streaming::{Exemption, allow_silence, is_grpc};
+use crate::body::Body;
+use crate::config;
 use crate::metrics::label;
-
-/// A request that cannot be sent twice takes no connection that has been idle for longer: the
-/// origin's keep-alive timeout could close it under the request.
-const SURELY_OPEN: Duration = Duration::from_secs(1);
 
 /// Times to a response head that are remembered, and that it takes to tell anything from them.
 const HEAD_TIMES: usize = 16;
@@ -65,8 +65,6 @@ pub(crate) struct Origin {
     /// keep everyone else from the origin.
     fetches: Gate,
     uploads: Gate,
-    first_byte: Duration,
-    silence: Duration,
     instruments: Arc<Instruments>,
     _health_checks: Option<AbortOnDropHandle<()>>,
     last_warning: Mutex<Option<Instant>>,
@@ -87,8 +85,6 @@ impl Origin {
             pool,
             fetches: gate(),
             uploads: gate(),
-            first_byte: config.first_byte,
-            silence: config.silence,
             instruments,
             last_warning: Mutex::new(None),
             head_times: Mutex::default(),
@@ -101,7 +97,7 @@ impl Origin {
 
     /// The longest wait between the bytes of a body.
     pub fn silence(&self) -> Duration {
-        self.silence
+        self.config().silence
     }
 
     /// The smoothed time that a TCP connection takes to open, once one has; or that of the quickest
@@ -124,8 +120,8 @@ impl Origin {
         self.pool.prune();
     }
 
-    /// Sends what `make` gives, as it is: its URI is the target alone, and it has its `Host`. A
-    /// request without a body may be asked for a second time, to be sent again.
+    /// Sends what `make` gives, as it is: its URI is the target alone, and it has its `Host`. `make`
+    /// is called again for each further attempt, and the body that it gives then is not used.
     pub async fn send(&self, make: impl FnMut() -> Request<Body>) -> Result<Response<Body>, Fault> {
         let result = self.send_in_turn(make).await;
         match &result {
@@ -143,119 +139,30 @@ impl Origin {
         mut make: impl FnMut() -> Request<Body>,
     ) -> Result<Response<Body>, Fault> {
         let mut request = make();
-        let has_body = !request.body().is_end_stream();
-        let gate = if has_body {
-            &self.uploads
-        } else {
-            &self.fetches
+        let gate = match request.body().is_end_stream() {
+            true => &self.fetches,
+            false => &self.uploads,
         };
-        let Some(_turn) = gate.enter(self.first_byte).await else {
+        let Some(turn) = gate.enter(self.config().first_byte).await else {
             return Err(self.warn(Fault::Busy, &"its queue is full (limits.origin_queue)"));
         };
-        let began = Instant::now();
-        let progress = has_body.then(|| watch_upload(&mut request));
-        let repeatable = !has_body && request.method().is_idempotent();
-
-        let owner = Owner::of(&mut request);
-        let protocol = match self.config().protocol {
-            // HTTP/2 has no `Upgrade`.
-            _ if request.headers().contains_key(UPGRADE) => Protocol::Http1,
-            // IIS, for one, refuses to sign in an HTTP/2 connection.
-            Protocol::Auto if !matches!(owner, Owner::Pool) => Protocol::Http1,
-            protocol => protocol,
-        };
-        let max_idle = (!repeatable).then_some(SURELY_OPEN);
-        let mut reused = self.pool.take(&owner, protocol, max_idle).await;
-        let mut may_repeat = repeatable;
-        loop {
-            let (mut connection, was_idle) = match reused.take() {
-                Some(connection) => (connection, true),
-                None => (Box::pin(self.connect(&owner, protocol)).await?, false),
-            };
-            self.instruments.requests.inc();
-            let (address, addresses) = (connection.address, &self.pool.dialer.addresses);
-            let blame = || addresses.mark_down(address, REST);
-            let head = {
-                let exchange = pin!(connection.send(request));
-                self.await_head(exchange, progress.as_deref()).await
-            };
-            let (error, unsent) = match head.inspect_err(|_| blame())? {
-                Ok(response) => return Ok(self.accept(response, connection, owner, began)),
-                Err(failed) => failed,
-            };
-            // The origin may close an idle connection just as a request is written, and a server
-            // that dies takes its requests with it. What was never written, or is safe to repeat,
-            // goes once more: on a new connection, or to another address.
-            let repeats = std::mem::take(&mut may_repeat) && !error.is_parse();
-            request = match unsent {
-                Some(request) if was_idle => *request,
-                _ if was_idle && repeats => make(),
-                _ if has_body && error.is_user() => return Err(upload_fault(&error)),
-                _ => {
-                    blame();
-                    let fault = self.warn(Fault::Broken, &error);
-                    if !(repeats && addresses.avoids(address)) {
-                        return Err(fault);
-                    }
-                    make()
-                }
-            };
-        }
+        let exchange = Exchange::new(self, turn, &mut request);
+        exchange.run(request, make).await
     }
 
-    async fn connect(&self, owner: &Owner, protocol: Protocol) -> Result<Connection, Fault> {
-        self.pool
-            .connect(owner, protocol)
-            .await
-            .map_err(|error| match error.kind() {
-                std::io::ErrorKind::TimedOut => self.warn(Fault::Timeout, &error),
-                _ => self.warn(Fault::Unreachable, &error),
-            })
+    async fn connect(&self, needs: &Needs) -> Result<Connection, Fault> {
+        let connection = self.pool.connect(needs).await;
+        connection.map_err(|error| match error.kind() {
+            std::io::ErrorKind::TimedOut => self.warn(Fault::Timeout, &error),
+            _ => self.warn(Fault::Unreachable, &error),
+        })
     }
 
-    /// Waits for the response head. The clock starts again whenever the upload moves.
-    async fn await_head<T>(
-        &self,
-        mut exchange: Pin<&mut impl Future<Output = T>>,
-        progress: Option<&Mutex<Instant>>,
-    ) -> Result<T, Fault> {
-        let mut since = Instant::now();
-        loop {
-            if let Ok(head) = tokio::time::timeout_at(since + self.first_byte, &mut exchange).await
-            {
-                return Ok(head);
-            }
-            match progress.map(|progress| *progress.lock()) {
-                Some(moved) if moved > since => since = moved,
-                _ => return Err(self.warn(Fault::Timeout, &"no answer within timeouts.first_byte")),
-            }
-        }
-    }
-
-    fn accept(
-        &self,
-        response: Response<Incoming>,
-        connection: Connection,
-        mut owner: Owner,
-        began: Instant,
-    ) -> Response<Body> {
-        let took = began.elapsed();
+    fn note_head(&self, took: Duration) {
         self.instruments.latency.observe(took.as_secs_f64());
         let mut heads = self.head_times.lock();
         heads.truncate(HEAD_TIMES - 1);
         heads.push_front(took);
-        drop(heads);
-        if matches!(owner, Owner::Pool) && affinity::claims_connection(response.headers()) {
-            connection.retire();
-            owner = Owner::Nobody;
-        }
-        let lease = self.pool.lease(connection, owner);
-        reply::wrap(
-            response,
-            lease,
-            self.silence,
-            self.instruments.received_bytes.clone(),
-        )
     }
 
     /// Logs a fault, at most once a second: an outage would otherwise write a line a request.
@@ -267,20 +174,4 @@ impl Origin {
         }
         fault
     }
-}
-
-fn upload_fault(error: &hyper::Error) -> Fault {
-    match error.source() {
-        Some(cause) if cause.is::<Stalled>() => Fault::SlowUpload,
-        _ => Fault::Upload,
-    }
-}
-
-/// Returns the moment at which the request's body last moved.
-fn watch_upload(request: &mut Request<Body>) -> Arc<Mutex<Instant>> {
-    let progress = Arc::new(Mutex::new(Instant::now()));
-    let moved = Arc::clone(&progress);
-    let body = std::mem::replace(request.body_mut(), Body::empty());
-    *request.body_mut() = body.watched(move |_| *moved.lock() = Instant::now());
-    progress
 }

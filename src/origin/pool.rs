@@ -30,6 +30,16 @@ pub(super) struct Pool {
     shared: Mutex<Vec<Connection>>,
 }
 
+/// What a request asks of its connection.
+pub(super) struct Needs {
+    pub owner: Owner,
+    pub protocol: Protocol,
+    /// How long an HTTP/1.1 connection may have been idle.
+    pub max_idle: Option<Duration>,
+    /// See [`super::http2::weight`].
+    pub weight: u64,
+}
+
 /// Who keeps a request's connection afterwards.
 pub(super) enum Owner {
     Pool,
@@ -64,15 +74,10 @@ impl Pool {
         })
     }
 
-    /// An open connection of `owner`'s, if it has one.
-    pub async fn take(
-        self: &Arc<Self>,
-        owner: &Owner,
-        protocol: Protocol,
-        max_idle: Option<Duration>,
-    ) -> Option<Connection> {
-        match owner {
-            Owner::Pool => self.take_pooled(protocol, max_idle).await,
+    /// An open connection of the owner's, if it has one.
+    pub async fn take(self: &Arc<Self>, needs: &Needs) -> Option<Connection> {
+        match &needs.owner {
+            Owner::Pool => self.take_pooled(needs).await,
             // Whatever its age, since no other is signed in.
             Owner::Client(affinity) => {
                 let mut connection = affinity.take(self)?;
@@ -83,18 +88,18 @@ impl Pool {
         }
     }
 
-    /// A free stream, or the connection used last if it was idle for at most `max_idle`.
-    async fn take_pooled(
-        &self,
-        protocol: Protocol,
-        max_idle: Option<Duration>,
-    ) -> Option<Connection> {
-        if protocol != Protocol::Http1
-            && let Some(stream) = self.take_stream()
+    /// A free stream, or the connection used last.
+    async fn take_pooled(&self, needs: &Needs) -> Option<Connection> {
+        if needs.protocol != Protocol::Http1
+            && let Some(stream) = self.take_stream(needs.weight)
         {
             return Some(stream);
         }
-        let max_idle = max_idle.unwrap_or(IDLE_TIMEOUT);
+        // What an upgrade left idle would not do for gRPC.
+        if needs.protocol == Protocol::Http2 {
+            return None;
+        }
+        let max_idle = needs.max_idle.unwrap_or(IDLE_TIMEOUT);
         loop {
             let (mut connection, _) = self
                 .idle
@@ -107,19 +112,19 @@ impl Pool {
                 if !sender.is_ready() {
                     tokio::task::yield_now().await;
                 }
-                if let Some(Ok(())) = sender.ready().now_or_never() {
+                if sender.ready().now_or_never() == Some(true) {
                     return Some(connection);
                 }
             }
         }
     }
 
-    fn take_stream(&self) -> Option<Connection> {
+    fn take_stream(&self, weight: u64) -> Option<Connection> {
         let shared = self.shared.lock();
         shared
             .iter()
-            .find(|one| self.is_wanted(one) && one.has_room())?
-            .share()
+            .find(|one| one.has_room(weight) && self.is_wanted(one))?
+            .share(weight)
     }
 
     fn is_wanted(&self, connection: &Connection) -> bool {
@@ -128,13 +133,16 @@ impl Pool {
             && !self.dialer.addresses.avoids(connection.address)
     }
 
-    pub async fn connect(&self, owner: &Owner, protocol: Protocol) -> io::Result<Connection> {
-        let connection = self.dialer.connect(protocol).await?;
+    pub async fn connect(&self, needs: &Needs) -> io::Result<Connection> {
+        let connection = self.dialer.connect(needs.protocol).await?;
+        let Some(stream) = connection.share(needs.weight) else {
+            return Ok(connection);
+        };
         let mut shared = self.shared.lock();
-        if matches!(owner, Owner::Pool) && shared.len() < MAX_IDLE {
-            shared.extend(connection.share());
+        if matches!(needs.owner, Owner::Pool) && shared.len() < MAX_IDLE {
+            shared.push(connection);
         }
-        Ok(connection)
+        Ok(stream)
     }
 
     pub fn lease(self: &Arc<Self>, connection: Connection, owner: Owner) -> Lease {
@@ -146,8 +154,7 @@ impl Pool {
     }
 
     fn put_back(&self, connection: Connection) {
-        let is_whole = matches!(connection.sender, Sender::Http1(_));
-        if is_whole && self.is_wanted(&connection) {
+        if !connection.is_http2() && self.is_wanted(&connection) {
             let mut idle = self.idle.lock();
             if idle.len() == MAX_IDLE {
                 idle.pop_front();

@@ -7,17 +7,44 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::Response;
 use http_body::{Body as _, Frame, SizeHint};
-use hyper::body::Incoming;
 use prometheus::IntCounter;
-use tokio::time::Sleep;
+use tokio::time::{Instant, Sleep};
 
 use super::pool::Lease;
+use super::streaming::{Exemption, carries_messages};
+use super::upload::Upload;
 use crate::body::{Body, BoxError};
 use crate::semantics;
 
+/// The upload of a request whose response has begun.
+pub(super) struct Sending {
+    upload: Upload,
+    pace: Option<Exemption>,
+}
+
+impl Sending {
+    /// While the response lasts, the exchange is a two-way stream, and the client keeps no pace.
+    pub fn new(upload: Upload, pace: Option<Exemption>) -> Self {
+        upload.commit();
+        if let Some(pace) = &pace {
+            pace.set(true);
+        }
+        Self { upload, pace }
+    }
+}
+
+impl Drop for Sending {
+    fn drop(&mut self) {
+        if let Some(pace) = &self.pace {
+            pace.set(false);
+        }
+    }
+}
+
 pub(super) fn wrap(
-    response: Response<Incoming>,
+    mut response: Response<Body>,
     lease: Lease,
+    sending: Option<Sending>,
     silence: Duration,
     received: IntCounter,
 ) -> Response<Body> {
@@ -25,26 +52,64 @@ pub(super) fn wrap(
         lease.release();
         return response.map(|_| Body::empty());
     }
-    // An event stream is silent for as long as nothing happens.
-    let silence = (!semantics::is_event_stream(response.headers())).then_some(silence);
+    let exemption = exemption_of(&response, sending.as_ref());
+    if let Some(exemption) = &exemption {
+        response.extensions_mut().insert(exemption.clone());
+    }
     response.map(|inner| {
         Body::stream(Reply {
             inner,
             lease: Some(lease),
+            sending,
             silence,
+            exemption,
             deadline: None,
             received,
         })
     })
 }
 
+/// An event stream or a two-way stream may be silent at once, and other streams of messages after
+/// [`super::allow_silence`].
+fn exemption_of(response: &Response<Body>, sending: Option<&Sending>) -> Option<Exemption> {
+    let is_open_ended = response.body().length().is_none();
+    let is_two_way = is_open_ended && sending.is_some_and(|sending| sending.upload.is_open());
+    let holds = is_two_way || semantics::is_event_stream(response.headers());
+    (holds || is_open_ended && carries_messages(response.headers())).then(|| {
+        let exemption = Exemption::default();
+        exemption.set(holds);
+        exemption
+    })
+}
+
 struct Reply {
-    inner: Incoming,
+    inner: Body,
     lease: Option<Lease>,
-    silence: Option<Duration>,
+    sending: Option<Sending>,
+    silence: Duration,
+    exemption: Option<Exemption>,
     /// Runs only while the reader waits, so a slow reader is not taken for a silent origin.
     deadline: Option<Pin<Box<Sleep>>>,
     received: IntCounter,
+}
+
+impl Reply {
+    /// Ready once neither the response nor the upload has moved for too long.
+    fn poll_silence(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.exemption.as_ref().is_some_and(Exemption::holds) {
+            return Poll::Pending;
+        }
+        let sleep = || Box::pin(tokio::time::sleep(self.silence));
+        let deadline = self.deadline.get_or_insert_with(sleep);
+        loop {
+            ready!(deadline.as_mut().poll(cx));
+            let moved = self.sending.as_ref().map(|it| it.upload.last_moved());
+            match moved.map(|moved| moved + self.silence) {
+                Some(due) if due > Instant::now() => deadline.as_mut().reset(due),
+                _ => return Poll::Ready(()),
+            }
+        }
+    }
 }
 
 impl http_body::Body for Reply {
@@ -57,11 +122,7 @@ impl http_body::Body for Reply {
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let this = self.get_mut();
         let Poll::Ready(frame) = Pin::new(&mut this.inner).poll_frame(cx) else {
-            let Some(silence) = this.silence else {
-                return Poll::Pending;
-            };
-            let sleep = || Box::pin(tokio::time::sleep(silence));
-            ready!(this.deadline.get_or_insert_with(sleep).as_mut().poll(cx));
+            ready!(this.poll_silence(cx));
             return Poll::Ready(Some(Err(
                 "the origin was silent for timeouts.silence".into()
             )));

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use http::header::{CONNECTION, HOST, TE, TRANSFER_ENCODING, UPGRADE, VIA};
-use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
+use http::header::{CONNECTION, HOST, TE, TRAILER, TRANSFER_ENCODING, UPGRADE, VIA};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Version};
 use http_body::Body as _;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
@@ -16,7 +16,7 @@ use super::reply::{Reply, finish_fields};
 use super::report::{Detail, Failure, Forward, Report, Uncached};
 use crate::body::Body;
 use crate::metrics::Counted;
-use crate::origin::{self, Affinity};
+use crate::origin::{self, Affinity, Exemption};
 use crate::semantics;
 use crate::store::marks::Mark;
 
@@ -36,7 +36,8 @@ impl Proxy {
         } else {
             Forward::Bypass
         };
-        let result = if client.parts.method.is_safe() {
+        // A gRPC call is cancelled by leaving, and may never end otherwise.
+        let result = if client.parts.method.is_safe() || origin::is_grpc(&client.parts.headers) {
             self.relay(&mut client).await
         } else {
             // A write takes effect, and must invalidate, even if its client does not stay.
@@ -73,6 +74,10 @@ impl Proxy {
             None => key.target().parse().ok(),
         };
         let (target, host) = (target.ok_or(Failure::BadHost)?, host_of(key)?);
+        // Left to itself, hyper would send a GET of unknown length without its body, and drop the
+        // trailers that HTTP/2 allows after a stated length.
+        let needs_chunks = upload.size_hint().exact().is_none()
+            || parts.version == Version::HTTP_2 && parts.headers.contains_key(TRAILER);
         let request = || {
             let mut headers = self.forwarded_fields(client, |_| true);
             headers.insert(HOST, host.clone());
@@ -83,10 +88,8 @@ impl Proxy {
                 offer_upgrade(&mut headers, protocols.clone());
             } else if semantics::has_token(&parts.headers, TE, "trailers") {
                 headers.insert(TE, HeaderValue::from_static("trailers"));
-                headers.insert(CONNECTION, HeaderValue::from_static("te"));
             }
-            // Left to itself, hyper would send a GET of unknown length without its body.
-            if upload.size_hint().exact().is_none() {
+            if needs_chunks {
                 headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
             }
             site.rules.edit_request(client.rules, &mut headers);
@@ -97,10 +100,14 @@ impl Proxy {
             if let Some(affinity) = &affinity {
                 request.extensions_mut().insert(affinity.clone());
             }
+            if let Some(pace) = parts.extensions.get::<Exemption>() {
+                request.extensions_mut().insert(pace.clone());
+            }
             request
         };
 
         let mut response = site.origin.send(request).await?;
+        origin::allow_silence(&response);
         let switched_to = response.headers().get(UPGRADE).cloned();
         tidy_response(&mut response);
 

@@ -24,6 +24,10 @@ pub(crate) struct Arrival {
 }
 
 impl Proxy {
+    pub fn writes_title_case(&self) -> bool {
+        self.settings.load().title_case
+    }
+
     pub fn refuse(
         &self,
         request: &Request<Upload>,

@@ -22,6 +22,7 @@ pub(super) struct Settings {
     origins: Vec<Arc<Origin>>,
     pub trusted_proxies: Vec<IpNet>,
     pub purgers: Vec<IpNet>,
+    pub title_case: bool,
     /// A live peer answers within its origin timeouts. This ends the wait if it does not.
     pub peer_patience: Duration,
 }
@@ -88,6 +89,7 @@ impl Settings {
             sites,
             origins,
             trusted_proxies: config.trusted_proxies.clone(),
+            title_case: config.http1.title_case,
             purgers: config.purge.allow.clone(),
             peer_patience: (slowest + config.cluster.peer_timeout).saturating_mul(4),
         }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
+use http::header::{CONTENT_LENGTH, TE, TRAILER};
 use http::{Request, Response, StatusCode};
 use http_body::{Frame, SizeHint};
 use hyper::server::conn::http1::Builder;
@@ -79,12 +80,15 @@ impl Connection {
             self.attach_affinity(&mut request);
             let open = Open::new(&self.activity);
             self.activity.awaits_head.set(true);
-            self.answer(request)
-                .map(|response| Ok::<_, Infallible>(Outgoing::of(response, open)))
+            let takes_trailers = request.headers().contains_key(TE);
+            self.answer(request).map(move |response| {
+                Ok::<_, Infallible>(Outgoing::of(response, open, takes_trailers))
+            })
         });
         let mut http = Builder::new()
             .max_header_size(self.parsed_head())
             .max_buf_size(self.parsed_head())
+            .title_case_headers(self.server.proxy.writes_title_case())
             .serve_connection(TokioIo::new(io), service)
             .with_upgrades();
 
@@ -166,15 +170,27 @@ impl Connection {
 /// A response's body, which keeps its connection busy.
 struct Outgoing {
     body: Body,
+    /// Only chunks can be followed by trailers, though HTTP/2 allows them after a stated length.
+    needs_chunks: bool,
     open: Open,
 }
 
 impl Outgoing {
-    fn of(response: Response<Body>, open: Open) -> Response<Self> {
+    fn of(mut response: Response<Body>, open: Open, takes_trailers: bool) -> Response<Self> {
         let activity = &open.0;
         activity.awaits_head.set(false);
         (activity.is_tunnel).set(response.status() == StatusCode::SWITCHING_PROTOCOLS);
-        response.map(|body| Self { body, open })
+        let needs_chunks = takes_trailers
+            && response.headers().contains_key(TRAILER)
+            && !http_body::Body::is_end_stream(response.body());
+        if needs_chunks {
+            response.headers_mut().remove(CONTENT_LENGTH);
+        }
+        response.map(|body| Self {
+            body,
+            needs_chunks,
+            open,
+        })
     }
 }
 
@@ -198,6 +214,9 @@ impl http_body::Body for Outgoing {
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+        match self.needs_chunks {
+            true => SizeHint::default(),
+            false => self.body.size_hint(),
+        }
     }
 }

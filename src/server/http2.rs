@@ -19,10 +19,12 @@ use super::Refusal;
 use super::activity::{Activity, Deadline, Open, Phase};
 use super::connection::Connection;
 use crate::body::{Body, BoxError};
-use crate::http2::{Batched, Eager};
+use crate::http2::{Batched, CONNECTION_WINDOW, Eager};
 
 /// Bodies go to hyper in pieces of this size, and about two are queued for a stream.
 const PIECE: usize = 64 * 1024;
+/// How much of one upload may be here before the origin takes it.
+const STREAM_WINDOW: u32 = 256 * 1024;
 
 impl Connection {
     pub async fn http2<S>(&self, io: S)
@@ -45,6 +47,8 @@ impl Connection {
         let (io, outbox) = Batched::new(io);
         let mut http = Builder::new(Eager(self.server.lifetime.connections.clone()))
             .max_concurrent_streams(limits.http2_streams)
+            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(connection_window(limits.http2_streams))
             .max_pending_accept_reset_streams(limits.http2_resets as usize)
             .max_local_error_reset_streams(limits.http2_resets as usize)
             .max_header_list_size(self.parsed_head() as u32)
@@ -88,6 +92,13 @@ impl Connection {
             self.server.count(refusal);
         }
     }
+}
+
+/// Room for every stream's window, so that unread uploads hold up no other. h2 allows half as much
+/// again for the upkeep of small unread frames, which a low limit on streams should not shrink.
+fn connection_window(streams: u32) -> u32 {
+    let window = STREAM_WINDOW.saturating_mul(streams.max(256));
+    window.min(CONNECTION_WINDOW)
 }
 
 fn refusal_of(error: &hyper::Error) -> Option<Refusal> {

@@ -26,7 +26,7 @@ impl Connection {
     pub fn answer(&self, mut request: Request<Incoming>) -> Serving<'_> {
         self.activity.requests.add(1);
         let verdict = self.screen(&mut request);
-        let request = request.map(|body| self.upload(body));
+        let request = self.upload(request);
         let proxy = &self.server.proxy;
         let Err((refusal, failure)) = verdict else {
             return proxy.serve_client(request, self.arrival);

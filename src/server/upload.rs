@@ -6,6 +6,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::Request;
 use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
 use tokio::time::{Instant, Sleep};
@@ -14,24 +15,30 @@ use super::activity::Open;
 use super::connection::Connection;
 use super::{Refusal, Server};
 use crate::body::{BoxError, Stalled, Upload};
+use crate::origin::Exemption;
 
 /// What each byte earns: a sender of 250 bytes a second never runs out of time.
 const TIME_FOR_A_BYTE: Duration = Duration::from_millis(4);
 
 impl Connection {
-    pub fn upload(&self, body: Incoming) -> Upload {
+    pub fn upload(&self, request: Request<Incoming>) -> Request<Upload> {
+        let (mut head, body) = request.into_parts();
         if body.is_end_stream() {
             // An empty type, so its box is no allocation.
-            return Upload::default();
+            return Request::from_parts(head, Upload::default());
         }
-        Upload::new(Timed {
+        let exemption = Exemption::default();
+        head.extensions.insert(exemption.clone());
+        let body = Upload::new(Timed {
             body,
+            exemption,
             allowance: self.server.door.timeouts.request_body,
             wait: None,
             ended: false,
             server: Arc::clone(&self.server),
             open: Open::new(&self.activity),
-        })
+        });
+        Request::from_parts(head, body)
     }
 }
 
@@ -39,6 +46,8 @@ struct Timed {
     body: Incoming,
     /// Waiting for the client spends it, and bytes restore it. Waiting for the origin is free.
     allowance: Duration,
+    /// Holds while the exchange is a call or a two-way stream.
+    exemption: Exemption,
     wait: Option<Pin<Box<Sleep>>>,
     ended: bool,
     server: Arc<Server>,
@@ -56,7 +65,13 @@ impl Body for Timed {
         let this = self.get_mut();
         let Poll::Ready(frame) = Pin::new(&mut this.body).poll_frame(cx) else {
             let start = || Box::pin(tokio::time::sleep(this.allowance));
-            ready!(this.wait.get_or_insert_with(start).as_mut().poll(cx));
+            let wait = this.wait.get_or_insert_with(start);
+            ready!(wait.as_mut().poll(cx));
+            while this.exemption.holds() {
+                let allowance = this.server.door.timeouts.request_body;
+                wait.as_mut().reset(Instant::now() + allowance);
+                ready!(wait.as_mut().poll(cx));
+            }
             this.server.count(Refusal::BodyTimeout);
             return Poll::Ready(Some(Err(Stalled.into())));
         };

@@ -30,5 +30,6 @@ mod slices;
 mod stale;
 mod trees;
 mod variants;
+mod wire;
 mod writes;
 mod zones;

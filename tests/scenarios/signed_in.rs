@@ -1,23 +1,18 @@
 //! Origins that sign in a connection, as with NTLM and Negotiate.
 
-use std::convert::Infallible;
-use std::net::SocketAddr;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use http::Request;
-use http_body_util::{BodyExt, Empty};
 use hyper::body::Incoming;
-use hyper::service::service_fn;
-use hyper::{client, server};
-use hyper_util::rt::{TokioExecutor, TokioIo};
-use tokio::net::TcpStream;
 
 use crate::support::client::{call, get};
 use crate::support::cluster::Cluster;
 use crate::support::eventually;
 use crate::support::origin::{Origin, Reply, cacheable, reply};
+use crate::support::wire::Protocol::{self, Http1, Http2};
+use crate::support::wire::{self, all_of, request, whole};
 
 #[derive(Default)]
 struct Session {
@@ -50,26 +45,15 @@ impl Session {
 }
 
 /// The origin, and the count of its open connections that are signed in.
-async fn origin(http2: bool) -> (Origin, impl Fn() -> usize) {
+async fn origin(protocol: Protocol) -> (Origin, impl Fn() -> usize) {
     let sessions = Arc::new(Mutex::new(Vec::new()));
     let all = Arc::clone(&sessions);
     let origin = Origin::raw(move |stream| {
         let session = Arc::new(Mutex::new(Session::default()));
         all.lock().unwrap().push(Arc::downgrade(&session));
-        let service = service_fn(move |request| {
-            let reply = session.lock().unwrap().answer(&request);
-            async { Ok::<_, Infallible>(reply) }
-        });
-        async move {
-            let io = TokioIo::new(stream);
-            let _ = if http2 {
-                let server = server::conn::http2::Builder::new(TokioExecutor::new());
-                server.serve_connection(io, service).await
-            } else {
-                let server = server::conn::http1::Builder::new();
-                server.serve_connection(io, service).await
-            };
-        }
+        protocol.serve(stream, move |request| {
+            std::future::ready(Ok(session.lock().unwrap().answer(&request)))
+        })
     });
     let signed_in = move || {
         let sessions = sessions.lock().unwrap();
@@ -80,43 +64,9 @@ async fn origin(http2: bool) -> (Origin, impl Fn() -> usize) {
     (origin.await, signed_in)
 }
 
-/// One kept-alive connection to a node.
-enum Visitor {
-    Http1(client::conn::http1::SendRequest<Empty<Bytes>>),
-    Http2(client::conn::http2::SendRequest<Empty<Bytes>>),
-}
-
-impl Visitor {
-    async fn at(node: SocketAddr, http2: bool) -> Self {
-        let io = TokioIo::new(TcpStream::connect(node).await.unwrap());
-        if http2 {
-            let handshake = client::conn::http2::handshake(TokioExecutor::new(), io);
-            let (sender, connection) = handshake.await.unwrap();
-            tokio::spawn(connection);
-            Self::Http2(sender)
-        } else {
-            let (sender, connection) = client::conn::http1::handshake(io).await.unwrap();
-            tokio::spawn(connection);
-            Self::Http1(sender)
-        }
-    }
-
-    async fn get(&mut self, path: &str, fields: &[(&str, &str)]) -> Bytes {
-        let mut request = Request::get(format!("http://site{path}")).header("host", "site");
-        for (name, value) in fields {
-            request = request.header(*name, *value);
-        }
-        let request = request.body(Empty::new()).unwrap();
-        let response = match self {
-            Self::Http1(sender) => {
-                sender.ready().await.unwrap();
-                sender.send_request(request).await
-            }
-            Self::Http2(sender) => sender.send_request(request).await,
-        };
-        let body = response.unwrap().into_body();
-        body.collect().await.unwrap().to_bytes()
-    }
+async fn page(visitor: &mut wire::Session, path: &str, fields: &[&str]) -> Bytes {
+    let response = visitor.send(request("GET", path, fields, whole(""))).await;
+    all_of(response.into_body()).await.unwrap()
 }
 
 /// Reads and writes through every node, for URLs that no copy can answer.
@@ -132,30 +82,24 @@ async fn assert_strangers_are_nobody(cluster: &Cluster) {
 
 #[tokio::test]
 async fn a_handshake_signs_in_one_client_connection_and_ends_with_it() {
-    for (http2, protocol) in [(false, "auto"), (true, "http2")] {
-        let (origin, signed_in) = origin(http2).await;
+    for (far, protocol) in [(Http1, "auto"), (Http2, "http2")] {
+        let (origin, signed_in) = origin(far).await;
         let cluster = Cluster::start(&origin, 3, &[&format!("origin_protocol={protocol}")]).await;
         let mut visitors = Vec::new();
         for (node, scheme) in ["NTLM", "negotiate", "Nego2\t"].into_iter().enumerate() {
-            let mut visitor = Visitor::at(cluster.at(node), false).await;
-            let hello = format!("{scheme} hello");
-            let answer = format!("{scheme} answer-{node}");
-            assert_eq!(
-                visitor.get("/", &[("authorization", &hello)]).await,
-                "challenge"
-            );
+            let mut visitor = Http1.connect(cluster.at(node)).await;
+            let hello = format!("authorization: {scheme} hello");
+            let answer = format!("authorization: {scheme} answer-{node}");
+            assert_eq!(page(&mut visitor, "/", &[&hello]).await, "challenge");
             assert_strangers_are_nobody(&cluster).await;
-            assert_eq!(
-                visitor.get("/", &[("authorization", &answer)]).await,
-                node.to_string()
-            );
+            assert_eq!(page(&mut visitor, "/", &[&answer]).await, node.to_string());
             assert_strangers_are_nobody(&cluster).await;
             visitors.push(visitor);
         }
 
         for (node, visitor) in visitors.iter_mut().enumerate() {
             for _ in 0..3 {
-                assert_eq!(visitor.get("/page", &[]).await, node.to_string());
+                assert_eq!(page(visitor, "/page", &[]).await, node.to_string());
                 let stranger = get(cluster.at(node), "/page").with("host: site");
                 assert_eq!(stranger.await.text(), "nobody");
             }
@@ -168,21 +112,21 @@ async fn a_handshake_signs_in_one_client_connection_and_ends_with_it() {
 
 #[tokio::test]
 async fn a_client_connection_that_may_be_shared_is_signed_in_for_one_exchange() {
-    let ticket = ("authorization", "Negotiate ticket-ann");
-    let forwarded = ("x-forwarded-for", "192.0.2.1");
-    for (trusted, http2, fields) in [
-        ("127.0.0.1", false, &[ticket][..]),
-        ("10.0.0.1", false, &[ticket, forwarded]),
-        ("10.0.0.1", false, &[ticket, ("via", "1.1 front")]),
-        ("10.0.0.1", true, &[ticket]),
+    let ticket = "authorization: Negotiate ticket-ann";
+    let forwarded = "x-forwarded-for: 192.0.2.1";
+    for (trusted, near, fields) in [
+        ("127.0.0.1", Http1, &[ticket][..]),
+        ("10.0.0.1", Http1, &[ticket, forwarded]),
+        ("10.0.0.1", Http1, &[ticket, "via: 1.1 front"]),
+        ("10.0.0.1", Http2, &[ticket]),
     ] {
-        let (origin, signed_in) = origin(false).await;
+        let (origin, signed_in) = origin(Http1).await;
         let cluster = Cluster::start(&origin, 3, &[&format!("trusted_proxies={trusted}")]).await;
-        let mut proxy = Visitor::at(cluster.at(0), http2).await;
+        let mut proxy = near.connect(cluster.at(0)).await;
 
-        assert_eq!(proxy.get("/", fields).await, "ann");
+        assert_eq!(page(&mut proxy, "/", fields).await, "ann");
 
-        assert_eq!(proxy.get("/next", &[]).await, "nobody");
+        assert_eq!(page(&mut proxy, "/next", &[]).await, "nobody");
         assert_strangers_are_nobody(&cluster).await;
         eventually("the connection closes", async || signed_in() == 0).await;
     }
@@ -191,13 +135,13 @@ async fn a_client_connection_that_may_be_shared_is_signed_in_for_one_exchange() 
 #[tokio::test]
 async fn a_connection_that_the_origin_or_a_rule_signs_in_is_closed() {
     let file = tempfile::NamedTempFile::new().unwrap();
-    for (http2, protocol) in [(false, "auto"), (true, "http2")] {
+    for (far, protocol) in [(Http1, "auto"), (Http2, "http2")] {
         let settings = format!(
             "origin_protocol = '{protocol}'\n[[rule]]\npath = '/robot'\n\
              set_request_headers = 'Authorization: Negotiate ticket-robot'"
         );
         std::fs::write(&file, settings).unwrap();
-        let (origin, signed_in) = origin(http2).await;
+        let (origin, signed_in) = origin(far).await;
         let cluster = Cluster::from_file(Some(&origin), 3, file.path()).await;
 
         for (node, method) in [(0, "GET"), (1, "GET"), (2, "POST")] {

@@ -7,6 +7,7 @@ pub mod client;
 pub mod cluster;
 pub mod files;
 pub mod origin;
+pub mod wire;
 
 use std::time::{Duration, Instant};
 

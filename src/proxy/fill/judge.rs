@@ -8,6 +8,7 @@ use http_body::Body as _;
 
 use super::{Fetched, Fill};
 use crate::body::Body;
+use crate::origin;
 use crate::proxy::ask::{Content, Excuse, Private, Shared};
 use crate::proxy::by_address::{ShownHost, vary_by_host};
 use crate::proxy::report::Failure;
@@ -50,6 +51,7 @@ impl Fill<'_> {
             _ if slices.is_some() && !may_slice => return None,
             Ok(storable) => storable,
             Err(refusal) => {
+                origin::allow_silence(&response);
                 let as_asked = ask.original.is_none();
                 return Some(Content::Private(Private {
                     response,

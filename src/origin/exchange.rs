@@ -1,0 +1,218 @@
+//! One request, from its turn at the gate to its response's head: connections, timeouts and resends.
+
+use std::pin::{Pin, pin};
+use std::time::Duration;
+
+use http::header::UPGRADE;
+use http::{Method, Request, Response};
+use http_body::Body as _;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::connection::{Connection, Failed};
+use super::dial::REST;
+use super::gate::Turn;
+use super::pool::{Needs, Owner};
+use super::reply::{self, Sending};
+use super::streaming::{Exemption, is_grpc};
+use super::upload::Upload;
+use super::{Fault, Origin, affinity, http2};
+use crate::body::Body;
+use crate::config::Protocol;
+
+/// A request that cannot be sent twice takes no connection that has been idle for longer: the
+/// origin's keep-alive timeout could close it under the request.
+const SURELY_OPEN: Duration = Duration::from_secs(1);
+/// How often a request that the origin did not process is sent again. The later ones take new
+/// connections, in case all of the pool's are closing.
+const MOST_RESENDS: u32 = 4;
+const POOLED_RESENDS: u32 = 2;
+/// A gRPC call that is still unanswered may be a watch, and gives its turn to the next request.
+const TURN_OF_A_CALL: Duration = Duration::from_secs(1);
+
+pub(super) struct Exchange<'a> {
+    origin: &'a Origin,
+    turn: Option<Turn<'a>>,
+    began: Instant,
+    needs: Needs,
+    upload: Option<Upload>,
+    /// Lifts the pace that the client's upload must keep.
+    pace: Option<Exemption>,
+    is_grpc: bool,
+    /// It is idempotent, and has not been repeated yet.
+    may_repeat: bool,
+    resends: u32,
+}
+
+/// Where the next attempt goes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Via {
+    Pool,
+    NewConnection,
+}
+
+impl<'a> Exchange<'a> {
+    /// Takes the body out of `request`.
+    pub fn new(origin: &'a Origin, turn: Turn<'a>, request: &mut Request<Body>) -> Self {
+        let has_body = !request.body().is_end_stream();
+        let is_idempotent = request.method().is_idempotent();
+        let owner = Owner::of(request);
+        let protocol = match origin.config().protocol {
+            // HTTP/2 has no `Upgrade`.
+            _ if request.headers().contains_key(UPGRADE) => Protocol::Http1,
+            // IIS, for one, refuses to sign in an HTTP/2 connection.
+            Protocol::Auto if !matches!(owner, Owner::Pool) => Protocol::Http1,
+            protocol => protocol,
+        };
+        let needs = Needs {
+            owner,
+            protocol,
+            max_idle: (has_body || !is_idempotent).then_some(SURELY_OPEN),
+            weight: http2::weight(request),
+        };
+        let body = std::mem::replace(request.body_mut(), Body::empty());
+        Self {
+            origin,
+            turn: Some(turn),
+            began: Instant::now(),
+            needs,
+            upload: has_body.then(|| Upload::new(body)),
+            pace: request.extensions_mut().remove(),
+            is_grpc: request.method() == Method::POST && is_grpc(request.headers()),
+            may_repeat: is_idempotent,
+            resends: 0,
+        }
+    }
+
+    /// `again` gives the head anew, for each further attempt.
+    pub async fn run(
+        mut self,
+        mut request: Request<Body>,
+        mut again: impl FnMut() -> Request<Body>,
+    ) -> Result<Response<Body>, Fault> {
+        let (origin, mut via) = (self.origin, Via::Pool);
+        *request.body_mut() = self.body().ok_or(Fault::Upload)?;
+        loop {
+            let pooled = match via {
+                Via::Pool => origin.pool.take(&self.needs).await,
+                Via::NewConnection => None,
+            };
+            let was_idle = pooled.is_some();
+            let mut connection = match pooled {
+                Some(connection) => connection,
+                None => Box::pin(origin.connect(&self.needs)).await?,
+            };
+            origin.instruments.requests.inc();
+            let is_call = self.is_grpc && connection.is_http2();
+            self.lift_pace(is_call);
+            let head = {
+                let response = pin!(connection.send(request));
+                self.await_head(response, is_call).await
+            };
+            let failed = match head {
+                Some(Ok(response)) => return Ok(self.accept(response, connection)),
+                Some(Err(failed)) => failed,
+                None => {
+                    self.blame(&connection);
+                    let cause = "no answer within timeouts.first_byte";
+                    return Err(origin.warn(Fault::Timeout, &cause));
+                }
+            };
+            let body;
+            (via, body) = self.recover(&failed, &connection, was_idle)?;
+            request = again().map(|_| body);
+        }
+    }
+
+    /// `None` once too much of it has gone for another attempt.
+    fn body(&self) -> Option<Body> {
+        match &self.upload {
+            Some(upload) => upload.attempt(),
+            None => Some(Body::empty()),
+        }
+    }
+
+    fn lift_pace(&self, lifted: bool) {
+        if let Some(pace) = &self.pace {
+            pace.set(lifted);
+        }
+    }
+
+    /// `None` after `timeouts.first_byte`, which counts from when the origin last took some of the
+    /// upload. A gRPC call has no such limit: its head may come only with its first message, and
+    /// its client sets the deadline.
+    async fn await_head<T>(
+        &mut self,
+        mut head: Pin<&mut impl Future<Output = T>>,
+        is_call: bool,
+    ) -> Option<T> {
+        if is_call {
+            if let Ok(head) = timeout(TURN_OF_A_CALL, &mut head).await {
+                return Some(head);
+            }
+            self.turn = None;
+            return Some(head.await);
+        }
+        let mut since = Instant::now();
+        loop {
+            if let Ok(head) = timeout_at(since + self.origin.config().first_byte, &mut head).await {
+                return Some(head);
+            }
+            let taken = self.upload.as_ref()?.last_taken();
+            since = (taken > since).then_some(taken)?;
+        }
+    }
+
+    /// The way and the body of the next attempt, if one is safe.
+    fn recover(
+        &mut self,
+        failed: &Failed,
+        connection: &Connection,
+        was_idle: bool,
+    ) -> Result<(Via, Body), Fault> {
+        if let Some(fault) = self.upload.as_ref().and_then(Upload::fault) {
+            return Err(fault);
+        }
+        let repeats = matches!(failed, Failed::Lost(_)) && std::mem::take(&mut self.may_repeat);
+        let via = match failed {
+            Failed::Unprocessed(_) if self.resends < MOST_RESENDS => {
+                self.resends += 1;
+                Some(match self.resends <= POOLED_RESENDS {
+                    true => Via::Pool,
+                    false => Via::NewConnection,
+                })
+            }
+            // The origin may close an idle connection just as a request is written.
+            _ if repeats && was_idle => Some(Via::NewConnection),
+            // A server that dies takes its requests with it, and another may be alive.
+            _ => {
+                self.blame(connection);
+                let addresses = &self.origin.pool.dialer.addresses;
+                (repeats && addresses.avoids(connection.address)).then_some(Via::NewConnection)
+            }
+        };
+        let next = via.and_then(|via| Some((via, self.body()?)));
+        next.ok_or_else(|| self.origin.warn(Fault::Broken, failed))
+    }
+
+    fn blame(&self, connection: &Connection) {
+        let addresses = &self.origin.pool.dialer.addresses;
+        addresses.mark_down(connection.address, REST);
+    }
+
+    fn accept(self, response: Response<Body>, connection: Connection) -> Response<Body> {
+        let (origin, mut owner) = (self.origin, self.needs.owner);
+        origin.note_head(self.began.elapsed());
+        if matches!(owner, Owner::Pool) && affinity::claims_connection(response.headers()) {
+            connection.retire();
+            owner = Owner::Nobody;
+        }
+        let sending = self.upload.map(|upload| Sending::new(upload, self.pace));
+        reply::wrap(
+            response,
+            origin.pool.lease(connection, owner),
+            sending,
+            origin.config().silence,
+            origin.instruments.received_bytes.clone(),
+        )
+    }
+}
