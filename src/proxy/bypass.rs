@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::header::{CONNECTION, HOST, TE, TRAILER, TRANSFER_ENCODING, UPGRADE, VIA};
+use http::header::{CONNECTION, HOST, TRAILER, TRANSFER_ENCODING, UPGRADE, VIA};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Version};
 use http_body::Body as _;
 use hyper::upgrade::OnUpgrade;
@@ -86,8 +86,6 @@ impl Proxy {
             }
             if let Some(protocols) = upgrade {
                 offer_upgrade(&mut headers, protocols.clone());
-            } else if semantics::has_token(&parts.headers, TE, "trailers") {
-                headers.insert(TE, HeaderValue::from_static("trailers"));
             }
             if needs_chunks {
                 headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));

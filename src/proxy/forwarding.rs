@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use bytes::BytesMut;
-use http::header::{CACHE_CONTROL, EXPECT, FORWARDED, HOST, PRAGMA, VIA};
+use http::header::{CACHE_CONTROL, EXPECT, FORWARDED, HOST, PRAGMA, TE, VIA};
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
 
 use super::Proxy;
@@ -82,6 +82,11 @@ impl Proxy {
             if !is_ours && !is_hop_by_hop(&name) && !is_forged(name, trusted) && wanted(name) {
                 fields.append(name, value.clone());
             }
+        }
+
+        // It speaks for the whole chain (RFC 9110 section 10.1.4), and gRPC requires it.
+        if semantics::has_token(theirs, TE, "trailers") {
+            fields.insert(TE, HeaderValue::from_static("trailers"));
         }
 
         let visitor = settings.visitor_behind(client.address, theirs);
