@@ -28,6 +28,7 @@ mod signed_in;
 mod sites;
 mod slices;
 mod stale;
+mod transparent;
 mod trees;
 mod variants;
 mod wire;
