@@ -259,10 +259,15 @@ fn without_userinfo(authority: &str) -> &str {
 /// The target that a client sends for the path, query and fragment of a URL.
 pub(super) fn as_sent(reference: &str) -> Result<String, BadKey> {
     let mut target = String::with_capacity(reference.len());
+    // What a node escapes in a request's target too, since hyper cannot carry it bare.
+    let mut escaped = b"<>`";
     for byte in reference.bytes().take_while(|&byte| byte != b'#') {
+        if byte == b'?' {
+            escaped = b"<>\"";
+        }
         if byte.is_ascii_control() {
             return Err(BadKey::Target);
-        } else if byte.is_ascii_graphic() {
+        } else if byte.is_ascii_graphic() && !escaped.contains(&byte) {
             target.push(byte.into());
         } else {
             write!(target, "%{byte:02X}").expect("a String takes any text");

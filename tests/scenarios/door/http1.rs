@@ -49,6 +49,24 @@ async fn odd_bytes_in_a_target_reach_the_origin() {
 }
 
 #[tokio::test]
+async fn a_purge_may_name_an_odd_target_as_its_client_wrote_it() {
+    let origin = origin().await;
+    let cluster = Cluster::start(&origin, 3, &[]).await;
+    let target = "/`\"<?q={\"a\":`>`}";
+    let ask =
+        async || rest(send(cluster.at(0), format!("GET {target} HTTP/1.1\r\n{LAST}")).await).await;
+    ask().await;
+    ask().await;
+    assert_eq!(origin.fetches(), 1);
+
+    let url = format!("http://site{target}");
+    cluster.purge(1, serde_json::json!({"url": url})).await;
+
+    ask().await;
+    assert_eq!(origin.fetches(), 2);
+}
+
+#[tokio::test]
 async fn a_tunnel_is_not_scanned_even_for_what_was_sent_before_it_opened() {
     let origin = Origin::raw(async |mut stream| {
         read_through(&mut stream, "\r\n\r\n").await;
