@@ -15,6 +15,7 @@ use treering::Config;
 
 use super::*;
 use crate::support::client::{call, get};
+use crate::support::origin::Desk;
 
 /// Writes `cert.pem` and `key.pem` into `folder`.
 fn issue(folder: &Path, names: &[&str]) -> CertificateDer<'static> {
@@ -255,4 +256,39 @@ async fn a_handshake_must_be_tls_and_prompt() {
 
     until_refused(&cluster, "handshake", 1).await;
     until_refused(&cluster, "handshake-timeout", 1).await;
+}
+
+#[tokio::test]
+async fn a_half_close_gets_its_answer_with_or_without_a_closing_alert() {
+    let (origin, mut desk) = Desk::open().await;
+    let folder = TempDir::new().unwrap();
+    let browser = Browser::new(&issue(folder.path(), &["site.test"]), &TLS13, "http/1.1");
+    let cluster = start(&origin, 1, &[folder.path()], &["timeouts.first_byte=10m"]).await;
+    let mut open = Vec::new();
+    for _ in 0..3 {
+        let stream = browser.connect(secure(&cluster, 0), "site.test").await;
+        let mut stream = stream.unwrap();
+        let request = b"GET / HTTP/1.1\r\nhost: site.test\r\nif-match: *\r\n\r\n";
+        stream.write_all(request).await.unwrap();
+        open.push((stream, desk.next().await));
+    }
+
+    open[0].0.shutdown().await.unwrap();
+    open[1].0.get_mut().0.shutdown().await.unwrap();
+    let (mut leaving, _never_answered) = open.pop().unwrap();
+    leaving.shutdown().await.unwrap();
+    drop(leaving);
+    eventually("the client that left is let go", async || {
+        cluster.total("treering_client_connections").await == 2
+    })
+    .await;
+
+    for (stream, pending) in open {
+        pending.answer(cacheable("late"));
+        let answer = rest(stream).await;
+        assert!(
+            answer.starts_with("HTTP/1.1 200") && answer.ends_with("late"),
+            "{answer}"
+        );
+    }
 }

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use tokio::sync::mpsc;
 
 use super::*;
+use crate::support::origin::Latch;
 
 #[tokio::test]
 async fn readers_that_pause_on_tiny_frames_keep_their_streams() {
@@ -98,5 +99,40 @@ async fn an_upload_that_is_not_read_holds_up_no_other() {
                 assert!(all_of(response.await.into_body()).await.unwrap() == small);
             }
         }
+    }
+}
+
+#[tokio::test]
+async fn uploads_in_tiny_frames_may_wait_for_their_turn() {
+    // Together these are over the budget that h2 derives from hyper's default window.
+    const FRAMES: usize = 1_000;
+    let latch = Latch::default();
+    let held_up = latch.clone();
+    let origin = Http1.origin(move |request| {
+        let opened = held_up.opened();
+        async move {
+            opened.await;
+            reply(200, &[], all_of(request.into_body()).await.unwrap())
+        }
+    });
+    let origin = origin.await;
+    let cluster = Cluster::start(&origin, 1, &["limits.origin_fetches=1"]).await;
+    let mut client = Http2.connect(cluster.at(0)).await;
+    let mut heads = Vec::new();
+    for _ in 0..5 {
+        let (body, feed) = fed();
+        heads.push(client.start(request("POST", "/", &[], body)).await);
+        for _ in 0..FRAMES {
+            feed.send("..").await;
+        }
+    }
+    // The node answers this itself, once it has read all the frames before it.
+    let refused = client.send(request("PURGE", "/", &[], whole(""))).await;
+    assert_eq!(refused.status(), 403);
+    latch.open();
+
+    for head in heads {
+        let body = all_of(head.await.into_body()).await.unwrap();
+        assert_eq!(body.len(), 2 * FRAMES);
     }
 }
