@@ -153,6 +153,9 @@ pub(crate) struct PurgeRequest {
 pub(crate) struct PurgeReport {
     pub confirmed: usize,
     pub unconfirmed: Vec<String>,
+    /// Whose URL or prefix was purged. The origin's authority stands in for a node's address.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<String>,
 }
 
 /// `POST /v1/reload`.

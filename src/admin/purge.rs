@@ -20,33 +20,32 @@ pub(super) async fn purge(
         StatusCode::UNPROCESSABLE_ENTITY => Refused::bad_request(rejection.body_text()),
         status => Refused(status, rejection.body_text()),
     })?;
-    let mark = match (&request.url, &request.prefix, &request.tag, request.all) {
+    let (marks, key) = match (&request.url, &request.prefix, &request.tag, request.all) {
         (Some(url), None, None, false) => {
-            let key = admin.proxy.stored_key(admin.key(absolute(url)?)?);
-            let key = key.ok_or_else(|| Refused::bad_request(format!("no site has {url:?}")))?;
-            Mark::url(key.schemeless())
+            let key = admin.key(absolute(url)?)?;
+            if admin.proxy.stored_key(key.clone()).is_none() {
+                return Err(Refused::bad_request(format!("no site has {url:?}")));
+            }
+            (admin.proxy.marks_of_url(&key), Some(key))
         }
         (None, Some(prefix), None, false) => {
             let key = admin.key(absolute(prefix)?)?;
             if !admin.proxy.has_a_site_at(key.authority()) {
                 return Err(Refused::bad_request(format!("no site has {prefix:?}")));
             }
-            Mark::prefix(admin.proxy.stored_prefix(&key))
+            (admin.proxy.marks_of_prefix(&key), Some(key))
         }
         (None, None, Some(tag), false) if tag.trim().is_empty() => {
             return Err(Refused::bad_request("the tag is empty"));
         }
-        (None, None, Some(tag), false) => Mark::tag(tag.trim()),
-        (None, None, None, true) => Mark::all(),
+        (None, None, Some(tag), false) => (vec![Mark::tag(tag.trim())], None),
+        (None, None, None, true) => (vec![Mark::all()], None),
         _ => {
             let cause = r#"give exactly one of "url", "prefix", "tag" and "all": true"#;
             return Err(Refused::bad_request(cause));
         }
     };
-    let purged = admin
-        .proxy
-        .purge(if request.soft { mark.soft() } else { mark })
-        .await;
+    let purged = admin.proxy.purge(marks, request.soft).await;
     tracing::info!("purged {}", serde_json::json!(request));
     let status = if purged.unconfirmed.is_empty() {
         StatusCode::OK
@@ -56,6 +55,7 @@ pub(super) async fn purge(
     let report = PurgeReport {
         confirmed: purged.confirmed,
         unconfirmed: purged.unconfirmed,
+        host: key.map(|key| key.authority().to_owned()),
     };
     Ok((status, Json(report)))
 }

@@ -63,6 +63,10 @@ pub(super) fn run(Args { what, soft, admin }: Args) -> Result<ExitCode> {
             "{done} on {}",
             counted(report.confirmed as u64, "node", "nodes")
         ))?;
+        // On standard error, since scripts read the line above.
+        if let Some(host) = &report.host {
+            output::remark(&format!("host: {host}"));
+        }
     }
     if report.unconfirmed.is_empty() {
         return Ok(ExitCode::SUCCESS);

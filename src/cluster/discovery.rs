@@ -138,6 +138,13 @@ impl Cluster {
         addresses.filter(|address| *address != me).collect()
     }
 
+    /// The names to join that have had no address yet.
+    pub(super) fn unresolved_seeds(&self) -> Vec<String> {
+        let (seeds, names) = (self.seeds.lock(), self.config.cluster.join.iter());
+        let unresolved = names.filter(|name| seeds.get(*name).is_none_or(HashSet::is_empty));
+        unresolved.cloned().collect()
+    }
+
     fn review_leads(&self, leads: &mut HashMap<SocketAddr, Lead>, now: Instant) {
         let mut wanted = self.seed_addresses();
         let members = self.membership.lock();

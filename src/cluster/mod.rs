@@ -38,7 +38,7 @@ mod witness;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
@@ -109,6 +109,9 @@ pub(crate) struct Cluster {
 
     lease: Lease,
     undelivered: Notify,
+    /// The number of this node's last mark when the last batch left.
+    batched: AtomicU64,
+    batch_full: Notify,
 
     joined: AtomicBool,
     failure: watch::Sender<Option<Error>>,
@@ -182,6 +185,8 @@ impl Cluster {
             serving: Arc::default(),
             lease,
             undelivered: Notify::new(),
+            batched: AtomicU64::new(0),
+            batch_full: Notify::new(),
             failure: watch::Sender::new(None),
             closing: CancellationToken::new(),
             counters,

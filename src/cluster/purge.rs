@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
-use tokio::time::{sleep, timeout_at};
+use tokio::time::{timeout, timeout_at};
 
 use super::identity::Phase;
 use super::membership::Peer;
@@ -20,15 +20,18 @@ use crate::store::marks::Mark;
 
 /// A purge waits this much longer than it takes to give up on a frozen peer.
 const GRACE: Duration = Duration::from_millis(500);
-/// The least time between two batches of invalidations.
+/// The time between two batches of invalidations, unless they would outgrow the log.
 const BATCH_PAUSE: Duration = Duration::from_millis(200);
+/// A batch leaves early once it is one part in this many of the log.
+const BATCHES_A_LOG: u64 = 8;
 
 /// Who has applied a purge.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Purged {
     /// This node included.
     pub confirmed: usize,
-    /// The members that may still serve the old version, by name, or by address if never met.
+    /// The members that may still serve the old version, by name, or if never met by what there
+    /// is to join.
     pub unconfirmed: Vec<String>,
 }
 
@@ -64,6 +67,7 @@ impl Cluster {
         }
 
         let is_saved = timeout_at(deadline, self.marks.saved()).await.is_ok();
+        self.let_sweeps_catch_up().await;
         let members = self.membership.lock();
         let vanished = members.vanished(Instant::now()).map(|(id, _)| id);
         // A node that has left hears of no new member, so it cannot vouch for all.
@@ -72,7 +76,7 @@ impl Cluster {
             (members.active().map(Peer::id).chain(vanished).chain(me))
                 .filter(|id| !confirmed.contains(&id.life))
                 .map(|id| id.name.to_string())
-                .chain(silent.iter().map(ToString::to_string))
+                .chain(silent)
                 .collect();
         unconfirmed.sort_unstable();
         Purged {
@@ -82,11 +86,13 @@ impl Cluster {
     }
 
     /// A node that has never met a member cannot tell that it is alone from being cut off. These
-    /// are its addresses to join at which a member may yet be serving.
-    async fn silent_seeds(self: &Arc<Self>, deadline: tokio::time::Instant) -> Vec<SocketAddr> {
+    /// are its addresses and names to join at which a member may yet be serving.
+    async fn silent_seeds(self: &Arc<Self>, deadline: tokio::time::Instant) -> Vec<String> {
         if self.joined_at().is_some() || self.born.elapsed() >= self.config.cluster.forget_after {
             return Vec::new();
         }
+        // First, or a name that resolved in between would be in neither list.
+        let unresolved = self.unresolved_seeds();
         let tries = self.seed_addresses().into_iter().map(|address| async move {
             let is_vacant = matches!(
                 timeout_at(deadline, self.meet(address)).await,
@@ -96,10 +102,18 @@ impl Cluster {
                             ErrorKind::ConnectionRefused | ErrorKind::AddrNotAvailable
                         )))
             );
-            (!is_vacant).then_some(address)
+            (!is_vacant).then(|| address.to_string())
         });
         let silent = join_all(tries).await.into_iter().flatten();
+        let silent = silent.chain(unresolved);
         silent.filter(|_| self.joined_at().is_none()).collect()
+    }
+
+    /// Holds a purge's answer back while marks come faster than the disk is swept. The purge is in
+    /// force meanwhile, and the wait is too short to leave it unconfirmed.
+    async fn let_sweeps_catch_up(&self) {
+        let longest = self.config.cluster.peer_timeout / 2;
+        timeout(longest, self.marks.sweeps_keep_up()).await.ok();
     }
 
     fn ask_new_members(&self, asked: &mut HashSet<u64>, mut ask: impl FnMut(SocketAddr, u64)) {
@@ -117,8 +131,13 @@ impl Cluster {
 
     /// Applies a mark here, and delivers it with the next batch.
     pub fn invalidate(&self, mark: Mark) {
-        self.marks.issue(mark);
+        let seq = self.marks.issue(mark).seq;
         self.undelivered.notify_one();
+        // A member that gets a batch too late for the log loses all its copies.
+        let batch = seq.saturating_sub(self.batched.load(Ordering::Relaxed));
+        if batch >= self.marks.capacity() as u64 / BATCHES_A_LOG {
+            self.batch_full.notify_waiters();
+        }
     }
 
     /// On return the peer has every mark that this node had at the call, and the reverse.
@@ -147,10 +166,12 @@ impl Cluster {
     pub(super) async fn deliver_batches(self: Arc<Self>) {
         loop {
             self.undelivered.notified().await;
-            let cluster = self.clone();
+            let (cluster, full) = (self.clone(), self.batch_full.notified());
+            let seq = self.marks.seq(self.marks.issuer());
+            self.batched.store(seq, Ordering::Relaxed);
             // In a task of its own, so that a frozen member delays nobody else's next batch.
             self.spawn(async move { cluster.deliver().await });
-            sleep(BATCH_PAUSE).await;
+            timeout(BATCH_PAUSE, full).await.ok();
         }
     }
 
@@ -206,6 +227,9 @@ impl Cluster {
         // Marks before the roll: whoever is admitted after we have looked gets them from us.
         self.marks.apply(&push.delta);
         self.marks.saved().await;
+        if push.confirmers.is_some() {
+            self.let_sweeps_catch_up().await;
+        }
         let differs = |theirs| self.membership.lock().confirmers(Instant::now()) != theirs;
         Pushed {
             life: self.marks.issuer(),

@@ -40,9 +40,15 @@ impl Proxy {
         if !self.may_purge(client) {
             return Some(Reply::failed(Failure::PurgeForbidden));
         }
-        let purges = marks_of(client, self.prefix_of(client))
-            .into_iter()
-            .map(|mark| self.purge(mark));
+        let (tags, soft) = (
+            semantics::tags(&client.parts.headers),
+            is_soft(&client.parts.headers),
+        );
+        let purges: Vec<Vec<Mark>> = match &tags[..] {
+            [] => vec![self.marks_of_target(client)],
+            tags => tags.iter().map(|tag| vec![Mark::tag(tag)]).collect(),
+        };
+        let purges = purges.into_iter().map(|marks| self.purge(marks, soft));
         let results = futures_util::future::join_all(purges).await;
         let worst = results
             .into_iter()
@@ -52,8 +58,11 @@ impl Proxy {
         } else {
             StatusCode::ACCEPTED
         };
-        let json =
+        let mut json =
             serde_json::json!({"confirmed": worst.confirmed, "unconfirmed": worst.unconfirmed});
+        if tags.is_empty() {
+            json["host"] = client.key.authority().into();
+        }
         let response = own_response(status, "application/json", format!("{json}\n"));
         Some(Reply::new(
             response,
@@ -61,47 +70,59 @@ impl Proxy {
         ))
     }
 
-    /// The prefix that a `PURGE` names, if its target ends in `*` or `.*`.
-    fn prefix_of(&self, client: &Client) -> Option<Mark> {
+    /// What the target of a `PURGE` names: a prefix if it ends in `*` or `.*`, or else a URL.
+    fn marks_of_target(&self, client: &Client) -> Vec<Mark> {
         // Not from the key, whose query rules may have dropped or moved the star.
-        let target = client.parts.uri.path_and_query()?.as_str();
-        let target = target
-            .strip_suffix(".*")
-            .or_else(|| target.strip_suffix('*'))?;
-        let host = Some(client.key.authority().as_bytes());
-        let asked = Key::new(
-            client.key.is_https(),
-            host,
-            target,
-            &self.settings.load().stand_in,
-        );
-        Some(Mark::prefix(self.stored_prefix(&asked.ok()?)))
+        let target = client.parts.uri.path_and_query();
+        let target = target.map_or(client.key.target(), |target| target.as_str());
+        let prefix = (target.strip_suffix(".*")).or_else(|| target.strip_suffix('*'));
+        let asked = self.with_target(&client.key, prefix.unwrap_or(target));
+        match (asked, prefix) {
+            (Some(asked), Some(_)) => self.marks_of_prefix(&asked),
+            (Some(asked), None) => self.marks_of_url(&asked),
+            (None, _) => self.marks_of_url(&client.key),
+        }
     }
 
-    /// Purges the whole cluster, for the `PURGE` method or for the admin API.
-    pub async fn purge(&self, mark: Mark) -> Purged {
+    /// The marks that purge a URL as clients ask for it. Query rules may apply to one of its
+    /// spellings and not to another, so its copies may lie under several queries.
+    pub fn marks_of_url(&self, asked: &Key) -> Vec<Mark> {
+        let normal = self.with_target(asked, &semantics::normal_url(asked.target()));
+        let spellings = [asked.clone()].into_iter().chain(normal);
+        let keys = spellings.filter_map(|key| self.stored_key(key));
+        let keys = keys.chain([asked.clone()]);
+        keys.map(|key| Mark::url(key.schemeless())).collect()
+    }
+
+    /// The marks that purge every URL that starts with `asked`.
+    pub fn marks_of_prefix(&self, asked: &Key) -> Vec<Mark> {
+        let normal = self.with_target(asked, &semantics::normal_prefix(asked.target()));
+        let spellings = [asked].into_iter().chain(&normal);
+        (spellings.map(|key| Mark::prefix(self.stored_prefix(key)))).collect()
+    }
+
+    fn with_target(&self, key: &Key, target: &str) -> Option<Key> {
+        let (host, settings) = (Some(key.authority().as_bytes()), self.settings.load());
+        Key::new(key.is_https(), host, target, &settings.stand_in).ok()
+    }
+
+    /// Purges the whole cluster, for the `PURGE` method or for the admin API. The marks are of one
+    /// kind, and there is at least one.
+    pub async fn purge(&self, marks: Vec<Mark>, soft: bool) -> Purged {
         let began = Instant::now();
-        let purged = self.cluster.purge(mark).await;
+        let mut marks = marks
+            .into_iter()
+            .map(|mark| if soft { mark.soft() } else { mark });
+        let first = marks.next().expect("a purge names something");
+        // Whoever confirms a mark has the earlier ones too.
+        for other in marks.filter(|other| !first.includes(*other)) {
+            self.cluster.invalidate(other);
+        }
+        let purged = self.cluster.purge(first).await;
         self.instruments
-            .count_purge(mark.kind(), &purged, began.elapsed());
+            .count_purge(first.kind(), &purged, began.elapsed());
         purged
     }
-}
-
-/// What a `PURGE` names: the tags in its headers, or a prefix, or else its URL.
-fn marks_of(client: &Client, prefix: Option<Mark>) -> Vec<Mark> {
-    let (url, headers) = (client.key.schemeless(), &client.parts.headers);
-    let mut marks: Vec<Mark> = semantics::tags(headers)
-        .iter()
-        .map(|tag| Mark::tag(tag))
-        .collect();
-    if marks.is_empty() {
-        marks.push(prefix.unwrap_or_else(|| Mark::url(url)));
-    }
-    if is_soft(headers) {
-        marks = marks.into_iter().map(Mark::soft).collect();
-    }
-    marks
 }
 
 fn is_soft(headers: &HeaderMap) -> bool {

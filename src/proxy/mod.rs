@@ -175,20 +175,15 @@ impl Proxy {
 
     /// Frees what purges and idleness leave behind. It never returns.
     pub async fn keep_house(self: Arc<Self>) {
-        loop {
-            let began = Instant::now();
-            for origin in self.settings.load().origins() {
-                origin.close_idle_connections();
+        tokio::join!(self.store.sweeper().run(), async {
+            loop {
+                for origin in self.settings.load().origins() {
+                    origin.close_idle_connections();
+                }
+                self.cluster.set_holds_copies(!self.store.is_empty());
+                tokio::time::sleep(Duration::from_secs(1)).await;
             }
-            if self.marks.sweep_due() {
-                let proxy = Arc::clone(&self);
-                let _ =
-                    tokio::task::spawn_blocking(move || proxy.store.sweep(Instant::now())).await;
-            }
-            self.cluster.set_holds_copies(!self.store.is_empty());
-            // A large store under steady writes is swept for a twentieth of the time at most.
-            tokio::time::sleep((began.elapsed() * 20).max(Duration::from_secs(1))).await;
-        }
+        });
     }
 
     fn uptime(&self, now: Instant) -> Duration {

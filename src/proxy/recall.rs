@@ -51,7 +51,7 @@ impl Proxy {
             self.hear_witnesses(disk).await;
             if disk.is_unsure() && self.started.elapsed() > WITNESS_PATIENCE {
                 tracing::warn!("no member can say what was purged while this node was down");
-                disk.doubt_for_good();
+                disk.give_up_old_copies();
             }
             disk.set_roster(self.cluster.serving_lives());
             let _ = timeout(TICK, views.changed()).await;

@@ -153,6 +153,15 @@ impl Head {
         self.distrusted.store(true, Ordering::Relaxed);
     }
 
+    pub(super) fn tags(&self) -> &[Tag] {
+        &self.tags
+    }
+
+    /// Whether the lifetime that it was stored with is over.
+    pub(super) fn has_expired(&self, now: Instant) -> bool {
+        !self.terms.is_fresh(self.age(now))
+    }
+
     /// Whole seconds of freshness left; negative once stale.
     pub fn ttl(&self, now: Instant) -> i64 {
         let seconds = |time: Duration| i64::try_from(time.as_secs()).unwrap_or(i64::MAX);
@@ -176,10 +185,25 @@ impl Head {
 
     /// What purges and writes say of it. While no new mark has come, this reads two counters.
     pub fn verdict(&self, key: &Key, marks: &Marks, now: Instant) -> Verdict {
+        self.verdict_by(Marks::verdict, key, marks, now)
+    }
+
+    /// The first verdict on a head that was just read from disk.
+    pub(super) fn verdict_on_disk(&self, key: &Key, marks: &Marks, now: Instant) -> Verdict {
+        self.verdict_by(Marks::verdict_on_disk, key, marks, now)
+    }
+
+    fn verdict_by(
+        &self,
+        judge: impl FnOnce(&Marks, &str, &[Tag], Epoch) -> Verdict,
+        key: &Key,
+        marks: &Marks,
+        now: Instant,
+    ) -> Verdict {
         let epoch = marks.epoch();
         let checked = Epoch(self.checked.load(Ordering::Acquire));
         if checked < epoch {
-            match marks.verdict(key.schemeless(), &self.tags, checked) {
+            match judge(marks, key.schemeless(), &self.tags, checked) {
                 Verdict::Valid => {}
                 // Revalidating the URL's head decides whether its parts are still wanted.
                 Verdict::Soft if key.suffix().is_some() => {}

@@ -8,6 +8,7 @@ mod ledger;
 pub(crate) mod marks;
 mod memory;
 mod shares;
+mod sweep;
 #[cfg(test)]
 mod testing;
 mod tiers;

@@ -33,7 +33,7 @@ impl Shares {
             counters: small(2),
             markers: small(1),
             flights: limit / 2,
-            disk_index: percent(12),
+            disk_index: percent(16),
             disk_backlog: percent(16),
             // The disk states a length in 32 bits.
             largest_body: (limit / 8).clamp(16 * MIB, 1024 * MIB).min(limit / 3),

@@ -7,6 +7,7 @@ use http::HeaderMap;
 
 use super::marks::{Marks, Verdict};
 use super::memory::{Copies, Memory};
+use super::sweep::Sweeper;
 use super::{Disk, Head, Ledger, OpenError, Shares, Stored};
 use crate::config::Config;
 use crate::metrics::Registry;
@@ -161,12 +162,11 @@ impl Store {
         self.memory.iter()
     }
 
-    /// Frees purged copies, and brings the rest up to the newest mark so that old marks can go.
-    pub fn sweep(&self, now: Instant) {
-        for (key, copy) in self.iter() {
-            if self.is_purged(&key, &copy, now) {
-                self.remove(&key, &copy);
-            }
+    pub fn sweeper(&self) -> Sweeper {
+        Sweeper {
+            memory: Arc::clone(&self.memory),
+            disk: self.disk.clone(),
+            marks: Arc::clone(&self.marks),
         }
     }
 

@@ -21,6 +21,8 @@ mod metrics;
 mod protection;
 mod proxying;
 mod purge;
+mod purge_log;
+mod purge_names;
 mod scaling;
 mod schemes;
 mod sharing;

@@ -165,3 +165,15 @@ async fn a_node_that_has_left_vouches_for_no_purge() {
     );
     assert!(b.has_purged("site/x"));
 }
+
+#[tokio::test]
+async fn a_batch_of_writes_is_called_for_before_it_outgrows_the_log() {
+    let [a] = cluster().await;
+    let mut full = std::pin::pin!(a.batch_full.notified());
+    let _frozen = a.freeze().await;
+    let writes = (1..=a.marks.capacity()).find(|n| {
+        a.invalidate(Mark::url(&format!("site/{n}")));
+        futures_util::FutureExt::now_or_never(&mut full).is_some()
+    });
+    assert_eq!(writes, Some(a.marks.capacity() / 8));
+}

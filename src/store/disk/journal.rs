@@ -1,19 +1,23 @@
 //! The marks on disk: a snapshot, and then whatever has changed since.
 //!
 //! The file begins with its own length, so that a lost end is noticed like any other damage.
+//! A frame may end in an appendix, which an earlier release neither reads nor writes.
 
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::folder::{self, Folder, MARKS, NEW_MARKS};
 use super::instruments::{Fault, Instruments};
 use super::roster::Lives;
-use crate::store::marks::{Epoch, Mark, MarkId, Marks, Snapshot};
+use super::segments::Checkpoint;
+use crate::store::marks::{Appendix, Entry, Epoch, Later, MarkId, Marks, Snapshot, Swept};
 
 const HEADER: usize = 16;
 /// A new snapshot is taken when the changes outweigh the last one by this much.
@@ -23,23 +27,36 @@ pub(super) const RETRY: Duration = Duration::from_secs(5);
 
 #[derive(Serialize, Deserialize)]
 enum Frame {
+    /// Followed by its [`Appendix`].
     Snapshot(Snapshot),
-    Marks(Vec<(MarkId, Mark)>),
+    /// Followed by [`Swept`].
+    Marks(Vec<(MarkId, Entry)>),
+    /// Followed by the [`Checkpoint`].
     Roster(Lives),
+}
+
+/// What the file holds besides marks.
+#[derive(Clone, Default, PartialEq)]
+pub(super) struct Notes {
+    pub roster: Lives,
+    pub checkpoint: Checkpoint,
 }
 
 /// What the last life left.
 pub(super) struct Legacy {
-    pub snapshot: Snapshot,
-    pub later: Vec<(MarkId, Mark)>,
-    pub roster: Lives,
+    pub snapshot: (Snapshot, Option<Appendix>),
+    pub later: Later,
+    pub notes: Notes,
     /// If not, marks may be missing from its end.
     pub is_whole: bool,
 }
 
 /// None unless the snapshot at least can be read.
 pub(super) fn read(folder: &Folder) -> Option<Legacy> {
-    let bytes = fs::read(folder.path().join(MARKS)).ok()?;
+    parse(&fs::read(folder.path().join(MARKS)).ok()?)
+}
+
+pub(super) fn parse(bytes: &[u8]) -> Option<Legacy> {
     let (stated, _) = bytes.split_first_chunk::<HEADER>()?;
     let length = u64::from_le_bytes(*stated.first_chunk()?);
     // Bytes past the stated length were never confirmed.
@@ -47,21 +64,28 @@ pub(super) fn read(folder: &Folder) -> Option<Legacy> {
     let stated = stated.and_then(|length| bytes.get(HEADER..length));
     let mut rest = stated.unwrap_or(&bytes[HEADER..]);
 
-    let Frame::Snapshot(snapshot) = take_frame(&mut rest)? else {
+    let (Frame::Snapshot(snapshot), appendix) = take_frame(&mut rest)? else {
         return None;
     };
-    let (mut later, mut roster) = (Vec::new(), Lives::new());
-    while let Some(frame) = take_frame(&mut rest) {
+    let snapshot = (snapshot, optional(appendix).ok()?);
+    let (mut later, mut notes) = (Later::default(), Notes::default());
+    while let Some((frame, appendix)) = take_frame(&mut rest) {
         match frame {
             Frame::Snapshot(_) => return None,
-            Frame::Marks(marks) => later.extend(marks),
-            Frame::Roster(lives) => roster = lives,
+            Frame::Marks(marks) => {
+                later.marks.extend(marks);
+                later.swept = optional(appendix).ok()?.unwrap_or_default();
+            }
+            Frame::Roster(roster) => {
+                let checkpoint = optional(appendix).ok()?.unwrap_or_default();
+                notes = Notes { roster, checkpoint };
+            }
         }
     }
     Some(Legacy {
         snapshot,
         later,
-        roster,
+        notes,
         is_whole: stated.is_some() && rest.is_empty(),
     })
 }
@@ -79,7 +103,8 @@ struct Open {
     length: u64,
     snapshot_length: u64,
     epoch: Epoch,
-    roster: Lives,
+    swept: Swept,
+    notes: Notes,
 }
 
 impl Journal {
@@ -89,18 +114,24 @@ impl Journal {
 
     /// Makes the marks safe, by writing them, or else by removing the file: without it the next
     /// life discards every copy. If neither can be done, they stay unconfirmed.
+    ///
+    /// `checkpoint` is read after the marks, so that it covers every sweep that they count on.
     pub fn save(
         &mut self,
         folder: &Folder,
         marks: &Marks,
-        roster: Lives,
+        (roster, checkpoint): (Lives, &Mutex<Checkpoint>),
         instruments: &Instruments,
         now: Instant,
     ) {
         let epoch = marks.epoch();
         if self.voided.is_none_or(|voided| now >= voided + RETRY) {
             self.voided = None;
-            if let Err(error) = self.write(folder, marks, roster) {
+            let notes = || Notes {
+                roster,
+                checkpoint: checkpoint.lock().clone(),
+            };
+            if let Err(error) = self.write(folder, marks, notes) {
                 instruments.fault(Fault::Marks, &error);
                 if self.void(folder).is_err() {
                     return;
@@ -111,32 +142,41 @@ impl Journal {
         marks.set_saved(epoch);
     }
 
-    fn write(&mut self, folder: &Folder, marks: &Marks, roster: Lives) -> io::Result<()> {
+    fn write(
+        &mut self,
+        folder: &Folder,
+        marks: &Marks,
+        notes: impl FnOnce() -> Notes,
+    ) -> io::Result<()> {
+        let mut frames = Vec::new();
         if let Some(open) = &mut self.open
             && open.length < 2 * open.snapshot_length + SLACK
-            && let Some((epoch, later)) = marks.after(open.epoch)
+            && let Some((epoch, Later { marks, swept })) = marks.after(open.epoch)
         {
-            let mut frames = Vec::new();
-            if !later.is_empty() {
-                frames.push(Frame::Marks(later));
+            let notes = notes();
+            if !marks.is_empty() || swept != open.swept {
+                put_frame(&mut frames, &Frame::Marks(marks), &swept)?;
             }
-            if roster != open.roster {
-                frames.push(Frame::Roster(roster.clone()));
+            if notes != open.notes {
+                notes.put(&mut frames)?;
             }
             open.append(&frames)?;
-            (open.epoch, open.roster) = (epoch, roster);
+            (open.epoch, open.swept, open.notes) = (epoch, swept, notes);
             return Ok(());
         }
 
-        let (snapshot, new) = (marks.snapshot(), folder.path().join(NEW_MARKS));
+        let ((snapshot, appendix), new) = (marks.snapshot(), folder.path().join(NEW_MARKS));
         let mut open = Open {
             file: folder::create(&new)?,
             length: HEADER as u64,
             snapshot_length: 0,
             epoch: snapshot.epoch,
-            roster: roster.clone(),
+            swept: Swept::default(),
+            notes: notes(),
         };
-        open.append(&[Frame::Snapshot(snapshot), Frame::Roster(roster)])?;
+        put_frame(&mut frames, &Frame::Snapshot(snapshot), &appendix)?;
+        open.notes.put(&mut frames)?;
+        open.append(&frames)?;
         open.snapshot_length = open.length;
         fs::rename(new, folder.path().join(MARKS))?;
         self.open = Some(open);
@@ -156,23 +196,38 @@ impl Journal {
 }
 
 impl Open {
-    fn append(&mut self, frames: &[Frame]) -> io::Result<()> {
+    fn append(&mut self, frames: &[u8]) -> io::Result<()> {
         if frames.is_empty() {
             return Ok(());
         }
-        let mut bytes = Vec::new();
-        for frame in frames {
-            let payload = postcard::to_stdvec(frame).map_err(io::Error::other)?;
-            let length = u32::try_from(payload.len()).map_err(io::Error::other)?;
-            bytes.extend(xxh3_64(&payload).to_le_bytes());
-            bytes.extend(length.to_le_bytes());
-            bytes.extend(payload);
-        }
-        self.file.write_all_at(&bytes, self.length)?;
-        self.length += bytes.len() as u64;
+        self.file.write_all_at(frames, self.length)?;
+        // A length that reached the disk before its frames would pass for damage after a power
+        // cut, which costs every copy.
+        self.file.sync_data()?;
+        self.length += frames.len() as u64;
         self.file.write_all_at(&header(self.length), 0)?;
         self.file.sync_data()
     }
+}
+
+impl Notes {
+    fn put(&self, bytes: &mut Vec<u8>) -> io::Result<()> {
+        put_frame(bytes, &Frame::Roster(self.roster.clone()), &self.checkpoint)
+    }
+}
+
+fn put_frame(bytes: &mut Vec<u8>, frame: &Frame, appendix: &impl Serialize) -> io::Result<()> {
+    let payload = postcard::to_stdvec(&(frame, appendix)).map_err(io::Error::other)?;
+    let length = u32::try_from(payload.len()).map_err(io::Error::other)?;
+    bytes.extend(xxh3_64(&payload).to_le_bytes());
+    bytes.extend(length.to_le_bytes());
+    bytes.extend(payload);
+    Ok(())
+}
+
+fn optional<T: DeserializeOwned>(appendix: &[u8]) -> postcard::Result<Option<T>> {
+    let decoded = (!appendix.is_empty()).then(|| postcard::from_bytes(appendix));
+    decoded.transpose()
 }
 
 fn header(length: u64) -> [u8; HEADER] {
@@ -180,15 +235,15 @@ fn header(length: u64) -> [u8; HEADER] {
     (u128::from(length) | u128::from(checksum) << 64).to_le_bytes()
 }
 
-/// Leaves `bytes` as they are unless they begin with a sound frame.
-fn take_frame(bytes: &mut &[u8]) -> Option<Frame> {
+/// A frame and its appendix. Leaves `bytes` as they are unless they begin with a sound one.
+fn take_frame<'a>(bytes: &mut &'a [u8]) -> Option<(Frame, &'a [u8])> {
     let (checksum, rest) = bytes.split_first_chunk()?;
     let (length, rest) = rest.split_first_chunk()?;
     let (payload, rest) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
     if xxh3_64(payload) != u64::from_le_bytes(*checksum) {
         return None;
     }
-    let frame = postcard::from_bytes(payload).ok()?;
+    let frame = postcard::take_from_bytes(payload).ok()?;
     *bytes = rest;
     Some(frame)
 }

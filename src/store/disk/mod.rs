@@ -5,7 +5,7 @@
 //! | `folder` | whose folder it is, and the names in it |
 //! | `record`, `index`, `segments` | copies: their format, their places, and writing them |
 //! | `recall`, `read`, `files`, `worker` | reading them back |
-//! | `journal`, `roster` | no purged copy after a restart |
+//! | `journal`, `roster`, `sweep` | no purged copy after a restart |
 //!
 //! Request threads touch only the index and the queue of reads.
 //! `docs/storage.md` specifies the format.
@@ -20,6 +20,7 @@ mod recall;
 mod record;
 mod roster;
 mod segments;
+mod sweep;
 #[cfg(test)]
 mod tests;
 mod worker;
@@ -38,11 +39,12 @@ pub(crate) use self::folder::OpenError;
 use self::folder::{Folder, Refusal};
 use self::index::{BYTES_AN_ENTRY, Id, Index};
 use self::instruments::{Event, Fault, Instruments};
-use self::journal::Journal;
+use self::journal::{Journal, Notes};
 use self::recall::Reads;
 use self::record::Clock;
 pub(crate) use self::roster::Lives;
-use self::segments::Segments;
+use self::segments::{Checkpoint, Segments};
+use self::sweep::Sweeps;
 use super::marks::{Epoch, Marks};
 use super::{Ledger, Shares, Stored};
 use crate::config;
@@ -80,6 +82,8 @@ pub(crate) struct Disk {
     marks: Arc<Marks>,
     journal: Mutex<Journal>,
     marks_bytes: AtomicU64,
+    sweeps: Sweeps,
+    checkpoint: Mutex<Checkpoint>,
     /// Copies checked before this epoch are from an earlier life.
     first_epoch: Epoch,
     /// Whether purges may have been missed. Until that is settled, the roster is the last life's.
@@ -106,7 +110,8 @@ impl Disk {
             cause,
         };
         let folder = Folder::claim(&config.path).map_err(refused)?;
-        let (marks, roster) = inherit(&folder, shares, &instruments).map_err(refused)?;
+        let (marks, Notes { roster, checkpoint }) =
+            inherit(&folder, shares, &instruments).map_err(refused)?;
         let disk = Arc::new(Self {
             folder,
             limit: config.limit,
@@ -130,6 +135,8 @@ impl Disk {
             marks: Arc::new(marks),
             journal: Mutex::default(),
             marks_bytes: AtomicU64::new(0),
+            sweeps: Sweeps::default(),
+            checkpoint: Mutex::new(checkpoint),
             is_unsure: AtomicBool::new(!roster.is_empty()),
             roster: Mutex::new(roster),
             roster_changed: Notify::new(),
@@ -137,7 +144,12 @@ impl Disk {
         disk.marks.set_saved(Epoch(0));
         disk.save_marks();
         let loaded = disk.segments.lock().load(&disk);
-        loaded.map_err(|error| refused(error.into()))?;
+        if !loaded.map_err(|error| refused(error.into()))? {
+            let error = "entries of its index are lost, so copies that may be purged are dropped";
+            disk.instruments.fault(Fault::Corrupt, &error);
+            disk.marks.undo_sweeps();
+            disk.save_marks();
+        }
         Ok(Some(disk))
     }
 
@@ -163,7 +175,7 @@ impl Disk {
         }
     }
 
-    /// Whether copies of an earlier life must be revalidated, for purges that may have been missed.
+    /// Whether copies of an earlier life are held back, for purges that may have been missed.
     pub fn is_unsure(&self) -> bool {
         self.is_unsure.load(Relaxed)
     }
@@ -178,9 +190,9 @@ impl Disk {
         self.is_unsure.store(false, Relaxed);
     }
 
-    /// Stops waiting for witnesses. Every copy of an earlier life will be revalidated once.
-    pub fn doubt_for_good(&self) {
-        self.marks.doubt_before(self.first_epoch);
+    /// Stops waiting for witnesses. Every copy of an earlier life counts as purged.
+    pub fn give_up_old_copies(&self) {
+        self.marks.purge_before(self.first_epoch);
         self.be_sure();
     }
 
@@ -264,7 +276,8 @@ impl Disk {
         // Before the marks: a new roster must not reach the disk without what ended the doubt.
         let roster = self.roster.lock().clone();
         let (mut journal, now) = (self.journal.lock(), Instant::now());
-        journal.save(&self.folder, &self.marks, roster, &self.instruments, now);
+        let notes = (roster, &self.checkpoint);
+        journal.save(&self.folder, &self.marks, notes, &self.instruments, now);
         self.marks_bytes.store(journal.length(), Relaxed);
     }
 
@@ -283,7 +296,7 @@ fn inherit(
     folder: &Folder,
     shares: &Shares,
     instruments: &Instruments,
-) -> Result<(Marks, Lives), Refusal> {
+) -> Result<(Marks, Notes), Refusal> {
     let segments = folder.segments()?;
     let Some(legacy) = journal::read(folder) else {
         if !segments.is_empty() {
@@ -294,27 +307,28 @@ fn inherit(
             folder.remove_segment(segment)?;
         }
         folder.sync()?;
-        return Ok((Marks::new(rand::random(), shares.marks), Lives::new()));
+        return Ok((Marks::new(rand::random(), shares.marks), Notes::default()));
     };
 
     let mut life = rand::random();
     if legacy.is_whole {
-        life = roster::heir_of(legacy.snapshot.issuer, life);
+        life = roster::heir_of(legacy.snapshot.0.issuer, life);
     } else {
-        let error = "the record of purges is incomplete, so every copy will be revalidated";
+        let error = "the record of purges is incomplete, so every copy is discarded";
         instruments.fault(Fault::Corrupt, &error);
     }
     let marks = Marks::restore(life, shares.marks, legacy.snapshot, legacy.later);
 
+    if !legacy.is_whole {
+        marks.purge_before(marks.epoch());
+        return Ok((marks, Notes::default()));
+    }
+
     let written = |&newest| folder.index(newest).metadata().ok()?.modified().ok();
     let written = segments.last().and_then(written);
-    let clock_went_back = written.is_some_and(|time| time > SystemTime::now() + CLOCK_SLACK);
-    if clock_went_back {
+    if written.is_some_and(|time| time > SystemTime::now() + CLOCK_SLACK) {
         tracing::warn!("the clock has gone back, so every copy on the disk will be revalidated");
-    }
-    if clock_went_back || !legacy.is_whole {
         marks.doubt_before(marks.epoch());
-        return Ok((marks, Lives::new()));
     }
-    Ok((marks, legacy.roster))
+    Ok((marks, legacy.notes))
 }

@@ -5,6 +5,8 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use bytes::Bytes;
+
 use super::files::Haste;
 use super::index::{Id, Place};
 use super::instruments::{Event, Fault};
@@ -20,6 +22,14 @@ const ALWAYS_READ: u32 = 64 << 10;
 /// A read in haste would have had to wait for the device.
 pub(super) struct MustWait;
 
+enum Found {
+    Copy(Arc<Stored>),
+    /// It is from an earlier life, and nobody has said yet what was purged since.
+    Unsure,
+    /// It has been purged, or is not the copy asked for.
+    Useless,
+}
+
 impl Disk {
     /// The newest first.
     pub(super) fn read_url(&self, key: &Key, rules: u64, haste: Haste) -> Result<Copies, MustWait> {
@@ -27,7 +37,7 @@ impl Disk {
         let waiting = index.waiting().range(ids.clone());
         let mut waiting: Vec<_> = waiting.map(|(_, change)| change.clone()).collect();
         let places = index.places.range(ids);
-        let mut places: Vec<_> = places.map(|(&id, &place)| (id, place)).collect();
+        let mut places: Vec<_> = places.map(|(&id, slot)| (id, slot.place)).collect();
         drop(index);
         waiting.sort_unstable_by_key(|change| Reverse(change.number));
         places.sort_unstable_by_key(|&(_, place)| Reverse(place));
@@ -57,14 +67,15 @@ impl Disk {
         key: &Key,
         id: Id,
         place: Place,
-        outcome: io::Result<Option<Arc<Stored>>>,
+        outcome: io::Result<Found>,
     ) -> Option<Arc<Stored>> {
         let mut index = self.index.lock();
-        // It was replaced or dropped during the read.
-        if index.places.get(&id) != Some(&place) {
+        // It was replaced, dropped or swept during the read. This must follow the verdict: a sweep
+        // removes a record before the mark that named it is forgotten.
+        if index.place(id) != Some(place) || matches!(outcome, Ok(Found::Unsure)) {
             return None;
         }
-        if let Ok(Some(copy)) = outcome {
+        if let Ok(Found::Copy(copy)) = outcome {
             drop(index);
             self.instruments.copies[Event::Read].inc();
             if place.segment <= self.doomed.load(Relaxed) && self.has_time_for(&copy) {
@@ -90,24 +101,31 @@ impl Disk {
         None
     }
 
-    /// None if it has been purged, or is not the copy asked for.
-    fn read_record(
-        &self,
-        key: &Key,
-        rules: u64,
-        place: Place,
-        haste: Haste,
-    ) -> io::Result<Option<Arc<Stored>>> {
+    fn read_record(&self, key: &Key, rules: u64, place: Place, haste: Haste) -> io::Result<Found> {
         let record = self.files.read(&self.folder, place, haste)?;
-        let (description, body) = record::decode(&record)?;
-        let may_have_missed_a_purge = description.checked < self.first_epoch && self.is_unsure();
+        match self.revive(key, rules, &record) {
+            // A sweep may have been rewriting it.
+            Err(_) if haste == Haste::None => {
+                self.revive(key, rules, &self.read_between_rewrites(place)?)
+            }
+            outcome => outcome,
+        }
+    }
+
+    pub(super) fn read_between_rewrites(&self, place: Place) -> io::Result<Bytes> {
+        let _no_rewrite = self.sweeps.rewritten.lock();
+        self.files.read(&self.folder, place, Haste::None)
+    }
+
+    fn revive(&self, key: &Key, rules: u64, record: &Bytes) -> io::Result<Found> {
+        let (description, body) = record::decode(record)?;
+        if description.checked < self.first_epoch && self.is_unsure() {
+            return Ok(Found::Unsure);
+        }
         let now = self.clock.now();
         let copy = description.revive(key, rules, self.ledger.own(body), now);
-        Ok(copy.filter(|copy| {
-            if may_have_missed_a_purge {
-                copy.head.distrust();
-            }
-            copy.head.verdict(key, &self.marks, now.instant) != Verdict::Hard
-        }))
+        let verdict = |copy: &Stored| copy.head.verdict_on_disk(key, &self.marks, now.instant);
+        let copy = copy.filter(|copy| verdict(copy) != Verdict::Hard);
+        Ok(copy.map_or(Found::Useless, Found::Copy))
     }
 }

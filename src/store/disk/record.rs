@@ -58,7 +58,7 @@ pub(super) struct Moment {
 pub(super) struct Description<'a> {
     #[serde(borrow)]
     key: Cow<'a, str>,
-    rules: u64,
+    pub rules: u64,
     status: u16,
     headers: Vec<Field<'a>>,
     /// The request's fields that the response varies by.
@@ -99,10 +99,30 @@ pub(super) fn encode(key: &Key, copy: &Stored, marks: &Marks, now: Moment) -> Op
         age: micros(head.age(now.instant)),
         checked,
     };
-    let json = serde_json::to_vec(&description).ok()?;
-    let checksum = checksum(&json, &copy.body).to_le_bytes();
+    frame(&serde_json::to_vec(&description).ok()?, &copy.body)
+}
+
+fn frame(json: &[u8], body: &[u8]) -> Option<Vec<u8>> {
     let length = u32::try_from(json.len()).ok()?.to_le_bytes();
-    Some([&checksum[..], &length, &json].concat())
+    Some([&checksum(json, body).to_le_bytes()[..], &length, json].concat())
+}
+
+/// What is to overwrite all that precedes a record's body, so that its lifetime ends now.
+pub(super) fn expire(record: &Bytes, now: Moment) -> Option<Vec<u8>> {
+    let (mut description, body) = decode(record).ok()?;
+    let age = description.age(now).unwrap_or_default();
+    description.terms = description.terms.expired_at(age);
+    // A shorter lifetime takes no more digits, and JSON may end in spaces.
+    let mut json = serde_json::to_vec(&description).ok()?;
+    let spare = (record.len() - PREFIX - body.len()).checked_sub(json.len())?;
+    json.resize(json.len() + spare, b' ');
+    frame(&json, &body)
+}
+
+/// Where the body begins, by the first bytes of a record.
+pub(super) fn length_before_body(start: &[u8]) -> Option<u32> {
+    let &[.., a, b, c, d] = start.first_chunk::<PREFIX>()?;
+    u32::from_le_bytes([a, b, c, d]).checked_add(PREFIX as u32)
 }
 
 /// The description and the body of a whole record.
@@ -124,17 +144,32 @@ pub(super) fn decode(record: &Bytes) -> io::Result<(Description<'_>, Bytes)> {
     Ok((serde_json::from_str(json)?, body))
 }
 
-impl Description<'_> {
+impl<'a> Description<'a> {
+    /// From as much of a record as precedes its body, so without the checksum.
+    pub fn unverified(start: &'a [u8]) -> Option<Self> {
+        serde_json::from_slice(start.get(PREFIX..length_before_body(start)? as usize)?).ok()
+    }
+
+    pub fn key(&self) -> Option<Key> {
+        Key::from_peer(&self.key).ok()
+    }
+
+    /// `None` if the clock has gone back.
+    fn age(&self, now: Moment) -> Option<Duration> {
+        let rested = now.latest.checked_sub(Duration::from_micros(self.written));
+        Some(Duration::from_micros(self.age) + rested?)
+    }
+
     /// The copy, if it is the one asked for.
     pub fn revive(self, key: &Key, rules: u64, body: Bytes, now: Moment) -> Option<Arc<Stored>> {
         if self.key != key.as_str() || self.rules != rules {
             return None;
         }
-        let rested = now.latest.checked_sub(Duration::from_micros(self.written));
+        let age = self.age(now);
         let provenance = Provenance {
             terms: self.terms,
             body_id: self.body,
-            age: Duration::from_micros(self.age) + rested.unwrap_or_default(),
+            age: age.unwrap_or(Duration::from_micros(self.age)),
             received: now.instant,
             born: self.checked,
         };
@@ -145,8 +180,7 @@ impl Description<'_> {
             provenance,
         )
         .sliced(self.slices);
-        // The clock went back, so its age is unknown.
-        if rested.is_none() {
+        if age.is_none() {
             head.distrust();
         }
         Some(Stored::new(Arc::new(head), body, true, rules))

@@ -1,19 +1,47 @@
 //! Writing: copies are appended to the newest segment, and the oldest is dropped whole.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::fs::{self, File};
 use std::io::{self, BufWriter, ErrorKind, Write};
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::index::{BYTES_AN_ENTRY, Change, ENTRY, Entry, Id, Place};
+use serde::{Deserialize, Serialize};
+
+use super::index::{BYTES_AN_ENTRY, Change, Entry, Id, LINE, Place, Slot, count_sound};
 use super::instruments::{Event, Fault};
 use super::{Disk, folder, record};
+use crate::store::marks::UrlHashes;
 
 /// How many segments a full disk has at least, and so how much of it goes at once.
 const SEGMENTS: u64 = 32;
 const LARGEST_SEGMENT: u64 = 256 << 20;
 /// The most changes that are handled under one hold of the index's lock.
 const BATCH: usize = 512;
+
+/// By segment, the lines of the index files that sweeps have synced and rely on.
+pub(super) type Checkpoint = BTreeMap<u32, Lines>;
+
+/// The beginning of an index file. Part of the disk format.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Lines {
+    all: u64,
+    /// Those of them that pass their checksum.
+    sound: u64,
+}
+
+impl Lines {
+    fn of(lines: &[[u8; LINE]]) -> Self {
+        Self {
+            all: lines.len() as u64,
+            sound: count_sound(lines),
+        }
+    }
+
+    fn begin(self, lines: &[[u8; LINE]]) -> bool {
+        let start = usize::try_from(self.all).ok().and_then(|n| lines.get(..n));
+        start.is_some_and(|start| Self::of(start) == self)
+    }
+}
 
 #[derive(Default)]
 pub(super) struct Segments {
@@ -23,6 +51,8 @@ pub(super) struct Segments {
     last_number: u32,
     /// The newest one's files. None after a start or a failure: nothing goes after a torn end.
     open: Option<Open>,
+    /// After a failure, the index files may list records that the index has given up.
+    is_inexact: bool,
 }
 
 struct Segment {
@@ -30,6 +60,7 @@ struct Segment {
     bytes: u64,
     /// Every entry that the index took from it. If its file has fewer, it was damaged.
     entries: u64,
+    lines: Lines,
 }
 
 struct Open {
@@ -41,11 +72,26 @@ struct Open {
 }
 
 impl Segments {
-    /// Fills the index from the index files, without reading any copy.
-    pub fn load(&mut self, disk: &Disk) -> io::Result<()> {
-        for number in disk.folder.segments()? {
-            let (entries, damaged) = entries(disk, number);
-            if damaged {
+    /// Fills the index from the index files, without reading any copy. False if lines of the
+    /// disk's checkpoint are lost, which may have removed or replaced a record that is loaded.
+    pub fn load(&mut self, disk: &Disk) -> io::Result<bool> {
+        let (numbers, mut checkpoint) = (disk.folder.segments()?, disk.checkpoint.lock());
+        let is_missing = |number| numbers.binary_search(number).is_err();
+        let mut is_whole = (numbers.first())
+            .is_none_or(|oldest| !checkpoint.range(oldest..).any(|(n, _)| is_missing(n)));
+        checkpoint.retain(|number, _| numbers.binary_search(number).is_ok());
+        for &number in &numbers {
+            let file = index_file(disk, number).unwrap_or_else(|_| {
+                self.is_inexact = true;
+                Vec::new()
+            });
+            let (file, _torn) = file.as_chunks();
+            let (entries, lines) = (Entry::decode(number, file), Lines::of(file));
+            if (checkpoint.get(&number)).is_some_and(|synced| !synced.begin(file)) {
+                checkpoint.remove(&number);
+                is_whole &= entries.is_empty() && disk.index.lock().places.is_empty();
+            }
+            if lines.sound < lines.all {
                 let error = format!(
                     "a part of {} is damaged",
                     disk.folder.index(number).display()
@@ -58,15 +104,43 @@ impl Segments {
                 number,
                 bytes,
                 entries: entries.len() as u64,
+                lines,
             });
             self.bytes += bytes;
             self.last_number = number;
             let mut index = disk.index.lock();
-            entries.into_iter().for_each(|entry| index.apply(entry));
+            for Entry(id, slot) in entries {
+                index.apply(id, slot);
+            }
             drop(index);
             self.make_room(disk, 0)?;
         }
         self.publish(disk);
+        Ok(is_whole)
+    }
+
+    pub fn checkpoint(&self) -> Checkpoint {
+        let lines = |segment: &Segment| (segment.number, segment.lines);
+        self.all.iter().map(lines).collect()
+    }
+
+    /// Writes all that waits, and leaves no record in force in the files that the index lacks.
+    pub fn complete(&mut self, disk: &Disk) -> io::Result<()> {
+        self.write(disk)?;
+        if !self.is_inexact {
+            return Ok(());
+        }
+        for number in self.checkpoint().into_keys() {
+            let entries = Entry::decode(number, index_file(disk, number)?.as_chunks().0);
+            for Entry(id, _) in entries.into_iter().filter(|entry| entry.1.is_some()) {
+                let mut index = disk.index.lock();
+                if !index.has(id) {
+                    index.change(id, None);
+                }
+            }
+            self.write(disk)?;
+        }
+        self.is_inexact = false;
         Ok(())
     }
 
@@ -86,7 +160,7 @@ impl Segments {
             self.list(disk)
         });
         if let Err(error) = &outcome {
-            self.open = None;
+            (self.open, self.is_inexact) = (None, true);
             for (number, id) in batch {
                 disk.index.lock().settle(number, Entry(id, None));
             }
@@ -105,10 +179,10 @@ impl Segments {
     fn append(&mut self, disk: &Disk, id: Id, change: &Change) -> io::Result<()> {
         let record = change.copy.as_ref().and_then(|(key, copy)| {
             let head = record::encode(key, copy, &disk.marks, disk.clock.now())?;
-            Some((head, &copy.body))
+            Some((head, &copy.body, UrlHashes::of(key.schemeless())))
         });
-        let length = (record.as_ref()).map_or(0, |(head, body)| (head.len() + body.len()) as u64);
-        let bytes = length + ENTRY as u64;
+        let length = (record.as_ref()).map_or(0, |(head, body, _)| head.len() + body.len()) as u64;
+        let bytes = length + LINE as u64 * if record.is_some() { 2 } else { 1 };
 
         let is_full = self.all.back().is_some_and(|newest| {
             newest.bytes + bytes > (disk.limit / SEGMENTS).min(LARGEST_SEGMENT)
@@ -129,18 +203,19 @@ impl Segments {
         newest.entries += 1;
         self.bytes += bytes;
 
-        let mut place = None;
-        if let Some((head, body)) = record {
-            place = Some(Place {
+        let mut slot = None;
+        if let Some((head, body, url)) = record {
+            let place = Place {
                 segment: newest.number,
                 offset: open.end.try_into().map_err(io::Error::other)?,
                 length: length.try_into().map_err(io::Error::other)?,
-            });
+            };
+            slot = Some(Slot::new(place, Some(url)));
             open.copies.write_all(&head)?;
             open.copies.write_all(body)?;
             open.end += length;
         }
-        open.unlisted.push((change.number, Entry(id, place)));
+        open.unlisted.push((change.number, Entry(id, slot)));
         Ok(())
     }
 
@@ -150,8 +225,12 @@ impl Segments {
             return Ok(());
         };
         open.copies.flush()?;
-        let entries = open.unlisted.iter().flat_map(|(_, entry)| entry.encode());
-        open.index.write_all(&entries.collect::<Vec<_>>())?;
+        let lines = open.unlisted.iter().flat_map(|(_, entry)| entry.lines());
+        let lines: Vec<_> = lines.collect();
+        open.index.write_all(lines.as_flattened())?;
+        let newest = self.all.back_mut().expect("an open segment is listed");
+        newest.lines.all += lines.len() as u64;
+        newest.lines.sound += lines.len() as u64;
         let mut index = disk.index.lock();
         for (number, entry) in open.unlisted.drain(..) {
             disk.instruments.copies[Event::Written].inc_by(entry.1.is_some().into());
@@ -179,6 +258,7 @@ impl Segments {
             number,
             bytes: 0,
             entries: 0,
+            lines: Lines::default(),
         });
         Ok(open)
     }
@@ -198,14 +278,15 @@ impl Segments {
         let Some(oldest) = self.all.front() else {
             return Ok(());
         };
-        let (entries, _) = entries(disk, oldest.number);
+        let file = index_file(disk, oldest.number).unwrap_or_default();
+        let entries = Entry::decode(oldest.number, file.as_chunks().0);
         for entries in entries.chunks(BATCH) {
             let mut index = disk.index.lock();
             entries.iter().for_each(|&entry| index.vacate(entry));
         }
         if (entries.len() as u64) < oldest.entries {
             let places = &mut disk.index.lock().places;
-            places.retain(|_, place| place.segment != oldest.number);
+            places.retain(|_, slot| slot.place.segment != oldest.number);
         }
         disk.files.close(oldest.number);
         disk.folder.remove_segment(oldest.number)?;
@@ -227,12 +308,9 @@ impl Segments {
     }
 }
 
-/// The sound entries of a segment's index file, and whether it has others.
-fn entries(disk: &Disk, segment: u32) -> (Vec<Entry>, bool) {
-    let bytes = fs::read(disk.folder.index(segment)).unwrap_or_default();
-    let (lines, _torn) = bytes.as_chunks();
-    let decode = |line: &[u8; ENTRY]| Entry::decode(segment, *line);
-    let entries: Vec<_> = lines.iter().filter_map(decode).collect();
-    let damaged = entries.len() < lines.len();
-    (entries, damaged)
+fn index_file(disk: &Disk, segment: u32) -> io::Result<Vec<u8>> {
+    match fs::read(disk.folder.index(segment)) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+        outcome => outcome,
+    }
 }

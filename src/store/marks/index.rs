@@ -1,12 +1,13 @@
-//! The logged marks by target, and what must be assumed about those that left the log.
+//! The marks by target: those in the log, and those that have left it and wait for a sweep.
 
-use std::collections::hash_map::Entry;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::hash_map;
+use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
-use super::mark::{Target, prefixes, url_hash};
-use super::{Applied, Epoch, Mark, Tag, Verdict};
+use super::floors::{Floors, SavedFloors, SavedTable};
+use super::mark::{Spellings, Target, prefixes, url_hash};
+use super::{Applied, Entry, Epoch, Reach, Swept, Tag, Verdict};
 
 #[derive(Default)]
 struct Stamps {
@@ -16,84 +17,114 @@ struct Stamps {
     issuers: Vec<Applied>,
 }
 
-/// What an index knows of the marks that have left the log.
+/// What an index knows of the marks that have left the log. Part of the disk format.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Remains {
-    stamps: Vec<(Mark, Epoch)>,
-    buckets: usize,
-    floors: Vec<(usize, Epoch)>,
+    stamps: Vec<(Entry, Epoch)>,
+    floors: SavedTable,
+    /// For a reader that knows no [`Appendix`]: any older copy may have been purged.
     floor: Epoch,
+}
+
+/// The rest of it, which an earlier release neither reads nor writes. Part of the disk format.
+#[derive(Serialize, Deserialize)]
+pub(in crate::store) struct Appendix {
+    swept: Swept,
+    doubted: Epoch,
+    floors: SavedFloors,
 }
 
 pub(super) struct Index {
     stamps: HashMap<Target, Stamps>,
     /// How many indexed prefixes have each length.
     prefix_lengths: BTreeMap<u16, usize>,
-    /// By hash, the newest URL or tag mark that was dropped, so that one casts doubt on few copies.
-    floors: Box<[Epoch]>,
-    /// The newest dropped or missed mark that could have named any copy.
-    floor: Epoch,
+    /// By [`Reach`] and oldest first, the targets that are indexed only for a sweep's sake.
+    backlogs: [VecDeque<(Epoch, Target)>; 2],
+    pub longest_backlog: usize,
+    pub swept: Swept,
+    pub floors: Floors,
+    /// Older copies have an unknown age.
+    pub doubted: Epoch,
 }
 
 impl Index {
-    pub fn new(buckets: usize) -> Self {
+    pub fn new(buckets: usize, longest_backlog: usize) -> Self {
         Self {
             stamps: HashMap::new(),
             prefix_lengths: BTreeMap::new(),
-            floors: vec![Epoch(0); buckets].into(),
-            floor: Epoch(0),
+            backlogs: Default::default(),
+            longest_backlog,
+            swept: Swept::default(),
+            floors: Floors::new(buckets),
+            doubted: Epoch(0),
         }
     }
 
-    pub fn remains(&self, oldest_logged: Epoch) -> Remains {
+    pub fn save(&self, oldest_logged: Epoch) -> (Remains, Appendix) {
         let stamps = self.stamps.iter().flat_map(|(&target, stamps)| {
             [(false, stamps.hard), (true, stamps.soft)]
-                .map(|(soft, epoch)| (Mark { target, soft }, epoch))
+                .map(|(soft, epoch)| (Entry { target, soft }, epoch))
         });
-        let floors = self.floors.iter().copied().enumerate();
-        Remains {
-            stamps: stamps
-                .filter(|&(_, epoch)| Epoch(0) < epoch && epoch < oldest_logged)
-                .collect(),
-            buckets: self.floors.len(),
-            floors: floors.filter(|&(_, epoch)| epoch > Epoch(0)).collect(),
-            floor: self.floor,
-        }
+        // A stamp on everything may stand for a gap, which is in no log.
+        let is_unlogged = |&(entry, epoch): &(Entry, Epoch)| {
+            epoch > Epoch(0) && (epoch < oldest_logged || entry.target == Target::All)
+        };
+        let (wide, floors) = self.floors.save(self.swept);
+        let all = self.stamps.get(&Target::All);
+        let all_purged = all.map_or(Epoch(0), |all| all.hard);
+        let remains = Remains {
+            stamps: stamps.filter(is_unlogged).collect(),
+            floors: wide,
+            floor: self.doubted.max(all_purged).max(floors.newest()),
+        };
+        let appendix = Appendix {
+            swept: self.swept,
+            doubted: self.doubted,
+            floors,
+        };
+        (remains, appendix)
     }
 
-    pub fn restore(&mut self, remains: Remains) {
-        for (mark, epoch) in remains.stamps {
-            self.stamp(mark, epoch);
-        }
-        self.doubt_all(remains.floor);
-        // Under another memory limit, hashes fall into other buckets.
-        let same_buckets = remains.buckets == self.floors.len();
-        for (bucket, epoch) in remains.floors {
-            match self.floors.get_mut(bucket).filter(|_| same_buckets) {
-                Some(floor) => *floor = epoch,
-                None => self.doubt_all(epoch),
+    pub fn restore(&mut self, mut remains: Remains, appendix: Option<Appendix>) {
+        let floors = match appendix {
+            Some(appendix) => {
+                (self.swept, self.doubted) = (appendix.swept, appendix.doubted);
+                appendix.floors
+            }
+            None => {
+                self.purge_before(remains.floor);
+                SavedFloors::default()
+            }
+        };
+        let misplaced = self.floors.restore(&remains.floors, floors);
+        self.purge_before(misplaced);
+        remains.stamps.sort_unstable_by_key(|&(_, epoch)| epoch);
+        for (entry, epoch) in remains.stamps {
+            self.stamp(entry, epoch);
+            if entry.target != Target::All {
+                self.backlogs[entry.target.reach() as usize].push_back((epoch, entry.target));
             }
         }
     }
 
-    fn stamp(&mut self, mark: Mark, epoch: Epoch) -> &mut Stamps {
-        let stamps = self.stamps.entry(mark.target).or_insert_with(|| {
-            if let Target::Prefix { length, .. } = mark.target {
+    fn stamp(&mut self, entry: Entry, epoch: Epoch) -> &mut Stamps {
+        let stamps = self.stamps.entry(entry.target).or_insert_with(|| {
+            if let Target::Prefix { length, .. } = entry.target {
                 *self.prefix_lengths.entry(length).or_default() += 1;
             }
             Stamps::default()
         });
-        if mark.soft {
-            stamps.soft = epoch;
+        if entry.soft {
+            stamps.soft = epoch.max(stamps.soft);
         } else {
-            stamps.hard = epoch;
+            stamps.hard = epoch.max(stamps.hard);
         }
         stamps
     }
 
-    pub fn insert(&mut self, mark: Mark, applied: Applied) {
-        let stamps = self.stamp(mark, applied.epoch);
-        if let Target::Url(_) = mark.target {
+    pub fn insert(&mut self, entry: Entry, applied: Applied) {
+        let stamps = self.stamp(entry, applied.epoch);
+        if let Target::Url(_) = entry.target {
             stamps
                 .issuers
                 .retain(|older| older.id.issuer != applied.id.issuer);
@@ -102,72 +133,121 @@ impl Index {
         }
     }
 
-    /// Takes out the oldest mark. Its target stays for as long as a newer mark names it.
-    pub fn remove(&mut self, mark: Mark, epoch: Epoch) {
-        let Entry::Occupied(mut entry) = self.stamps.entry(mark.target) else {
+    /// For the oldest mark, as it leaves the log. Its target stays for as long as a newer mark
+    /// names it, and then until a sweep has applied it, if the backlog has room.
+    pub fn retire(&mut self, target: Target, epoch: Epoch) {
+        let Some(stamps) = self.stamps.get_mut(&target) else {
             return;
         };
-        let stamps = entry.get_mut();
         stamps.issuers.retain(|applied| applied.epoch != epoch);
-        if stamps.hard.max(stamps.soft) > epoch || mark.target == Target::All {
+        if stamps.hard.max(stamps.soft) > epoch || target == Target::All {
             return;
         }
-        entry.remove();
-        match mark.target {
-            Target::Url(hash) => self.floors[self.bucket(hash)] = epoch,
-            Target::Tag(tag) => self.floors[self.bucket(tag.hash())] = epoch,
-            Target::Prefix { length, .. } => {
-                self.doubt_all(epoch);
-                if let Some(count) = self.prefix_lengths.get_mut(&length) {
-                    *count -= 1;
-                    if *count == 0 {
-                        self.prefix_lengths.remove(&length);
-                    }
-                }
-            }
-            Target::All => {}
+        stamps.issuers.shrink_to_fit();
+        if epoch <= self.swept.by(target.reach()) {
+            return self.forget(target, epoch);
+        }
+        let backlog = &mut self.backlogs[target.reach() as usize];
+        backlog.push_back((epoch, target));
+        if backlog.len() > self.longest_backlog
+            && let Some((epoch, target)) = backlog.pop_front()
+        {
+            self.forget(target, epoch);
         }
     }
 
-    pub fn doubt_all(&mut self, before: Epoch) {
-        self.floor = self.floor.max(before);
+    /// Forgets the backlog as far as sweeps have come.
+    pub fn advance(&mut self, swept: Swept) {
+        self.swept = self.swept.furthest(swept);
+        for reach in [Reach::Urls, Reach::Full] {
+            let done = self.swept.by(reach);
+            while let Some((epoch, target)) =
+                self.backlogs[reach as usize].pop_front_if(|(epoch, _)| *epoch <= done)
+            {
+                self.forget(target, epoch);
+            }
+        }
     }
 
-    pub fn verdict(&self, schemeless: &str, tags: &[Tag], since: Epoch) -> Verdict {
-        let url = url_hash(schemeless);
+    fn forget(&mut self, target: Target, epoch: Epoch) {
+        let hash_map::Entry::Occupied(stamps) = self.stamps.entry(target) else {
+            return;
+        };
+        if stamps.get().hard.max(stamps.get().soft) > epoch {
+            return;
+        }
+        stamps.remove();
+        self.floors.raise(target, epoch);
+        if let Target::Prefix { length, .. } = target
+            && let Some(count) = self.prefix_lengths.get_mut(&length)
+        {
+            *count -= 1;
+            if *count == 0 {
+                self.prefix_lengths.remove(&length);
+            }
+        }
+    }
+
+    pub fn backlog(&self, reach: Reach) -> &VecDeque<(Epoch, Target)> {
+        &self.backlogs[reach as usize]
+    }
+
+    /// Stands in for marks that may have named any copy from before `epoch`.
+    pub fn purge_before(&mut self, epoch: Epoch) {
+        let (target, soft) = (Target::All, false);
+        self.stamp(Entry { target, soft }, epoch);
+    }
+
+    /// `swept` says which marks sweeps have applied to this copy.
+    pub fn verdict(
+        &self,
+        url: &Spellings<'_>,
+        tags: &[Tag],
+        since: Epoch,
+        swept: Swept,
+    ) -> Verdict {
+        let all = match self.doubted > since {
+            true => Verdict::Revalidate,
+            false => Verdict::Valid,
+        };
+        let all = all.max(self.verdict_of(Target::All, since));
+        all.max(self.verdict_by_name(url, tags, since, swept))
+    }
+
+    /// As [`Self::verdict`], but only by the marks that name less than everything.
+    pub fn verdict_by_name(
+        &self,
+        url: &Spellings<'_>,
+        tags: &[Tag],
+        since: Epoch,
+        swept: Swept,
+    ) -> Verdict {
+        if (self.floors).may_name(url, tags, swept.furthest(Swept::all(since))) {
+            return Verdict::Hard;
+        }
         let longest = self.prefix_lengths.keys().next_back().copied().unwrap_or(0);
-        let prefixes = prefixes(schemeless)
-            .take(longest.into())
+        let prefixes = (url.iter())
+            .flat_map(|text| prefixes(text).take(longest.into()))
             .filter(|(length, _)| self.prefix_lengths.contains_key(length))
             .map(|(length, hash)| Target::Prefix { length, hash });
-        let targets = [Target::All, Target::Url(url)]
-            .into_iter()
+        (url.iter().map(|text| Target::Url(url_hash(text))))
             .chain(tags.iter().copied().map(Target::Tag))
-            .chain(prefixes);
-
-        let mut verdict = Verdict::Valid;
-        for stamps in targets.filter_map(|target| self.stamps.get(&target)) {
-            if stamps.hard > since {
-                return Verdict::Hard;
-            }
-            if stamps.soft > since {
-                verdict = Verdict::Soft;
-            }
-        }
-        let mut hashes = tags.iter().map(|tag| tag.hash()).chain([url]);
-        if self.floor > since || hashes.any(|hash| self.floors[self.bucket(hash)] > since) {
-            return Verdict::Revalidate;
-        }
-        verdict
+            .chain(prefixes)
+            .map(|target| self.verdict_of(target, since))
+            .fold(Verdict::Valid, Verdict::max)
     }
 
-    /// Each issuer's newest logged mark on this very URL.
-    pub fn marks_on(&self, schemeless: &str) -> &[Applied] {
-        let stamps = self.stamps.get(&Target::Url(url_hash(schemeless)));
+    pub fn verdict_of(&self, target: Target, since: Epoch) -> Verdict {
+        match self.stamps.get(&target) {
+            Some(stamps) if stamps.hard > since => Verdict::Hard,
+            Some(stamps) if stamps.soft > since => Verdict::Soft,
+            _ => Verdict::Valid,
+        }
+    }
+
+    /// Each issuer's newest logged mark on this very text.
+    pub fn marks_on(&self, text: &str) -> &[Applied] {
+        let stamps = self.stamps.get(&Target::Url(url_hash(text)));
         stamps.map_or(&[], |stamps| &stamps.issuers)
-    }
-
-    fn bucket(&self, hash: u64) -> usize {
-        (hash % self.floors.len() as u64) as usize
     }
 }

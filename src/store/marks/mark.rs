@@ -1,9 +1,13 @@
 //! What a purge names, reduced to a few bytes. A collision only purges too much.
 
+use std::borrow::Cow;
+
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::Reach;
 use crate::metrics::label;
+use crate::semantics::{normal_prefix, normal_url};
 
 /// A longer prefix is cut to this many bytes, which purges more and bounds the cost of a verdict.
 const LONGEST_PREFIX: usize = 2048;
@@ -36,8 +40,18 @@ impl Tag {
 }
 
 /// One purge, or one invalidation by a write.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mark {
+    /// By the normal form of a URL or a prefix.
+    target: Target,
+    /// By its text as it was given, which is all that a node of an earlier release compares.
+    as_given: Target,
+    soft: bool,
+}
+
+/// A mark on one target, as it is logged, sent and saved.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(in crate::store) struct Entry {
     pub(super) target: Target,
     pub(super) soft: bool,
 }
@@ -48,6 +62,21 @@ pub(super) enum Target {
     Prefix { length: u16, hash: u64 },
     Tag(Tag),
     All,
+}
+
+impl Target {
+    fn prefix(text: &str) -> Self {
+        let whole = prefixes(text).last();
+        whole.map_or(Self::All, |(length, hash)| Self::Prefix { length, hash })
+    }
+
+    /// The sweep that it takes to find its copies on disk.
+    pub fn reach(self) -> Reach {
+        match self {
+            Self::Url(_) => Reach::Urls,
+            _ => Reach::Full,
+        }
+    }
 }
 
 label! {
@@ -61,21 +90,20 @@ label! {
 }
 
 impl Mark {
-    /// Both schemes and every variant of `host/path?query`.
+    /// Both schemes, every variant and every spelling of `host/path?query`.
     pub fn url(schemeless: &str) -> Self {
-        Self::hard(Target::Url(url_hash(schemeless)))
+        Self {
+            as_given: Target::Url(url_hash(schemeless)),
+            ..Self::hard(Target::Url(url_hash(&normal_url(schemeless))))
+        }
     }
 
-    /// Every URL whose `host/path?query` begins with this text.
+    /// Every URL whose `host/path?query` begins with this text, as they are or in normal form.
     pub fn prefix(schemeless: &str) -> Self {
-        Self::hard(
-            prefixes(schemeless)
-                .last()
-                .map_or(Target::All, |(length, hash)| Target::Prefix {
-                    length,
-                    hash,
-                }),
-        )
+        Self {
+            as_given: Target::prefix(schemeless),
+            ..Self::hard(Target::prefix(&normal_prefix(schemeless)))
+        }
     }
 
     pub fn tag(name: &str) -> Self {
@@ -100,11 +128,56 @@ impl Mark {
         }
     }
 
+    pub fn includes(self, other: Self) -> bool {
+        (other.entries()).all(|entry| self.entries().any(|own| own == entry))
+    }
+
+    pub(super) fn entries(self) -> impl Iterator<Item = Entry> {
+        let as_given = Some(self.as_given).filter(|target| *target != self.target);
+        let (targets, soft) = (as_given.into_iter().chain([self.target]), self.soft);
+        targets.map(move |target| Entry { target, soft })
+    }
+
     fn hard(target: Target) -> Self {
         Self {
             target,
+            as_given: target,
             soft: false,
         }
+    }
+}
+
+/// The texts by which a mark can name a copy's URL: as it is in the key, and in normal form.
+pub(super) struct Spellings<'a> {
+    raw: &'a str,
+    normal: Cow<'a, str>,
+}
+
+impl<'a> Spellings<'a> {
+    pub fn of(schemeless: &'a str) -> Self {
+        Self {
+            raw: schemeless,
+            normal: normal_url(schemeless),
+        }
+    }
+
+    pub fn raw(&self) -> &str {
+        self.raw
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &str> {
+        let normal = Some(&*self.normal).filter(|normal| *normal != self.raw);
+        std::iter::once(self.raw).chain(normal)
+    }
+}
+
+/// The low halves of the hashes of both [`Spellings`], by which a sweep finds a URL on disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(in crate::store) struct UrlHashes(pub [u32; 2]);
+
+impl UrlHashes {
+    pub fn of(schemeless: &str) -> Self {
+        Self([schemeless, &normal_url(schemeless)].map(|text| url_hash(text) as u32))
     }
 }
 
@@ -128,7 +201,7 @@ pub enum Verdict {
     Valid,
     /// Stale, but still good wherever a stale copy is.
     Soft,
-    /// A mark that is no longer known may have named it: no use of any kind before validation.
+    /// Its age is unknown: no use of any kind before validation.
     Revalidate,
     Hard,
 }

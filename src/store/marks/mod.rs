@@ -4,10 +4,15 @@
 //! issuer's marks in order, so one number an issuer, its frontier, says all that it has. Applying
 //! a mark raises the local [`Epoch`]. A copy records the epoch at which its fetch began, and only
 //! marks applied after that count against it.
+//!
+//! The log keeps the newest marks, for peers that are behind. The index keeps a mark for longer:
+//! until a sweep has applied it to every stored copy. Then only a floor is left of it.
 
+mod floors;
 mod index;
 mod mark;
 mod saved;
+mod sweeps;
 #[cfg(test)]
 mod tests;
 
@@ -19,17 +24,23 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, watch};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+pub(super) use index::Appendix;
 use index::Index;
 pub(crate) use mark::MarkKind;
-use mark::Target;
+pub(super) use mark::{Entry, UrlHashes};
 pub use mark::{Epoch, Mark, MarkId, Tag, Verdict};
-pub(super) use saved::Snapshot;
+use mark::{Spellings, Target};
+pub(super) use saved::{Later, Snapshot};
+pub(super) use sweeps::{Reach, Swept};
 
-/// The most that a mark takes in the log, the index (which may be half empty) and the floors.
+/// What a mark takes in the log, the index (which may be half empty) and the floors.
 const BYTES_A_MARK: usize = 320;
 const FLOORS_A_MARK: usize = 4;
 /// The upper end keeps a whole log within one message between peers.
 const LOG_LENGTH: std::ops::RangeInclusive<usize> = 16..=1 << 18;
+/// How many marks of each [`Reach`] may wait for a sweep after they have left the log: this, or a
+/// quarter of the log. A small log turns over within one pause of a busy machine.
+const LEAST_BACKLOG: usize = 1 << 14;
 
 /// For each issuer, the number of its newest mark that a node has.
 pub type Frontier = BTreeMap<u64, u64>;
@@ -39,7 +50,7 @@ pub type Frontier = BTreeMap<u64, u64>;
 pub struct Delta {
     /// The sender can no longer say what these marks, and their issuers' earlier ones, named.
     lost: Vec<MarkId>,
-    marks: Vec<(MarkId, Mark)>,
+    marks: Vec<(MarkId, Entry)>,
 }
 
 impl Delta {
@@ -64,9 +75,12 @@ pub struct Marks {
     issuer: u64,
     /// A copy of `state.epoch`, which hits read without the lock.
     epoch: AtomicU64,
-    swept: AtomicU64,
     state: RwLock<State>,
     changed: Notify,
+    /// By [`Reach`], wakes the sweep.
+    urgent: [Notify; 2],
+    /// Tells that a sweep has ended.
+    advanced: Notify,
     /// The epoch up to which marks are safe from a restart. Without a disk, all are.
     saved: watch::Sender<Epoch>,
 }
@@ -78,15 +92,16 @@ impl Marks {
         Self {
             issuer,
             epoch: AtomicU64::new(0),
-            swept: AtomicU64::new(0),
             changed: Notify::new(),
+            urgent: Default::default(),
+            advanced: Notify::new(),
             saved: watch::Sender::new(Epoch(u64::MAX)),
             state: RwLock::new(State {
                 epoch: Epoch(0),
                 issuers: BTreeMap::new(),
                 log: VecDeque::new(),
                 capacity,
-                index: Index::new(capacity * FLOORS_A_MARK),
+                index: Index::new(capacity * FLOORS_A_MARK, LEAST_BACKLOG.max(capacity / 4)),
                 last_wide_purge: Epoch(0),
                 counts: MarkCounts::default(),
             }),
@@ -101,15 +116,23 @@ impl Marks {
         Epoch(self.epoch.load(Ordering::Acquire))
     }
 
-    /// Applies a new mark of this node's own.
+    /// How many marks the log keeps.
+    pub fn capacity(&self) -> usize {
+        self.state.read().capacity
+    }
+
+    /// Applies a new mark of this node's own. It takes two numbers if it names two spellings.
     pub fn issue(&self, mark: Mark) -> MarkId {
         let mut state = self.state.write();
-        let id = MarkId {
+        let mut id = MarkId {
             issuer: self.issuer,
-            seq: state.seq(self.issuer) + 1,
+            seq: state.seq(self.issuer),
         };
-        state.append(id, mark);
-        self.publish(state.epoch);
+        for entry in mark.entries() {
+            id.seq += 1;
+            state.append(id, entry);
+        }
+        self.publish(&state);
         id
     }
 
@@ -119,21 +142,8 @@ impl Marks {
         if since >= self.epoch() {
             return Verdict::Valid;
         }
-        self.state.read().index.verdict(schemeless, tags, since)
-    }
-
-    /// Whether to take a verdict on every copy now; true once for each occasion. One is that half
-    /// the log is new, so that marks will soon be dropped before idle copies were checked against
-    /// them. The other is a hard purge of more than one URL, which leaves memory to free.
-    pub fn sweep_due(&self) -> bool {
-        let state = self.state.read();
-        let swept = self.swept.load(Ordering::Relaxed);
-        let due =
-            state.last_wide_purge.0 > swept || state.epoch.0 - swept >= state.capacity as u64 / 2;
-        if due {
-            self.swept.store(state.epoch.0, Ordering::Relaxed);
-        }
-        due
+        let (url, state) = (Spellings::of(schemeless), self.state.read());
+        state.index.verdict(&url, tags, since, Swept::default())
     }
 
     /// What a peer must have before it may answer for this URL, given that it has everything up
@@ -142,14 +152,18 @@ impl Marks {
         if since >= self.epoch() {
             return Vec::new();
         }
-        let state = self.state.read();
+        let (url, state) = (Spellings::of(schemeless), self.state.read());
         let wide = state
             .issuers
             .values()
             .flat_map(|issuer| [issuer.wide, issuer.lost])
             .flatten();
         let mut needs: Vec<MarkId> = wide
-            .chain(state.index.marks_on(schemeless).iter().copied())
+            .chain(
+                url.iter()
+                    .flat_map(|text| state.index.marks_on(text))
+                    .copied(),
+            )
             .filter(|applied| applied.epoch > since)
             .map(|applied| applied.id)
             .collect();
@@ -211,12 +225,12 @@ impl Marks {
                 state.skip_to(id);
             }
         }
-        for &(id, mark) in &delta.marks {
+        for &(id, entry) in &delta.marks {
             if id.seq.checked_sub(1) == Some(state.seq(id.issuer)) {
-                state.append(id, mark);
+                state.append(id, entry);
             }
         }
-        self.publish(state.epoch);
+        self.publish(&state);
     }
 
     pub fn counts(&self) -> MarkCounts {
@@ -224,9 +238,14 @@ impl Marks {
     }
 
     /// Under the state's write lock.
-    fn publish(&self, epoch: Epoch) {
-        self.epoch.store(epoch.0, Ordering::Release);
+    fn publish(&self, state: &State) {
+        self.epoch.store(state.epoch.0, Ordering::Release);
         self.changed.notify_one();
+        for reach in [Reach::Urls, Reach::Full] {
+            if state.is_sweep_urgent(reach) {
+                self.urgent[reach as usize].notify_one();
+            }
+        }
     }
 }
 
@@ -249,7 +268,7 @@ struct Issuer {
 struct State {
     epoch: Epoch,
     issuers: BTreeMap<u64, Issuer>,
-    log: VecDeque<(Applied, Mark)>,
+    log: VecDeque<(Applied, Entry)>,
     capacity: usize,
     index: Index,
     last_wide_purge: Epoch,
@@ -274,7 +293,7 @@ impl State {
         )
     }
 
-    fn append(&mut self, id: MarkId, mark: Mark) {
+    fn append(&mut self, id: MarkId, mark: Entry) {
         if self.log.len() >= self.capacity {
             self.drop_oldest();
         }
@@ -299,18 +318,20 @@ impl State {
         let Some((applied, mark)) = self.log.pop_front() else {
             return;
         };
-        self.index.remove(mark, applied.epoch);
+        self.index.retire(mark.target, applied.epoch);
         let issuer = self.issuers.entry(applied.id.issuer).or_default();
         if issuer.lost.is_none_or(|lost| lost.id.seq < applied.id.seq) {
             issuer.lost = Some(applied);
         }
     }
 
-    /// Passes over marks that nobody can describe any more, at the price of doubting every copy.
+    /// Passes over marks that nobody can describe any more, at the price of every copy: any of them
+    /// may have been a hard purge, which a validator cannot be trusted to reveal.
     fn skip_to(&mut self, id: MarkId) {
         let (applied, issuer) = self.advance(id);
         issuer.lost = Some(applied);
-        self.index.doubt_all(applied.epoch);
+        self.index.purge_before(applied.epoch);
+        self.last_wide_purge = applied.epoch;
         self.counts.gaps += 1;
     }
 

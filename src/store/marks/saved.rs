@@ -5,85 +5,113 @@ use std::sync::atomic::Ordering;
 
 use serde::{Deserialize, Serialize};
 
-use super::index::Remains;
-use super::{Applied, Epoch, Issuer, Mark, MarkId, Marks};
+use super::index::{Appendix, Remains};
+use super::mark::Target;
+use super::{Applied, Entry, Epoch, Issuer, MarkId, Marks, Swept};
 
 /// Each life begins at a multiple of this. A copy may reach the disk before the marks that it was
 /// checked against, so no epoch that the last life could have used may come again.
 const EPOCHS_A_LIFE: u64 = 1 << 40;
 
-/// All that a node's marks say.
+/// All that a node's marks say, but for the [`Appendix`].
 #[derive(Serialize, Deserialize)]
 pub(in crate::store) struct Snapshot {
     pub issuer: u64,
     pub epoch: Epoch,
     issuers: BTreeMap<u64, Issuer>,
-    log: Vec<(Applied, Mark)>,
+    log: Vec<(Applied, Entry)>,
     remains: Remains,
 }
 
+/// What has happened since a snapshot.
+#[derive(Default)]
+pub(in crate::store) struct Later {
+    pub marks: Vec<(MarkId, Entry)>,
+    pub swept: Swept,
+}
+
 impl Marks {
-    /// The marks of an earlier life: a snapshot, and those applied after it.
+    /// The marks of an earlier life.
     pub(in crate::store) fn restore(
         issuer: u64,
         memory_bytes: usize,
-        snapshot: Snapshot,
-        later: Vec<(MarkId, Mark)>,
+        (snapshot, appendix): (Snapshot, Option<Appendix>),
+        later: Later,
     ) -> Self {
         let marks = Self::new(issuer, memory_bytes);
         let mut state = marks.state.write();
+        // The file is bounded, and the log that it came from may have been longer than this one.
+        let longest_backlog = std::mem::replace(&mut state.index.longest_backlog, usize::MAX);
         state.epoch = snapshot.epoch;
         state.issuers = snapshot.issuers;
-        state.index.restore(snapshot.remains);
-        for (applied, mark) in snapshot.log {
-            state.log.push_back((applied, mark));
-            state.index.insert(mark, applied);
+        state.index.restore(snapshot.remains, appendix);
+        for (applied, entry) in snapshot.log {
+            state.log.push_back((applied, entry));
+            state.index.insert(entry, applied);
+            if !entry.soft && !matches!(entry.target, Target::Url(_)) {
+                state.last_wide_purge = applied.epoch;
+            }
         }
+        state.index.advance(later.swept);
         while state.log.len() > state.capacity {
             state.drop_oldest();
         }
-        for (id, mark) in later {
-            state.append(id, mark);
+        for (id, entry) in later.marks {
+            state.append(id, entry);
         }
+        state.index.longest_backlog = longest_backlog;
         state.counts = Default::default();
         state.epoch.0 = (state.epoch.0 / EPOCHS_A_LIFE + 1) * EPOCHS_A_LIFE;
         marks.epoch.store(state.epoch.0, Ordering::Release);
-        marks.swept.store(state.epoch.0, Ordering::Relaxed);
         drop(state);
         marks
     }
 
-    pub(in crate::store) fn snapshot(&self) -> Snapshot {
+    pub(in crate::store) fn snapshot(&self) -> (Snapshot, Appendix) {
         let state = self.state.read();
         let oldest = state.log.front().map(|(applied, _)| applied.epoch);
-        Snapshot {
+        let (remains, appendix) = state.index.save(oldest.unwrap_or(Epoch(u64::MAX)));
+        let snapshot = Snapshot {
             issuer: self.issuer,
             epoch: state.epoch,
             issuers: state.issuers.clone(),
             log: state.log.iter().copied().collect(),
-            remains: state.index.remains(oldest.unwrap_or_default()),
-        }
+            remains,
+        };
+        (snapshot, appendix)
     }
 
-    /// The present epoch and the marks since `since`, unless it takes a snapshot to tell it all.
-    pub(in crate::store) fn after(&self, since: Epoch) -> Option<(Epoch, Vec<(MarkId, Mark)>)> {
+    /// The present epoch and what came since `since`, unless it takes a snapshot to tell it all.
+    pub(in crate::store) fn after(&self, since: Epoch) -> Option<(Epoch, Later)> {
         let state = self.state.read();
         let first = state
             .log
             .partition_point(|(applied, _)| applied.epoch <= since);
         let marks = state.log.range(first..);
         (marks.len() as u64 == state.epoch.0 - since.0).then(|| {
-            let marks = marks.map(|&(applied, mark)| (applied.id, mark));
-            (state.epoch, marks.collect())
+            let later = Later {
+                marks: marks.map(|&(applied, entry)| (applied.id, entry)).collect(),
+                swept: state.index.swept,
+            };
+            (state.epoch, later)
         })
     }
 
     /// Has every copy that was last checked before `epoch` revalidated.
     pub(in crate::store) fn doubt_before(&self, epoch: Epoch) {
         let mut state = self.state.write();
-        state.index.doubt_all(epoch);
+        state.index.doubted = epoch.max(state.index.doubted);
         state.epoch.0 += 1;
-        self.publish(state.epoch);
+        self.publish(&state);
+    }
+
+    /// Purges every copy that was last checked before `epoch`, on this node alone.
+    pub(in crate::store) fn purge_before(&self, epoch: Epoch) {
+        let mut state = self.state.write();
+        state.index.purge_before(epoch);
+        state.epoch.0 += 1;
+        state.last_wide_purge = state.epoch;
+        self.publish(&state);
     }
 
     /// Resolves when there may be marks to save.

@@ -1,3 +1,4 @@
+use futures_util::FutureExt;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
@@ -60,48 +61,92 @@ fn marks_out_of_order_or_repeated_change_nothing() {
     assert_eq!(a.digest().0, b.digest().0);
 }
 
-#[test]
-fn a_dropped_url_mark_casts_doubt_on_few_copies() {
-    let marks = Marks::new(1, 100 * BYTES_A_MARK);
-    for n in 0..110 {
-        marks.issue(Mark::url(&format!("a/{n}")));
+fn issue_many(marks: &Marks, count: usize, mark: impl Fn(&str) -> Mark) {
+    for n in 0..count {
+        marks.issue(mark(&format!("api/{n}")));
     }
-    assert_eq!(marks.state.read().log.len(), 100);
-    assert_eq!(marks.verdict("a/0", &[], START), Verdict::Revalidate);
-    let doubted =
-        (0..1000).filter(|n| marks.verdict(&format!("b/{n}"), &[], START) != Verdict::Valid);
-    assert!(doubted.count() < 60, "10 of 400 buckets are raised");
 }
 
 #[test]
-fn a_copy_that_is_swept_when_due_is_never_doubted() {
+fn a_mark_stays_exact_until_a_sweep_has_applied_it() {
     let marks = Marks::new(1, 0);
-    let (mut since, mut sweeps) = (START, 0);
-    for n in 0..800 {
-        marks.issue(Mark::url(&format!("api/{n}")));
-        assert_eq!(marks.verdict("a/idle", &[], since), Verdict::Valid);
-        if marks.sweep_due() {
-            since = marks.epoch();
-            sweeps += 1;
-        }
-    }
-    assert_eq!(sweeps, 100);
-    marks.issue(Mark::tag("news"));
-    assert!(marks.sweep_due());
-    assert!(!marks.sweep_due());
+    marks.issue(Mark::url("a/soft").soft());
+    marks.issue(Mark::prefix("a/old/"));
+    issue_many(&marks, 1000, Mark::url);
+    issue_many(&marks, 1000, Mark::tag);
+    assert_eq!(marks.state.read().log.len(), 16);
+
+    assert_eq!(marks.verdict("a/soft", &[], START), Verdict::Soft);
+    assert_eq!(marks.verdict("a/old/1", &[], START), Verdict::Hard);
+    assert_eq!(marks.verdict("a/new/1", &[], START), Verdict::Valid);
+    marks.set_swept(Reach::Urls, marks.epoch());
+    assert_eq!(marks.verdict_on_disk("a/old/1", &[], START), Verdict::Hard);
+    assert_eq!(marks.verdict_on_disk("a/new/1", &[], START), Verdict::Valid);
 }
 
 #[test]
-fn missing_more_than_the_log_keeps_revalidates_everything_older() {
+fn a_fetch_that_outlasts_a_mark_is_purged_by_it_and_few_others_are() {
+    let marks = Marks::new(1, 100 * BYTES_A_MARK);
+    marks.issue(Mark::prefix("a/old/"));
+    marks.issue(Mark::tag("news"));
+    issue_many(&marks, 110, Mark::url);
+    marks.set_swept(Reach::Full, marks.epoch());
+
+    for (url, tag) in [("api/0", "none"), ("a/old/1", "none"), ("a/1", "news")] {
+        assert_eq!(marks.verdict(url, &[Tag::new(tag)], START), Verdict::Hard);
+    }
+    let purged =
+        (0..1000).filter(|n| marks.verdict(&format!("b/{n}"), &[], START) != Verdict::Valid);
+    assert!(purged.count() < 60, "12 of 400 floors are raised");
+}
+
+#[test]
+fn a_flood_that_outruns_the_sweeps_is_slowed_and_bounded_and_spares_nothing() {
+    let marks = Marks::new(1, 0);
+    assert_eq!(marks.sweeps_keep_up().now_or_never(), Some(()));
+    assert_eq!(marks.sweep_is_urgent(Reach::Full).now_or_never(), None);
+
+    issue_many(&marks, LEAST_BACKLOG + 100, Mark::tag);
+
+    assert_eq!(marks.sweeps_keep_up().now_or_never(), None);
+    assert_eq!(marks.sweep_is_urgent(Reach::Full).now_or_never(), Some(()));
+    let backlog = || marks.state.read().index.backlog(Reach::Full).len();
+    assert_eq!(backlog(), LEAST_BACKLOG);
+    let first = [Tag::new("api/0")];
+    assert_eq!(marks.verdict_on_disk("a/1", &first, START), Verdict::Hard);
+    marks.set_swept(Reach::Full, marks.epoch());
+    assert_eq!(marks.sweeps_keep_up().now_or_never(), Some(()));
+    assert_eq!(backlog(), 0);
+}
+
+#[test]
+fn missing_more_than_the_log_keeps_purges_everything_older() {
     let (a, b) = (Marks::new(1, 0), Marks::new(2, ROOMY));
     for n in 0..20 {
         a.issue(Mark::url(&format!("a/{n}")));
     }
     pull(&b, &a);
     assert_eq!(b.frontier().0, a.frontier().0);
-    assert_eq!(b.verdict("a/0", &[], START), Verdict::Revalidate);
-    assert_eq!(b.verdict("a/19", &[], START), Verdict::Hard);
+    assert_eq!(b.verdict("a/0", &[], START), Verdict::Hard);
+    assert_eq!(b.verdict("a/0", &[], Epoch(1)), Verdict::Valid);
+    assert_eq!(b.verdict("a/19", &[], Epoch(1)), Verdict::Hard);
     assert_eq!(b.counts().gaps, 1);
+}
+
+/// An earlier release hashes a URL as it is, both in its marks and for its copies.
+#[test]
+fn a_mark_names_a_url_as_it_was_given_too() {
+    let raw = Target::Url(mark::url_hash("a/caf%c3%a9"));
+    let marks = Marks::new(1, ROOMY);
+    marks.issue(Mark::url("a/caf%c3%a9"));
+    let mut delta = marks.issued_after(0);
+    delta.marks.truncate(1);
+    assert_eq!(delta.marks[0].1.target, raw);
+
+    let peer = Marks::new(2, ROOMY);
+    peer.apply(&delta);
+    assert_eq!(peer.verdict("a/caf%c3%a9", &[], START), Verdict::Hard);
+    assert_eq!(marks.needs("a/caf%C3%A9", START)[0].seq, 2);
 }
 
 #[test]
@@ -126,6 +171,9 @@ fn no_mark_is_overlooked_however_logs_overflow() {
         for _ in 0..300 {
             let (at, n) = (rng.random_range(0..3), rng.random_range(0..40));
             let node = &nodes[at];
+            if seed % 2 == 1 && rng.random_ratio(1, 20) {
+                node.set_swept(Reach::Full, node.epoch());
+            }
             snapshots[at].push(node.frontier());
             let mut issue = |mark, names: &dyn Fn(&usize) -> bool| {
                 issued.push((node.issue(mark), (0..40).filter(names).collect()));
@@ -148,12 +196,16 @@ fn no_mark_is_overlooked_however_logs_overflow() {
                 let is_later = id.seq > had.get(&id.issuer).copied().unwrap_or(0);
                 if is_later && node.covers(&[*id]) && names.contains(&n) {
                     named = true;
-                    assert!(verdict >= Verdict::Revalidate, "seed {seed}");
+                    assert_eq!(verdict, Verdict::Hard, "seed {seed}");
                     let needed = |need: &MarkId| need.issuer == id.issuer && need.seq >= id.seq;
                     assert!(needs.iter().any(needed), "seed {seed}");
                 }
             }
-            assert!(named || verdict != Verdict::Hard, "seed {seed}");
+            let is_exact = seed % 2 == 0 && node.counts().gaps == 0;
+            assert!(
+                named || !is_exact || verdict == Verdict::Valid,
+                "seed {seed}"
+            );
             assert!(node.covers(&needs));
         }
     }

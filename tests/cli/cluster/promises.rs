@@ -116,7 +116,7 @@ fn a_paused_node_catches_up_before_it_serves() {
 }
 
 #[test]
-fn a_node_that_missed_more_purges_than_the_log_keeps_revalidates_what_it_holds() {
+fn a_node_that_missed_more_purges_than_the_log_keeps_fetches_anew() {
     let fleet = Fleet::direct(2, 12, &[ROOT_COPIES_ONLY, "memory.limit=1MiB"]);
     let checker = &fleet.checker;
     read_all(checker, &[1]);
@@ -133,7 +133,7 @@ fn a_node_that_missed_more_purges_than_the_log_keeps_revalidates_what_it_holds()
     read_all(checker, &[1]);
     assert!(fleet.metric(1, "treering_mark_gaps_total") > 0);
     let heads = checker.site.origin.heads();
-    assert!(heads.iter().any(|head| head.contains("if-none-match")));
+    assert!(!heads.iter().any(|head| head.contains("if-none-match")));
 }
 
 #[test]

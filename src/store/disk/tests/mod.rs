@@ -1,3 +1,5 @@
+mod sweeps;
+
 use std::fs;
 use std::path::Path;
 use std::sync::Arc;
@@ -182,9 +184,9 @@ async fn purges_that_have_left_the_log_still_count_after_a_restart() {
     write(&first);
     drop(first);
 
-    assert_eq!(find(&open(&folder), "/plain").await, Found::Stale);
+    assert_eq!(find(&open(&folder), "/plain").await, Found::Nothing);
     let larger = store(&[("disk.path", folder.path().to_str().unwrap())]);
-    assert_eq!(find(&larger, "/plain").await, Found::Stale);
+    assert_eq!(find(&larger, "/plain").await, Found::Nothing);
 }
 
 #[tokio::test]

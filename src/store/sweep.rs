@@ -1,0 +1,85 @@
+//! Applies marks to every stored copy in the background, as Varnish's ban lurker does, so that
+//! the marks can be forgotten. Look-ups heed a mark from the moment that it comes.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::Disk;
+use super::marks::{Marks, Reach, Verdict};
+use super::memory::{Copies, Memory};
+
+const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
+/// Unless the next one is urgent, a sweep is followed by a pause this many times as long.
+const REST: u32 = 50;
+
+#[derive(Clone)]
+pub(crate) struct Sweeper {
+    pub(super) memory: Arc<Memory>,
+    pub(super) disk: Option<Arc<Disk>>,
+    pub(super) marks: Arc<Marks>,
+}
+
+impl Sweeper {
+    /// It never returns. A sweep that is under way stops when this is dropped.
+    pub async fn run(self) {
+        let stop = CancellationToken::new();
+        let _stop_on_drop = stop.drop_guard_ref();
+        // Apart, since a full sweep of a large disk takes minutes, and writes cannot wait so long.
+        tokio::join!(self.repeat(Reach::Urls, &stop), async {
+            if self.disk.is_some() {
+                self.repeat(Reach::Full, &stop).await;
+            }
+        });
+    }
+
+    async fn repeat(&self, reach: Reach, stop: &CancellationToken) {
+        loop {
+            let began = Instant::now();
+            if self.marks.is_sweep_due(reach) {
+                let (sweeper, stop) = (self.clone(), stop.clone());
+                let sweep = tokio::task::spawn_blocking(move || sweeper.sweep(reach, &stop));
+                if !matches!(sweep.await, Ok(Ok(()))) {
+                    sleep(SHORTEST_PAUSE).await;
+                    continue;
+                }
+            }
+            let pause = (began.elapsed() * REST).max(SHORTEST_PAUSE);
+            let _ = timeout(pause, self.marks.sweep_is_urgent(reach)).await;
+        }
+    }
+
+    /// After a failure, the marks are kept for the next sweep.
+    pub(super) fn sweep(&self, reach: Reach, stop: &CancellationToken) -> io::Result<()> {
+        let epoch = self.marks.epoch();
+        self.sweep_memory(Instant::now());
+        match &self.disk {
+            Some(disk) => {
+                disk.sweep(reach, stop)?;
+                self.marks.set_swept(reach, epoch);
+            }
+            None => self.marks.set_swept(Reach::Full, epoch),
+        }
+        Ok(())
+    }
+
+    /// Frees purged copies. Taking the verdict brings the others up to the newest mark.
+    fn sweep_memory(&self, now: Instant) {
+        for (key, copy) in self.memory.iter() {
+            if copy.head.verdict(&key, &self.marks, now) != Verdict::Hard {
+                continue;
+            }
+            self.memory.update(&key, |old| {
+                let others = old.iter().filter(|old| !Arc::ptr_eq(old, &copy));
+                let others: Copies = others.cloned().collect();
+                if let Some(disk) = self.disk.as_ref().filter(|_| others.len() < old.len()) {
+                    disk.forget(&key, &copy);
+                }
+                others
+            });
+        }
+    }
+}
