@@ -158,6 +158,8 @@ impl Cluster {
 
     /// Takes the operator's word that a vanished member serves no more.
     pub async fn forget(self: &Arc<Self>, name: &str) -> Result<(), ForgetError> {
+        // Another member may know a later statement of it, which would outrank our word.
+        self.tell_everyone().await;
         self.update(|members, now| members.forget(name, now))?;
         self.tell_everyone().await;
         Ok(())

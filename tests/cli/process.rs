@@ -35,7 +35,9 @@ pub fn serve(origin: SocketAddr) -> Command {
 pub fn member(origin: SocketAddr, name: &str, others: &[Node]) -> Command {
     let mut command = serve(origin);
     command.args(["--name", name, "--cluster-listen", "127.0.0.1:0"]);
-    command.env("TREERING_CLUSTER_SECRET", SECRET);
+    // The test's own. Nodes keep trying a vanished member's port, which another test's may get.
+    let test = (std::process::id(), std::thread::current().id());
+    command.env("TREERING_CLUSTER_SECRET", format!("{SECRET} {test:?}"));
     // An overloaded machine must not pass for a frozen peer.
     command.env("TREERING_CLUSTER_PEER_TIMEOUT", "10s");
     for other in others {

@@ -293,3 +293,29 @@ async fn a_vanished_member_is_unconfirmed_until_it_is_forgotten_or_its_time_pass
         scenario("cluster.forget_after=1s", false)
     );
 }
+
+/// Nodes keep trying a vanished member's address, which the system may give to another test.
+#[tokio::test]
+async fn another_cluster_at_a_vanished_members_address_stays_a_stranger() {
+    let origin = tagging_origin().await;
+    // An address of its own, so that no other test takes the port in between.
+    let mut cluster = Cluster::start(&origin, 2, &[]).await;
+    cluster.grow(&["cluster.listen=127.0.14.1:0"]).await;
+    let address = cluster.nodes.pop().unwrap().cluster_address().unwrap();
+    cluster.settle().await;
+
+    let mut other = Cluster::start(&origin, 0, &[]).await;
+    let listen = format!("cluster.listen={address}");
+    other.launch(&["node.name=stranger", &listen]).await;
+    eventually("the stranger has been met or turned away", async || {
+        let view = get(cluster.admin(0), "/v1/cluster").await;
+        let refusals = other.total(r#"treering_cluster_rejected_total{kind="handshake"}"#);
+        view.text().contains("stranger") || refusals.await > 0
+    })
+    .await;
+    drop(other);
+    call("DELETE", cluster.admin(1), "/v1/members/n2").await;
+
+    let purge = cluster.purge(0, json!({"all": true})).await;
+    assert_eq!(purge.json()["unconfirmed"], json!([]));
+}

@@ -8,11 +8,11 @@ use super::client::{Answer, Call, call, get, metric};
 use super::eventually;
 use super::origin::Origin;
 
-pub const SECRET: &str = "a secret that only tests use";
-
 pub struct Cluster {
     pub nodes: Vec<Node>,
     origin: String,
+    /// Its own. Nodes keep trying a vanished member's port, which another test's node may get.
+    secret: String,
     settings: Vec<String>,
     started: usize,
 }
@@ -23,6 +23,7 @@ impl Cluster {
         let mut cluster = Self {
             nodes: Vec::new(),
             origin: origin.url(),
+            secret: new_secret(),
             settings: settings.iter().map(ToString::to_string).collect(),
             started: 0,
         };
@@ -38,6 +39,7 @@ impl Cluster {
         let mut cluster = Self {
             nodes: Vec::new(),
             origin: origin.map(Origin::url).unwrap_or_default(),
+            secret: new_secret(),
             settings: vec![format!("config={}", file.display())],
             started: 0,
         };
@@ -62,7 +64,8 @@ impl Cluster {
         address
     }
 
-    async fn launch(&mut self, own: &[&str]) -> SocketAddr {
+    /// Adds a node without waiting for the views to agree.
+    pub async fn launch(&mut self, own: &[&str]) -> SocketAddr {
         let mut settings = vec![
             format!("origin={}", self.origin),
             format!("node.name=n{}", self.started),
@@ -80,7 +83,7 @@ impl Cluster {
             .map(String::as_str)
             .chain(own.iter().copied());
         let config = settings.fold(
-            Config::builder().cluster_secret(SECRET),
+            Config::builder().cluster_secret(&self.secret),
             |config, setting| {
                 let (key, value) = setting.split_once('=').unwrap();
                 match (key, value) {
@@ -184,6 +187,10 @@ impl Cluster {
         })
         .await;
     }
+}
+
+fn new_secret() -> String {
+    format!("{:032x}", rand::random::<u128>())
 }
 
 /// Settings under which every request climbs a tree of several levels.

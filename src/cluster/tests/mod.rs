@@ -30,12 +30,18 @@ use crate::store::marks::{Epoch, Mark, Verdict};
 const SECRET: &str = "a secret of enough bytes";
 const PATIENCE: Duration = Duration::from_secs(60);
 
+/// The test's own. Nodes keep trying a vanished member's port, which another test's node may get.
+fn secret() -> String {
+    let test = (std::process::id(), std::thread::current().id());
+    format!("{SECRET} {test:?}")
+}
+
 fn settings(name: &str) -> ConfigBuilder {
     Config::builder()
         .set("origin", "http://127.0.0.1:1")
         .set("cluster.listen", "127.0.0.1:0")
         .set("node.name", name)
-        .cluster_secret(SECRET)
+        .cluster_secret(secret())
 }
 
 struct Node {

@@ -177,3 +177,30 @@ async fn a_batch_of_writes_is_called_for_before_it_outgrows_the_log() {
     });
     assert_eq!(writes, Some(a.marks.capacity() / 8));
 }
+
+#[tokio::test]
+async fn a_member_stays_forgotten_though_another_had_heard_more_of_it() {
+    let [a, b] = cluster().await;
+    // c vanished after its last statement had reached a, but not b.
+    for (node, generation) in [(&a, 1), (&b, 0)] {
+        let c = Identity {
+            name: "c".into(),
+            generation,
+            life: 3,
+            // Nobody looks for a member at their own address.
+            ..node.roll().sender
+        };
+        let mut roll = if generation == 0 { a.roll() } else { b.roll() };
+        roll.others = vec![wire::Record {
+            member: foca::Member::down(c),
+            down_for: 0,
+        }];
+        node.membership.lock().merge(&roll, Instant::now());
+    }
+
+    b.forget("c").await.unwrap();
+
+    for node in [&a, &b] {
+        assert_eq!(node.purge(Mark::all()).await.unconfirmed, [""; 0]);
+    }
+}

@@ -26,7 +26,7 @@ async fn a_node_with_another_secret_never_becomes_a_member() {
 async fn the_port_checks_its_caller_too() {
     let [a] = cluster().await;
     // Only the first two vouchers count, so this caller trusts the port but not the reverse.
-    let keys = [NEW, NEW, SECRET].map(|secret| Key::new(secret.as_bytes()));
+    let keys = [NEW, NEW, &secret()].map(|secret| Key::new(secret.as_bytes()));
     let (connector, _) = tls::endpoints(&keys).unwrap();
     let socket = TcpStream::connect(a.at()).await.unwrap();
     let mut stream = connector.connect(a.at().ip().into(), socket).await.unwrap();
@@ -39,7 +39,7 @@ async fn every_stage_of_a_rotation_works_with_its_neighbours() {
     let turning = Node::start(
         settings("a")
             .cluster_secret(NEW)
-            .previous_cluster_secret(SECRET),
+            .previous_cluster_secret(secret()),
         &[],
     )
     .await;
