@@ -4,6 +4,9 @@
 
 #[doc(hidden)]
 pub mod cli;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzz;
 pub mod placement;
 pub mod routing;
 

@@ -15,6 +15,8 @@ mod connection;
 mod discovery;
 mod distance;
 mod error;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzz;
 mod gossip;
 mod identity;
 mod keys;

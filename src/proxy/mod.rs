@@ -11,6 +11,8 @@ mod explain;
 mod fill;
 mod flight;
 mod forwarding;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzz;
 mod handoff;
 mod hottest;
 mod if_match;

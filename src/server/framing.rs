@@ -90,7 +90,7 @@ impl Scanner {
             State::Method => self.skip_through(b' ', bytes, State::Path),
             State::Path | State::Query => return self.target(bytes),
             State::Skip => self.skip_through(b'\n', bytes, State::Name),
-            State::Name if byte == b'\n' => return (1, self.end_head()),
+            State::Name if byte == b'\n' && self.name_length == 0 => return (1, self.end_head()),
             State::Name => self.name(bytes),
             State::Length => {
                 let length = self.length.get_or_insert(0);
@@ -287,6 +287,12 @@ mod tests {
                 assert_scanned(stream.as_bytes(), noted.as_bytes());
             }
         }
+    }
+
+    #[test]
+    fn a_line_that_ends_within_a_name_does_not_end_the_head() {
+        let head = "POST / HTTP/1.1\r\ntransfer-encoding: chunked\r\ntra\n\r\n";
+        assert_scanned(head.as_bytes(), format!("{head}[true]").as_bytes());
     }
 
     #[test]

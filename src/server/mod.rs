@@ -9,6 +9,8 @@ mod activity;
 mod certificates;
 mod connection;
 mod framing;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzz;
 mod half_close;
 mod http1;
 mod http2;

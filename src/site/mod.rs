@@ -1,5 +1,7 @@
 //! Which site a URL belongs to, and what its rules say. No I/O and no clock.
 
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzz;
 mod path;
 mod query;
 mod rules;

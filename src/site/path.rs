@@ -161,9 +161,10 @@ impl PathPattern {
     /// Letter case and a final slash do not count either.
     pub(super) fn matches_some_reading(&self, path: &Path<'_>) -> bool {
         let matches = |reading: &str| {
-            let slashed = reading.trim_end_matches('/').to_lowercase() + "/";
-            self.lowercase.matches(&slashed)
-                || self.lowercase.matches(slashed.trim_end_matches('/'))
+            let reading = reading.to_lowercase();
+            let bare = reading.trim_end_matches('/');
+            let forms = [&reading, bare, &format!("{bare}/")];
+            forms.iter().any(|form| self.lowercase.matches(form))
         };
         path.readings().is_none_or(|mut all| all.any(matches))
     }

@@ -71,3 +71,8 @@ fn the_closest_host_wins_and_then_the_longest_prefix() {
     assert_eq!(find("a.test", "/"), None);
     assert_eq!(find("nota.test", "/"), None);
 }
+
+#[test]
+fn a_pattern_that_ends_in_two_slashes_matches_its_own_path() {
+    assert!(PathPattern::new("/admin//").matches_some_reading(&Path::of("/admin//")));
+}

@@ -14,6 +14,8 @@ mod testing;
 mod tiers;
 
 pub(crate) use copy::Stored;
+#[cfg(feature = "fuzzing")]
+pub(crate) use disk::fuzz;
 pub(crate) use disk::{Disk, Lives, OpenError};
 pub(crate) use head::{BodyId, Head, Provenance};
 pub(crate) use ledger::Ledger;

@@ -111,7 +111,7 @@ pub(super) fn count_sound(lines: &[[u8; LINE]]) -> u64 {
     lines.iter().filter_map(decode_line).count() as u64
 }
 
-fn encode_line(id: u64, offset: u32, length: u32) -> [u8; LINE] {
+pub(super) fn encode_line(id: u64, offset: u32, length: u32) -> [u8; LINE] {
     let fields = u128::from(id) | u128::from(offset) << 64 | u128::from(length) << 96;
     let (fields, mut line) = (fields.to_le_bytes(), [0; LINE]);
     line[..fields.len()].copy_from_slice(&fields);

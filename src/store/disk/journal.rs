@@ -82,7 +82,8 @@ pub(super) fn parse(bytes: &[u8]) -> Option<Legacy> {
             }
         }
     }
-    Some(Legacy {
+    let is_consistent = snapshot.0.is_consistent(snapshot.1.as_ref(), &later);
+    is_consistent.then_some(Legacy {
         snapshot,
         later,
         notes,
@@ -165,17 +166,16 @@ impl Journal {
             return Ok(());
         }
 
-        let ((snapshot, appendix), new) = (marks.snapshot(), folder.path().join(NEW_MARKS));
+        let (snapshot, new) = (marks.snapshot(), folder.path().join(NEW_MARKS));
         let mut open = Open {
             file: folder::create(&new)?,
             length: HEADER as u64,
             snapshot_length: 0,
-            epoch: snapshot.epoch,
+            epoch: snapshot.0.epoch,
             swept: Swept::default(),
             notes: notes(),
         };
-        put_frame(&mut frames, &Frame::Snapshot(snapshot), &appendix)?;
-        open.notes.put(&mut frames)?;
+        put_snapshot(&mut frames, snapshot, &open.notes)?;
         open.append(&frames)?;
         open.snapshot_length = open.length;
         fs::rename(new, folder.path().join(MARKS))?;
@@ -216,10 +216,23 @@ impl Notes {
     }
 }
 
+pub(super) fn put_snapshot(
+    bytes: &mut Vec<u8>,
+    (snapshot, appendix): (Snapshot, Appendix),
+    notes: &Notes,
+) -> io::Result<()> {
+    put_frame(bytes, &Frame::Snapshot(snapshot), &appendix)?;
+    notes.put(bytes)
+}
+
 fn put_frame(bytes: &mut Vec<u8>, frame: &Frame, appendix: &impl Serialize) -> io::Result<()> {
     let payload = postcard::to_stdvec(&(frame, appendix)).map_err(io::Error::other)?;
+    put_payload(bytes, &payload)
+}
+
+pub(super) fn put_payload(bytes: &mut Vec<u8>, payload: &[u8]) -> io::Result<()> {
     let length = u32::try_from(payload.len()).map_err(io::Error::other)?;
-    bytes.extend(xxh3_64(&payload).to_le_bytes());
+    bytes.extend(xxh3_64(payload).to_le_bytes());
     bytes.extend(length.to_le_bytes());
     bytes.extend(payload);
     Ok(())
@@ -228,6 +241,11 @@ fn put_frame(bytes: &mut Vec<u8>, frame: &Frame, appendix: &impl Serialize) -> i
 fn optional<T: DeserializeOwned>(appendix: &[u8]) -> postcard::Result<Option<T>> {
     let decoded = (!appendix.is_empty()).then(|| postcard::from_bytes(appendix));
     decoded.transpose()
+}
+
+#[cfg(feature = "fuzzing")]
+pub(super) fn file_of(frames: &[u8]) -> Vec<u8> {
+    [&header((HEADER + frames.len()) as u64), frames].concat()
 }
 
 fn header(length: u64) -> [u8; HEADER] {

@@ -12,6 +12,8 @@
 
 mod files;
 mod folder;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzz;
 mod index;
 mod instruments;
 mod journal;

@@ -102,7 +102,7 @@ pub(super) fn encode(key: &Key, copy: &Stored, marks: &Marks, now: Moment) -> Op
     frame(&serde_json::to_vec(&description).ok()?, &copy.body)
 }
 
-fn frame(json: &[u8], body: &[u8]) -> Option<Vec<u8>> {
+pub(super) fn frame(json: &[u8], body: &[u8]) -> Option<Vec<u8>> {
     let length = u32::try_from(json.len()).ok()?.to_le_bytes();
     Some([&checksum(json, body).to_le_bytes()[..], &length, json].concat())
 }

@@ -42,7 +42,7 @@ impl SavedFloors {
 }
 
 impl SavedTable {
-    fn newest(&self) -> Epoch {
+    pub fn newest(&self) -> Epoch {
         let epochs = self.floors.iter().map(|&(_, epoch)| epoch);
         epochs.max().unwrap_or_default()
     }

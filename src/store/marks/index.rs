@@ -34,6 +34,22 @@ pub(in crate::store) struct Appendix {
     floors: SavedFloors,
 }
 
+impl Remains {
+    /// Whether they can belong to a snapshot at `epoch` whose log begins at `oldest_logged`.
+    pub fn fit(&self, epoch: Epoch, oldest_logged: Epoch) -> bool {
+        let fits = |&(entry, at): &(Entry, Epoch)| {
+            at <= epoch && (at < oldest_logged || entry.target == Target::All)
+        };
+        self.stamps.iter().all(fits) && self.floor.max(self.floors.newest()) <= epoch
+    }
+}
+
+impl Appendix {
+    pub(super) fn newest(&self) -> Epoch {
+        (self.swept.newest().max(self.doubted)).max(self.floors.newest())
+    }
+}
+
 pub(super) struct Index {
     stamps: HashMap<Target, Stamps>,
     /// How many indexed prefixes have each length.

@@ -214,19 +214,20 @@ impl Marks {
             .delta(|issuer| if issuer == self.issuer { seq } else { u64::MAX })
     }
 
-    /// Applies each mark that is next in its issuer's order, and ignores the others.
+    /// Applies each mark that is next in its issuer's order, and ignores the others. No peer can
+    /// know more of this node's own than it does.
     pub fn apply(&self, delta: &Delta) {
         if delta.is_empty() {
             return;
         }
         let mut state = self.state.write();
         for &id in &delta.lost {
-            if id.seq > state.seq(id.issuer) {
+            if id.issuer != self.issuer && id.seq > state.seq(id.issuer) {
                 state.skip_to(id);
             }
         }
         for &(id, entry) in &delta.marks {
-            if id.seq.checked_sub(1) == Some(state.seq(id.issuer)) {
+            if id.issuer != self.issuer && id.seq.checked_sub(1) == Some(state.seq(id.issuer)) {
                 state.append(id, entry);
             }
         }
@@ -338,7 +339,7 @@ impl State {
     fn delta(&self, has: impl Fn(u64) -> u64) -> Delta {
         let mut lost = Vec::new();
         let mut after = BTreeMap::new();
-        let mut count = 0;
+        let mut count = 0_usize;
         for (&id, issuer) in &self.issuers {
             let mut seq = has(id);
             if let Some(gap) = issuer.lost.filter(|gap| gap.id.seq > seq) {
@@ -347,7 +348,7 @@ impl State {
             }
             if seq < issuer.seq {
                 after.insert(id, seq);
-                count += (issuer.seq - seq) as usize;
+                count = count.saturating_add((issuer.seq - seq) as usize);
             }
         }
         // From the newest end, so that the cost follows how far the other node is behind.

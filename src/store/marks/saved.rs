@@ -12,6 +12,8 @@ use super::{Applied, Entry, Epoch, Issuer, MarkId, Marks, Swept};
 /// Each life begins at a multiple of this. A copy may reach the disk before the marks that it was
 /// checked against, so no epoch that the last life could have used may come again.
 const EPOCHS_A_LIFE: u64 = 1 << 40;
+/// It takes four million starts to get here.
+const LAST_EPOCH: Epoch = Epoch(1 << 62);
 
 /// All that a node's marks say, but for the [`Appendix`].
 #[derive(Serialize, Deserialize)]
@@ -28,6 +30,23 @@ pub(in crate::store) struct Snapshot {
 pub(in crate::store) struct Later {
     pub marks: Vec<(MarkId, Entry)>,
     pub swept: Swept,
+}
+
+impl Snapshot {
+    /// Whether all its epochs are in order. One from the future would excuse copies from marks
+    /// that are still to come.
+    pub fn is_consistent(&self, appendix: Option<&Appendix>, later: &Later) -> bool {
+        let logged = || self.log.iter().map(|(applied, _)| applied.epoch);
+        let issuers = self.issuers.values().flat_map(|it| [it.wide, it.lost]);
+        let mut epochs = (issuers.flatten().map(|applied| applied.epoch))
+            .chain(logged())
+            .chain(appendix.map(Appendix::newest));
+        self.epoch < LAST_EPOCH
+            && epochs.all(|epoch| epoch <= self.epoch)
+            && logged().is_sorted_by(|a, b| a < b)
+            && (self.remains).fit(self.epoch, logged().next().unwrap_or(LAST_EPOCH))
+            && later.swept.newest().0 <= self.epoch.0 + later.marks.len() as u64
+    }
 }
 
 impl Marks {

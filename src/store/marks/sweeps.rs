@@ -39,6 +39,10 @@ impl Swept {
         }
     }
 
+    pub(super) fn newest(self) -> Epoch {
+        self.urls.max(self.full)
+    }
+
     pub(super) fn furthest(self, other: Self) -> Self {
         Self {
             urls: self.urls.max(other.urls),

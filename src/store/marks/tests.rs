@@ -61,6 +61,17 @@ fn marks_out_of_order_or_repeated_change_nothing() {
     assert_eq!(a.digest().0, b.digest().0);
 }
 
+#[test]
+fn a_peer_cannot_use_up_the_numbers_of_our_own_marks() {
+    let marks = Marks::new(1, 0);
+    let (issuer, seq) = (marks.issuer(), u64::MAX);
+    marks.apply(&Delta {
+        lost: vec![MarkId { issuer, seq }],
+        marks: Vec::new(),
+    });
+    assert_eq!(marks.issue(Mark::all()).seq, 1);
+}
+
 fn issue_many(marks: &Marks, count: usize, mark: impl Fn(&str) -> Mark) {
     for n in 0..count {
         marks.issue(mark(&format!("api/{n}")));

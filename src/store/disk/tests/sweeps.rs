@@ -5,7 +5,7 @@ use rand::{RngExt, SeedableRng};
 use tokio_util::sync::CancellationToken;
 
 use super::*;
-use crate::store::marks::Reach;
+use crate::store::marks::{Epoch, Reach};
 
 fn sweep(store: &Store, reach: Reach) {
     let stop = CancellationToken::new();
@@ -211,4 +211,15 @@ async fn purges_sweeps_and_crashes_in_any_order_remove_exactly_what_was_named() 
             assert_eq!(find(&store, &path(page)).await, *expected, "seed {seed}");
         }
     }
+}
+
+#[tokio::test]
+async fn a_marks_file_that_was_swept_beyond_its_own_end_counts_as_lost() {
+    let folder = copy_of(FIXTURE);
+    let store = open(&folder);
+    store.marks().set_swept(Reach::Full, Epoch(u64::MAX));
+    write(&store);
+    drop(store);
+
+    assert_eq!(find(&open(&folder), "/plain").await, Found::Nothing);
 }
