@@ -3,10 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::header::{
-    ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, HOST, IF_MODIFIED_SINCE, IF_NONE_MATCH, RANGE,
-    UPGRADE,
-};
+use http::header::{ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, HOST, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, StatusCode, Version};
 use http_body::Body as _;
@@ -83,8 +80,7 @@ impl Client {
     }
 
     pub fn wants_less_than_whole(&self) -> bool {
-        let has = |name| self.parts.headers.contains_key(name);
-        self.is_head() || has(RANGE) || has(IF_NONE_MATCH) || has(IF_MODIFIED_SINCE)
+        self.is_head() || self.parts.headers.keys().any(semantics::is_condition)
     }
 }
 

@@ -84,8 +84,8 @@ impl Proxy {
             {
                 let reason = Uncached::Response(private.refusal);
                 // An origin with one thread would not answer while it waits to write a large body.
-                let is_spare =
-                    private.response.status().is_success() && is_small(&private.response);
+                let is_spare = private.response.status() < StatusCode::BAD_REQUEST
+                    && is_small(&private.response);
                 let spare = is_spare.then(|| Reply {
                     response: private_response(client, private),
                     report: answer.report,
@@ -101,23 +101,26 @@ impl Proxy {
     }
 }
 
-/// Whether the client would have got something other than a private `response` to its fill.
+/// Whether the client might have got something other than a private `response` to its fill.
 fn must_ask_again(client: &Client, ask: &Ask, response: &Response<Body>) -> bool {
     let (status, headers) = (response.status(), response.headers());
-    if client.is_head() {
-        return Failure::of_status(status).is_none();
-    }
-    // Conditions and ranges do not apply to any other status (RFC 9110 section 13.2.1).
-    if !status.is_success() {
+    // An origin that is failing is not asked twice.
+    if Failure::of_status(status).is_some() {
         return false;
+    }
+    if client.is_head() {
+        return true;
     }
     if !client.parts.headers.contains_key(RANGE) {
         // A 304 is not worth running a visitor's page twice, which may show a notice only once.
         return !ask.has_credentials;
     }
-    let selection = client.select(status, &Validators::of(headers), response.body().length());
-    let is_near = matches!(selection, Selection::Part(range) if range.start <= WORTH_SKIPPING);
-    is_small(response) || !(is_near && semantics::has_token(headers, ACCEPT_RANGES, "bytes"))
+    // A player begins with `bytes=0-`, and its link may work only once.
+    let length = response.body().length();
+    let selection = client.select(status, &Validators::of(headers), length);
+    let wants_every_byte = length.is_some_and(|length| selection == Selection::Part(0..length));
+    is_small(response)
+        || !(wants_every_byte && semantics::has_token(headers, ACCEPT_RANGES, "bytes"))
 }
 
 fn is_small(response: &Response<Body>) -> bool {

@@ -216,7 +216,8 @@ async fn a_head_fills_the_cache_for_the_get_that_follows() {
             );
             assert_eq!(get(cluster.at(node), "/").await.text(), "the body");
         }
-        assert_eq!(origin.fetches(), 1);
+        let methods: Vec<_> = origin.seen().into_iter().map(|seen| seen.method).collect();
+        assert_eq!(methods, ["HEAD", "GET"]);
     }
 }
 

@@ -146,7 +146,8 @@ async fn the_waiters_of_a_failed_fetch_do_not_try_again() {
         let answers = at_once(cluster.crowd(20, "/"));
         cluster.until_waiting(20).await;
 
-        desk.next().await.answer(reply(503, &[], "sorry, Ann"));
+        let personal = reply(503, &["cache-control: private"], "sorry, Ann");
+        desk.next().await.answer(personal);
 
         let answers = answers.await;
         assert!(answers.iter().all(|answer| answer.status == 503));

@@ -62,7 +62,7 @@ fn range_of(slice: usize) -> String {
 }
 
 #[tokio::test]
-async fn a_file_that_every_node_downloads_costs_one_fetch_a_slice() {
+async fn a_file_that_every_node_downloads_costs_one_fetch() {
     let (origin, _) = file_server(&PUBLIC).await;
     let cluster = Cluster::start(&origin, 3, &[]).await;
 
@@ -73,14 +73,7 @@ async fn a_file_that_every_node_downloads_costs_one_fetch_a_slice() {
             .iter()
             .all(|answer| answer.status == 200 && answer.body == VERSIONS[0])
     );
-    let mut expected: Vec<_> = (1..6).map(range_of).chain(["all".into()]).collect();
-    expected.sort();
-    assert_eq!(ranges(&origin), expected);
-    assert!(
-        origin.seen()[1..]
-            .iter()
-            .all(|seen| seen.header("if-range") == Some("\"v0\""))
-    );
+    assert_eq!(ranges(&origin), ["all"]);
     let head = call("HEAD", cluster.at(1), "/film").await;
     assert_eq!(head.header("content-length"), Some(&*SIZE.to_string()));
 }
@@ -105,6 +98,7 @@ async fn a_range_fetches_only_the_slices_that_it_touches() {
     assert_eq!(ranges(&origin), [range_of(2)]);
     part(1, 3 * SLICE - 1, 3 * SLICE).await;
     assert_eq!(ranges(&origin), [range_of(2), range_of(3)]);
+    assert_eq!(origin.seen()[1].header("if-range"), Some("\"v0\""));
 
     let beyond = get(cluster.at(2), "/film")
         .with(&format!("range: bytes={SIZE}-"))
@@ -154,14 +148,22 @@ async fn a_hard_purge_removes_every_slice_and_a_soft_one_costs_a_revalidation() 
     get(cluster.at(0), "/film").await;
 
     for (purge, cost) in [
-        (json!({"url": url}), 6),
-        (json!({"tag": "films"}), 6),
-        (json!({"url": url, "soft": true}), 1),
+        (json!({"url": url, "soft": true}), vec!["all".to_owned()]),
+        (json!({"url": url}), vec![range_of(2), range_of(4)]),
+        (json!({"tag": "films"}), vec![range_of(2), range_of(4)]),
     ] {
         let before = origin.fetches();
         assert_eq!(cluster.purge(1, purge.clone()).await.status, 200);
-        assert!(get(cluster.at(2), "/film").await.body == VERSIONS[0]);
-        assert_eq!(origin.fetches() - before, cost, "{purge}");
+        for first in [2 * SLICE, 4 * SLICE] {
+            let range = format!("range: bytes={first}-{}", first + 9);
+            let part = get(cluster.at(2), "/film").with(&range).await;
+            assert_eq!(part.body, VERSIONS[0][first..first + 10]);
+        }
+        let seen = origin.seen();
+        let asked = seen[before..]
+            .iter()
+            .map(|it| it.header("range").unwrap_or("all"));
+        assert_eq!(asked.collect::<Vec<_>>(), cost, "{purge}");
     }
 }
 

@@ -250,5 +250,9 @@ fn a_node_whose_join_name_does_not_resolve_becomes_ready_alone() {
     node.process.line_with("serving alone");
     eventually(|| get(node.admin, "/readyz").status == 200);
     assert_eq!(get(node.address, "/a").status, 200);
-    node.ask(&["purge", "--all"]).success();
+    let purge = node.ask(&["purge", "--all"]);
+    assert!(
+        purge.code == Some(3) && purge.stderr.contains(&name),
+        "{purge:?}"
+    );
 }

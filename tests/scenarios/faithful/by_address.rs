@@ -87,7 +87,8 @@ async fn a_site_that_redirects_to_its_own_address_is_cached_there_and_can_be_pur
         assert_eq!(get(other, "/").await.status, 301);
     }
 
-    cluster.purge(0, json!({"url": "/"})).await;
+    let url = json!({"url": format!("http://{site}/")});
+    assert_eq!(cluster.purge(0, url).await.status, 200);
     let purged = get(site, "/").await;
     assert_ne!(purged.body, page.body);
     call("POST", site, "/form").await;
