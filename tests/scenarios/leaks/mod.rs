@@ -1,5 +1,8 @@
 //! A visitor gets another's bytes only if the origin or the operator said so.
 
+mod checker;
+mod model;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
