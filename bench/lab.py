@@ -97,6 +97,8 @@ class Lab(ExitStack):
     def __init__(self) -> None:
         super().__init__()
         self.binary = release_binary()
+        # A command that the nodes of a cluster run under, such as a profiler.
+        self.wrapper: list[str] = []
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="treering-")))
         # nginx's workers run as another user.
         self.folder.chmod(0o755)
@@ -124,7 +126,7 @@ class Lab(ExitStack):
         process = subprocess.Popen([*pin, *command], env={**os.environ, **environment})
         self.callback(process.wait)
         # nginx must pass the signal on to its workers; a node need not drain.
-        self.callback(process.kill if command[0] == self.binary else process.terminate)
+        self.callback(process.kill if self.binary in command else process.terminate)
         return process
 
     def nginx(self, server: str, http: str = "", core: int | None = None) -> Server:
@@ -182,7 +184,8 @@ class Lab(ExitStack):
         secret = secrets.token_hex(16)
         for index, peer in enumerate(peers):
             port, admin = self.free_port(), self.free_port()
-            command = [self.binary, "serve", "--origin", f"http://127.0.0.1:{origin_port}"]
+            command = [*self.wrapper, self.binary, "serve"]
+            command += ["--origin", f"http://127.0.0.1:{origin_port}"]
             command += ["--name", f"n{index}", "--listen", f"127.0.0.1:{port}"]
             command += ["--admin", f"127.0.0.1:{admin}", "--cluster-listen", f"127.0.0.1:{peer}"]
             command += ["--config", str(config)] if file else []
