@@ -4,7 +4,6 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::report::Uncached;
 use crate::semantics::Key;
@@ -38,15 +37,13 @@ struct Marker {
 /// wait, and a false one costs a few fetches; neither can give a wrong answer.
 pub(super) struct Markers {
     slots: Box<[Mutex<Option<Marker>>]>,
-    salt: u64,
 }
 
 impl Markers {
-    pub fn new(memory_bytes: usize, salt: u64) -> Self {
+    pub fn new(memory_bytes: usize) -> Self {
         let slots = (memory_bytes / size_of::<Mutex<Option<Marker>>>()).clamp(64, 1 << 14);
         Self {
             slots: (0..slots).map(|_| Mutex::new(None)).collect(),
-            salt,
         }
     }
 
@@ -92,7 +89,7 @@ impl Markers {
     }
 
     fn slot(&self, key: &Key, scope: Scope) -> (u64, &Mutex<Option<Marker>>) {
-        let id = xxh3_64_with_seed(key.as_str().as_bytes(), self.salt).wrapping_add(scope as u64);
+        let id = key.local_hash().wrapping_add(scope as u64);
         (id, &self.slots[(id % self.slots.len() as u64) as usize])
     }
 }
@@ -109,7 +106,7 @@ mod tests {
 
     #[test]
     fn a_marker_lapses() {
-        let (markers, now) = (Markers::new(4096, 1), Instant::now());
+        let (markers, now) = (Markers::new(4096), Instant::now());
         markers.set(&key("/a"), Scope::Everyone, REASON, now);
         assert_eq!(
             markers.bypass(&key("/a"), false, now + LIFETIME / 2),
@@ -121,7 +118,7 @@ mod tests {
 
     #[test]
     fn a_marker_learnt_with_credentials_spares_other_requests() {
-        let (markers, now) = (Markers::new(4096, 1), Instant::now());
+        let (markers, now) = (Markers::new(4096), Instant::now());
         markers.set(&key("/a"), Scope::WithCredentials, REASON, now);
         assert_eq!(markers.bypass(&key("/a"), true, now), Some(REASON));
         assert_eq!(markers.bypass(&key("/a"), false, now), None);

@@ -146,7 +146,7 @@ impl Proxy {
             demand: Demand::new(rules, shares.counters),
             replication: Replication::new(&config.multihash),
             latency: Latency::new(config, registry),
-            markers: Markers::new(shares.markers, rand::random()),
+            markers: Markers::new(shares.markers),
             flights: Flights::new(Budget {
                 each: shares.largest_body,
                 total: shares.flights,

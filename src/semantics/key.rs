@@ -1,9 +1,9 @@
 //! The cache key: a request's URL, with scheme and authority in normal form (RFC 9110 4.2.3).
 
-use std::borrow::Borrow;
 use std::fmt::{self, Write};
+use std::hash::{BuildHasher, BuildHasherDefault, Hash, Hasher, RandomState};
 use std::net::{Ipv4Addr, Ipv6Addr};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use http::uri::Authority;
 
@@ -13,8 +13,31 @@ const LONGEST_HOST: usize = 255;
 
 /// The text `scheme://authority/target`, and for a part of that URL's response `#suffix`. Cheap to
 /// clone.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Key(Arc<str>);
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Key {
+    text: Arc<str>,
+    hash: u64,
+}
+
+/// For maps by [`Key`], which then use its own hash.
+pub type KeyHasher = BuildHasherDefault<PassThrough>;
+
+#[derive(Default)]
+pub struct PassThrough(u64);
+
+impl Hasher for PassThrough {
+    fn write(&mut self, _: &[u8]) {
+        unreachable!("a key hashes as one u64");
+    }
+
+    fn write_u64(&mut self, hash: u64) {
+        self.0 = hash;
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}
 
 /// Why no key can be made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -71,7 +94,7 @@ impl Key {
         if !text.starts_with("http://") && !text.starts_with("https://") {
             return Err(BadKey::Scheme);
         }
-        let key = Self(text.into());
+        let key = Self::of_text(text);
         Host::parse(key.authority().as_bytes())?;
         let target = key.target();
         let printable = target.bytes().all(|byte| byte > b' ' && byte != 0x7f);
@@ -100,15 +123,29 @@ impl Key {
         }
         text.push_str(root);
         text.push_str(target);
-        Ok(Self(text.into()))
+        Ok(Self::of_text(&text))
+    }
+
+    fn of_text(text: &str) -> Self {
+        // Keyed at random, so that no client can choose URLs that collide.
+        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        Self {
+            text: text.into(),
+            hash: HASHER.hash_one(text),
+        }
+    }
+
+    /// For this process's own tables. It differs between nodes, and between runs.
+    pub fn local_hash(&self) -> u64 {
+        self.hash
     }
 
     pub fn as_str(&self) -> &str {
-        &self.0
+        &self.text
     }
 
     pub fn is_https(&self) -> bool {
-        self.0.starts_with("https")
+        self.text.starts_with("https")
     }
 
     pub fn scheme(&self) -> &str {
@@ -122,15 +159,15 @@ impl Key {
 
     /// The text without its suffix. No target holds a `#`, which would begin a fragment.
     pub fn url(&self) -> &str {
-        &self.0[..memchr::memchr(b'#', self.0.as_bytes()).unwrap_or(self.0.len())]
+        &self.text[..memchr::memchr(b'#', self.text.as_bytes()).unwrap_or(self.text.len())]
     }
 
     pub fn suffix(&self) -> Option<&str> {
-        self.0.get(self.url().len() + 1..)
+        self.text.get(self.url().len() + 1..)
     }
 
     pub(super) fn with_suffix(&self, suffix: &str) -> Self {
-        Self(format!("{}#{suffix}", self.url()).into())
+        Self::of_text(&format!("{}#{suffix}", self.url()))
     }
 
     pub fn authority(&self) -> &str {
@@ -148,15 +185,15 @@ impl Key {
     }
 }
 
-impl Borrow<str> for Key {
-    fn borrow(&self) -> &str {
-        &self.0
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u64(self.hash);
     }
 }
 
 impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        f.write_str(&self.text)
     }
 }
 

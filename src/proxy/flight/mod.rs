@@ -21,7 +21,7 @@ use self::unshared::ErrorPage;
 use super::ask::{Above, Ask, Excuse, Withheld};
 use super::report::{Failure, Report};
 use super::route::Rank;
-use crate::semantics::{Key, Refusal};
+use crate::semantics::{Key, KeyHasher, Refusal};
 use crate::store::Head;
 use crate::store::marks::Epoch;
 
@@ -100,14 +100,14 @@ impl Flight {
 }
 
 pub(super) struct Flights {
-    open: DashMap<Key, Vec<Arc<Flight>>>,
+    open: DashMap<Key, Vec<Arc<Flight>>, KeyHasher>,
     budget: Arc<Budget>,
 }
 
 impl Flights {
     pub fn new(budget: Budget) -> Self {
         Self {
-            open: DashMap::new(),
+            open: DashMap::default(),
             budget: Arc::new(budget),
         }
     }

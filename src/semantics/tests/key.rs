@@ -92,7 +92,8 @@ fn parts_of_a_key() {
         ("https", "site.test:8", "/a/*?b")
     );
     assert_eq!(key.schemeless(), "site.test:8/a/*?b");
-    assert!(HashSet::from([key]).contains("https://site.test:8/a/*?b"));
+    let same = Key::new(true, Some(b"SITE.test:8"), "/a/*?b", &origin()).unwrap();
+    assert!(HashSet::from([key]).contains(&same));
 
     let server = Key::new(false, Some(b"site.test"), "*", &origin()).unwrap();
     assert_eq!((server.authority(), server.target()), ("site.test", "*"));

@@ -30,7 +30,6 @@ pub(super) type Copies = Vec<Arc<Stored>>;
 
 struct Url {
     key: Key,
-    hash: u64,
     next: Link,
     copies: SmallVec<[Arc<Stored>; 2]>,
     size: u64,
@@ -155,7 +154,6 @@ impl Memory {
             let size: u64 = copies.iter().map(|copy| copy.size()).sum();
             Arc::new(Url {
                 key: key.clone(),
-                hash: self.table.hash(key),
                 next: Link::default(),
                 copies: copies.into_iter().collect(),
                 size: ENTRY_OVERHEAD + key.as_str().len() as u64 + size,

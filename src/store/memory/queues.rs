@@ -66,7 +66,7 @@ impl Queues {
         match before {
             _ if !url.is_at_root() => Line::Extras,
             Some(Line::Main | Line::Extras) => Line::Main,
-            None if self.ghosts.contains(&url.hash) => Line::Main,
+            None if self.ghosts.contains(&url.key.local_hash()) => Line::Main,
             _ => Line::Trial,
         }
     }
@@ -96,7 +96,7 @@ impl Queues {
             let promoted = line == Line::Extras && url.is_at_root();
             if (uses <= 0 && !promoted) || reprieves == MOST_REPRIEVES {
                 if line == Line::Trial {
-                    self.remember(url.hash);
+                    self.remember(url.key.local_hash());
                 }
                 return Some(url);
             }

@@ -4,7 +4,6 @@
 //! in batches, which with bodies of megabytes breaks the limit. URLs link to each other, with no
 //! node between them: in a large store, each pointer that a hit follows is a trip to main memory.
 
-use std::hash::{BuildHasher, RandomState};
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
 
@@ -24,7 +23,6 @@ pub(super) struct Link(ManuallyDrop<ArcSwapOption<Url>>);
 /// Only one thread at a time may change it.
 pub(super) struct Table {
     chains: Box<[Link]>,
-    hasher: RandomState,
 }
 
 impl Table {
@@ -32,7 +30,6 @@ impl Table {
         let count = (capacity / BYTES_A_CHAIN).clamp(1, MOST_CHAINS);
         Self {
             chains: (0..count).map(|_| Link::default()).collect(),
-            hasher: RandomState::new(),
         }
     }
 
@@ -41,16 +38,12 @@ impl Table {
         size_of_val(&*self.chains) as u64
     }
 
-    pub fn hash(&self, key: &Key) -> u64 {
-        self.hasher.hash_one(key)
-    }
-
     pub fn read<T>(&self, key: &Key, read: impl FnOnce(&Arc<Url>) -> T) -> Option<T> {
-        let hash = self.hash(key);
+        let hash = key.local_hash();
         let mut next = self.chain(hash).0.load();
         loop {
             let url = next.as_ref()?;
-            if url.hash == hash && url.has_key(key) {
+            if url.key.local_hash() == hash && url.has_key(key) {
                 return Some(read(url));
             }
             next = url.next.0.load();
@@ -59,7 +52,7 @@ impl Table {
 
     /// A URL that is taken out keeps its link, so that a reader who stands on it finds the rest.
     pub fn set(&self, key: &Key, new: Option<Arc<Url>>) {
-        let first = self.chain(self.hash(key));
+        let first = self.chain(key.local_hash());
         let before = first.urls().take_while(|url| url.key != *key).last();
         let link = before.as_ref().map_or(first, |before| &before.next);
         let rest = link.urls().nth(1);

@@ -112,7 +112,6 @@ fn urls_that_share_a_chain_are_found_replaced_and_freed_each_by_itself() {
         let url = sizes[at].map(|size| {
             Arc::new(Url {
                 key: keys[at].clone(),
-                hash: table.hash(&keys[at]),
                 next: Default::default(),
                 copies: Default::default(),
                 size,
