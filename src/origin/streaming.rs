@@ -7,8 +7,8 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderMap, Response};
 
 /// Parts of the media types in which APIs stream messages: JSON and its line-by-line forms, gRPC,
-/// Connect, Kubernetes' protobuf, Docker's attach, AWS's event streams, and camera feeds.
-const MESSAGE_TYPES: [&str; 8] = [
+/// Connect, Kubernetes' protobuf, Docker's attach, AWS's event streams, camera feeds and logs.
+const MESSAGE_TYPES: [&str; 9] = [
     "json",
     "grpc",
     "connect+",
@@ -17,6 +17,7 @@ const MESSAGE_TYPES: [&str; 8] = [
     "vnd.docker.multiplexed-stream",
     "eventstream",
     "x-mixed-replace",
+    "text/plain",
 ];
 
 /// Lifts a body's timeout. It travels in the extensions of the request or response, from where the

@@ -11,7 +11,7 @@ use super::markers::Scope;
 use super::original::Original;
 use super::report::{Detail, Failure, Report, Uncached};
 use super::settings::Site;
-use crate::body::Body;
+use crate::body::{Body, SMALL};
 use crate::placement::KeyHash;
 use crate::semantics::{Key, Policy, Refusal, Usability, Wants};
 use crate::site::Matched;
@@ -118,6 +118,19 @@ pub(super) struct Private {
     pub refusal: Refusal,
     /// Whether it answers the client's own method, range and conditions, rather than a fill.
     pub as_asked: bool,
+    /// Whether it redirects away from a page that the root holds, as when a bot is challenged.
+    pub is_diversion: bool,
+}
+
+impl Private {
+    pub fn is_small(&self) -> bool {
+        (self.response.body().length()).is_some_and(|length| length <= SMALL)
+    }
+
+    /// Whether it can wait unread, to be sent if a second request for the URL fails.
+    pub fn is_worth_keeping(&self) -> bool {
+        self.response.status().as_u16() < 400 && self.is_small()
+    }
 }
 
 /// Why a flight's answer was for its first request alone.

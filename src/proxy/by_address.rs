@@ -6,7 +6,7 @@
 //! address. If the answer to the stand-in will not do, it is fetched again under that address, and
 //! stored with `Vary: Host`.
 
-use http::header::{CONTENT_ENCODING, HOST, LOCATION, VARY};
+use http::header::{CONTENT_ENCODING, HOST, LOCATION, SET_COOKIE, VARY};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use super::ask::{Ask, Content};
@@ -71,6 +71,13 @@ impl Ask {
             }
             Content::Private(private) if !private.response.status().is_server_error() => {
                 let (status, response) = (private.response.status(), &mut private.response);
+                // A login by link, which would not work a second time.
+                if response.headers().contains_key(SET_COOKIE)
+                    && semantics::redirects_to_another_target(status, response.headers(), &self.key)
+                    && self.key.target().contains('?')
+                {
+                    return false;
+                }
                 semantics::redirects_to_an_address(status, response.headers(), &self.key)
                     || self.refuses_the_stand_in(status, address)
                     || mentions(response, self.key.authority()).await
@@ -81,8 +88,9 @@ impl Ask {
 
     fn refuses_the_stand_in(&self, status: StatusCode, address: &HeaderValue) -> bool {
         match status.as_u16() {
-            // A signature covers the host.
+            // A signature covers the host, and in a query it can have any name.
             400 | 401 | 403 if semantics::is_signed(self.key.target(), &self.headers) => true,
+            401 | 403 => self.key.target().contains('?'),
             // Lists of allowed hosts leave out the port.
             400 | 421 => !semantics::same_host_name(address.as_bytes(), &self.key),
             _ => false,

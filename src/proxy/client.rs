@@ -20,6 +20,7 @@ use crate::body::Upload;
 use crate::config::Role;
 use crate::semantics::{self, Compression, Key, Selection, Slice, Validators, Wants};
 use crate::site::{Matched, Path};
+use crate::store::Head;
 
 pub(super) struct Client {
     pub key: Key,
@@ -77,6 +78,17 @@ impl Client {
             length,
             self.is_head(),
         )
+    }
+
+    /// How much it is to get of a shared response, which the origin has just `confirmed` or not.
+    pub fn select_shared(&self, head: &Head, length: Option<u64>, confirmed: bool) -> Selection {
+        match self.select(head.status, &head.validators, length) {
+            // The client may hold another visitor's page of the same date.
+            Selection::NotModified if head.is_validated_at_every_use() && !confirmed => {
+                self.select(head.status, &head.validators.without_date(), length)
+            }
+            selection => selection,
+        }
     }
 
     pub fn wants_less_than_whole(&self) -> bool {

@@ -9,8 +9,8 @@ use http::{Method, Request, Response, StatusCode};
 
 use super::Proxy;
 use super::client::Client;
-use super::reply::{Reply, own_response};
-use super::report::{Detail, Failure, Report, Uncached};
+use super::reply::Reply;
+use super::report::{Detail, Failure, Report, Uncached, own_response};
 use crate::body::{Body, Upload};
 
 /// How a request reached this node.

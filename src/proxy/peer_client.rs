@@ -111,6 +111,7 @@ fn decode(
             status,
             refusal,
             as_asked,
+            is_diversion,
             length,
         } => {
             parts.status = StatusCode::from_u16(status).ok()?;
@@ -123,6 +124,7 @@ fn decode(
                 response,
                 refusal,
                 as_asked,
+                is_diversion,
             })
         }
         Kind::Withheld(withheld) => Content::Withheld(withheld),

@@ -218,6 +218,7 @@ impl Proxy {
                     status: parts.status.as_u16(),
                     refusal: private.refusal,
                     as_asked: private.as_asked,
+                    is_diversion: private.is_diversion,
                     length: length.and_then(|length| length.to_str().ok()?.parse().ok()),
                 };
                 (kind, parts.headers, body)

@@ -3,9 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use bytes::Bytes;
-use http::header::{AGE, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, DATE};
-use http::header::{LOCATION, RETRY_AFTER};
+use http::header::{AGE, CONTENT_LENGTH, CONTENT_RANGE, DATE, LOCATION};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use super::Proxy;
@@ -36,29 +34,9 @@ impl Reply {
     }
 
     pub fn failed(failure: Failure) -> Self {
-        let (status, explanation) = failure.explain();
-        let mut response = own_response(
-            status,
-            "text/plain; charset=utf-8",
-            format!("{status}: {explanation}\n"),
-        );
-        if status == StatusCode::SERVICE_UNAVAILABLE {
-            response
-                .headers_mut()
-                .insert(RETRY_AFTER, HeaderValue::from_static("1"));
-        }
+        let response = failure.response();
         Self::new(response, Report::default().because(Detail::Failed(failure)))
     }
-}
-
-/// A response that the cache makes itself.
-pub(super) fn own_response(status: StatusCode, kind: &'static str, text: String) -> Response<Body> {
-    let mut response = Response::new(Bytes::from(text).into());
-    *response.status_mut() = status;
-    let headers = response.headers_mut();
-    headers.insert(CONTENT_TYPE, HeaderValue::from_static(kind));
-    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    response
 }
 
 impl Proxy {
@@ -111,7 +89,7 @@ impl Proxy {
             body,
             is_selected: head.slices.is_some(),
         };
-        let selection = client.select(head.status, &head.validators, length);
+        let selection = client.select_shared(head, length, report.is_revalidated());
         Reply::new(whole.shape(client, selection), report)
     }
 

@@ -3,9 +3,11 @@
 use std::fmt::Write;
 
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue, StatusCode};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER};
+use http::{HeaderName, HeaderValue, Response, StatusCode};
 use serde::{Deserialize, Serialize};
 
+use crate::body::Body;
 use crate::metrics::{Label, label};
 use crate::origin::Fault;
 use crate::semantics::Refusal;
@@ -139,6 +141,17 @@ impl Failure {
         }
     }
 
+    /// The cache's own page for it.
+    pub fn response(self) -> Response<Body> {
+        let (status, explanation) = self.explain();
+        let text = format!("{status}: {explanation}\n");
+        let mut response = own_response(status, "text/plain; charset=utf-8", text);
+        if status == StatusCode::SERVICE_UNAVAILABLE {
+            (response.headers_mut()).insert(RETRY_AFTER, HeaderValue::from_static("1"));
+        }
+        response
+    }
+
     /// Whether the origin is well, and only slices of this file cannot be had from it.
     pub fn is_about_slices(self) -> bool {
         matches!(
@@ -156,6 +169,16 @@ impl Failure {
             _ => None,
         }
     }
+}
+
+/// A response that the cache makes itself.
+pub(super) fn own_response(status: StatusCode, kind: &'static str, text: String) -> Response<Body> {
+    let mut response = Response::new(Bytes::from(text).into());
+    *response.status_mut() = status;
+    let headers = response.headers_mut();
+    headers.insert(CONTENT_TYPE, HeaderValue::from_static(kind));
+    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
 }
 
 impl From<Fault> for Failure {
@@ -263,6 +286,11 @@ impl Report {
         Self::forwarded(Forward::UriMiss, status)
     }
 
+    /// Whether the origin or a peer confirmed the stored body.
+    pub fn is_revalidated(&self) -> bool {
+        self.status == Some(StatusCode::NOT_MODIFIED)
+    }
+
     pub fn because(self, detail: Detail) -> Self {
         Self {
             detail: Some(detail),
@@ -279,7 +307,7 @@ impl Report {
             _ if self.collapsed => Outcome::Collapsed,
             (Some(Detail::Uncached(_)), _) => Outcome::Pass,
             (None, None) => Outcome::Hit,
-            _ if self.status == Some(StatusCode::NOT_MODIFIED) => Outcome::Revalidated,
+            _ if self.is_revalidated() => Outcome::Revalidated,
             _ => Outcome::Miss,
         }
     }

@@ -6,16 +6,15 @@
 
 use std::time::Instant;
 
+use http::StatusCode;
 use http::header::{ACCEPT_RANGES, RANGE};
-use http::{Response, StatusCode};
 
 use super::Proxy;
-use super::ask::{Answer, Ask, Content};
+use super::ask::{Answer, Ask, Content, Private};
 use super::client::Client;
 use super::markers::Scope;
 use super::reply::{Reply, private_response};
 use super::report::{Detail, Failure, Uncached};
-use crate::body::{Body, SMALL};
 use crate::semantics::{self, Selection, Validators};
 
 /// A range further than this into a body that will not be stored is cheaper to ask for anew.
@@ -80,13 +79,11 @@ impl Proxy {
                 }
             }
             Content::Private(private)
-                if !private.as_asked && must_ask_again(client, ask, &private.response) =>
+                if !private.as_asked && must_ask_again(client, ask, &private) =>
             {
                 let reason = Uncached::Response(private.refusal);
                 // An origin with one thread would not answer while it waits to write a large body.
-                let is_spare = private.response.status() < StatusCode::BAD_REQUEST
-                    && is_small(&private.response);
-                let spare = is_spare.then(|| Reply {
+                let spare = private.is_worth_keeping().then(|| Reply {
                     response: private_response(client, private),
                     report: answer.report,
                     above: answer.above,
@@ -101,8 +98,9 @@ impl Proxy {
     }
 }
 
-/// Whether the client might have got something other than a private `response` to its fill.
-fn must_ask_again(client: &Client, ask: &Ask, response: &Response<Body>) -> bool {
+/// Whether the client might have got something other than a `private` response to its fill.
+fn must_ask_again(client: &Client, ask: &Ask, private: &Private) -> bool {
+    let response = &private.response;
     let (status, headers) = (response.status(), response.headers());
     // An origin that is failing is not asked twice.
     if Failure::of_status(status).is_some() {
@@ -119,13 +117,6 @@ fn must_ask_again(client: &Client, ask: &Ask, response: &Response<Body>) -> bool
     let length = response.body().length();
     let selection = client.select(status, &Validators::of(headers), length);
     let wants_every_byte = length.is_some_and(|length| selection == Selection::Part(0..length));
-    is_small(response)
+    private.is_small()
         || !(wants_every_byte && semantics::has_token(headers, ACCEPT_RANGES, "bytes"))
-}
-
-fn is_small(response: &Response<Body>) -> bool {
-    response
-        .body()
-        .length()
-        .is_some_and(|length| length <= SMALL)
 }

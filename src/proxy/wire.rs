@@ -170,6 +170,8 @@ pub(super) enum Kind {
         /// It answers the query's `original`.
         #[serde(default, skip_serializing_if = "is_false")]
         as_asked: bool,
+        #[serde(default, skip_serializing_if = "is_false")]
+        is_diversion: bool,
         /// The `Content-Length` of a response that has no body, as to a HEAD.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         length: Option<u64>,

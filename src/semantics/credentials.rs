@@ -1,5 +1,8 @@
 //! Telling who may be asking: the parts of a request by which an origin could know its visitor.
 
+use std::sync::LazyLock;
+
+use aho_corasick::AhoCorasick;
 use http::header::{AUTHORIZATION, CACHE_CONTROL, COOKIE, HOST, PRAGMA, VIA};
 use http::{HeaderMap, HeaderName};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
@@ -12,7 +15,7 @@ const TELLING_PARTS: [&str; 19] = [
     "login", "passw", "secret", "sess", "sign", "tenant", "ticket", "token", "user",
 ];
 /// Too short to be looked for inside other words.
-const TELLING_WORDS: [&str; 6] = ["hmac", "otp", "pass", "sid", "sig", "uid"];
+const TELLING_WORDS: [&[u8]; 6] = [b"hmac", b"otp", b"pass", b"sid", b"sig", b"uid"];
 /// How the names begin that browsers send for everyone.
 const ORDINARY: [&str; 4] = ["accept", "sec-ch-", "sec-fetch-", "user-agent"];
 
@@ -46,10 +49,12 @@ fn is_credential(name: &HeaderName) -> bool {
 
 /// `name` is in lower case.
 fn is_telling(name: &str) -> bool {
-    let mut words = name.split(['-', '_', '.']);
-    words.any(|word| {
-        TELLING_WORDS.contains(&word) || TELLING_PARTS.iter().any(|part| word.contains(part))
-    })
+    static PARTS: LazyLock<AhoCorasick> =
+        LazyLock::new(|| AhoCorasick::new(TELLING_PARTS).expect("the patterns are few"));
+    let mut words = name
+        .as_bytes()
+        .split(|byte| matches!(byte, b'-' | b'_' | b'.'));
+    PARTS.is_match(name) || words.any(|word| TELLING_WORDS.contains(&word))
 }
 
 /// Equal for two requests that an origin cannot tell apart, the visitor's address included.

@@ -38,6 +38,13 @@ pub fn redirects_to_an_address(status: StatusCode, response: &HeaderMap, key: &K
     status.is_redirection() && is_elsewhere() == Some(true)
 }
 
+/// Whether a response sends clients to another path or query than that of `key`, on whatever host.
+pub fn redirects_to_another_target(status: StatusCode, response: &HeaderMap, key: &Key) -> bool {
+    let location = response.get(LOCATION).and_then(|it| it.to_str().ok());
+    let target = |text| Absolute::parse(text, key.is_https()).map_or(text, |url| url.rest);
+    status.is_redirection() && location.is_some_and(|text| target(text) != key.target())
+}
+
 /// The keys, other than its own, that a successful unsafe request invalidates (RFC 9111 4.4).
 /// `alias` is the `Host` that the origin saw, if it is not the one in `key`.
 pub fn invalidated_by(key: &Key, alias: Option<&[u8]>, response: &HeaderMap) -> Vec<Key> {

@@ -36,7 +36,10 @@ pub use conditional::{
 pub use credentials::{Requester, has_credentials, is_signed};
 pub use fields::{CDN_LOOP, cdn_loop_has, has_token, hop_by_hop, strip_hop_by_hop, with_room};
 pub use key::{Key, KeyHasher, names_a_node, same_host_name};
-pub use location::{invalidated_by, map_location, redirects_to_an_address, without_dot_segments};
+pub use location::{
+    invalidated_by, map_location, redirects_to_an_address, redirects_to_another_target,
+    without_dot_segments,
+};
 pub use normal::{normal_prefix, normal_url};
 pub use overrides::{Overrides, forbids_sharing, is_personal};
 pub use range::{first_byte_wanted, last_byte_wanted};

@@ -119,6 +119,13 @@ impl<'a> Slice<'a> {
         })
     }
 
+    /// The key of the slice of the same response that begins at `offset`, and is not the seed.
+    pub fn sibling(self, key: &Key, offset: u64) -> Key {
+        let (dot, variant) = self.variant.map_or(("", ""), |variant| (".", variant));
+        let (index, length, validator) = (offset / SLICE, self.length, self.validator);
+        key.with_suffix(&format!("own{dot}{variant}/{index}/{length}/{validator}"))
+    }
+
     pub fn names_its_variant(self) -> bool {
         self.variant.is_some()
     }

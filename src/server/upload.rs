@@ -6,10 +6,12 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::Request;
+use http::{Request, Version};
 use http_body::{Body, Frame, SizeHint};
+use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
-use tokio::time::{Instant, Sleep};
+use tokio::runtime::Handle;
+use tokio::time::{Instant, Sleep, timeout};
 
 use super::activity::Open;
 use super::connection::Connection;
@@ -19,6 +21,10 @@ use crate::origin::Exemption;
 
 /// What each byte earns: a sender of 250 bytes a second never runs out of time.
 const TIME_FOR_A_BYTE: Duration = Duration::from_millis(4);
+
+/// More than sockets' buffers hold: the client of a longer upload learns of the close as it writes.
+const MOST_DRAINED: usize = 8 << 20;
+const LONGEST_DRAIN: Duration = Duration::from_secs(5);
 
 impl Connection {
     pub fn upload(&self, request: Request<Incoming>) -> Request<Upload> {
@@ -30,7 +36,9 @@ impl Connection {
         let exemption = Exemption::default();
         head.extensions.insert(exemption.clone());
         let body = Upload::new(Timed {
-            body,
+            body: Some(body),
+            is_http1: head.version != Version::HTTP_2,
+            is_flowing: false,
             exemption,
             allowance: self.server.door.timeouts.request_body,
             wait: None,
@@ -43,7 +51,11 @@ impl Connection {
 }
 
 struct Timed {
-    body: Incoming,
+    /// Taken when this is dropped.
+    body: Option<Incoming>,
+    is_http1: bool,
+    /// Whether bytes have come, and none too late. Before that its client may be awaiting a 100.
+    is_flowing: bool,
     /// Waiting for the client spends it, and bytes restore it. Waiting for the origin is free.
     allowance: Duration,
     /// Holds while the exchange is a call or a two-way stream.
@@ -63,7 +75,10 @@ impl Body for Timed {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let this = self.get_mut();
-        let Poll::Ready(frame) = Pin::new(&mut this.body).poll_frame(cx) else {
+        let Some(body) = &mut this.body else {
+            return Poll::Ready(None);
+        };
+        let Poll::Ready(frame) = Pin::new(body).poll_frame(cx) else {
             let start = || Box::pin(tokio::time::sleep(this.allowance));
             let wait = this.wait.get_or_insert_with(start);
             ready!(wait.as_mut().poll(cx));
@@ -73,13 +88,14 @@ impl Body for Timed {
                 ready!(wait.as_mut().poll(cx));
             }
             this.server.count(Refusal::BodyTimeout);
+            this.is_flowing = false;
             return Poll::Ready(Some(Err(Stalled.into())));
         };
         if let Some(wait) = this.wait.take() {
             this.allowance = wait.deadline().saturating_duration_since(Instant::now());
         }
         let frame = frame.transpose()?;
-        this.ended = frame.is_none();
+        (this.ended, this.is_flowing) = (frame.is_none(), true);
         let bytes = frame
             .as_ref()
             .and_then(Frame::data_ref)
@@ -90,18 +106,40 @@ impl Body for Timed {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
+        self.body.as_ref().is_none_or(Incoming::is_end_stream)
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+        self.body.as_ref().map(Body::size_hint).unwrap_or_default()
     }
 }
 
 impl Drop for Timed {
     fn drop(&mut self) {
-        if !self.ended && !self.body.is_end_stream() {
-            self.open.0.cut_short.set(true);
+        let Some(body) = (self.body.take()).filter(|body| !self.ended && !body.is_end_stream())
+        else {
+            return;
+        };
+        let is_worth_draining =
+            self.is_http1 && self.is_flowing && body.size_hint().lower() <= MOST_DRAINED as u64;
+        match Handle::try_current() {
+            Ok(runtime) if is_worth_draining => {
+                runtime.spawn(drain(body, Open::new(&self.open.0)));
+            }
+            _ => self.open.0.cut_short.set(true),
         }
+    }
+}
+
+/// Reads the rest of an upload that the origin did not wait for. Its client has had a response
+/// without `Connection: close`, and would lose its next request if the connection closed.
+async fn drain(body: Incoming, open: Open) {
+    let mut rest = Limited::new(body, MOST_DRAINED);
+    let to_the_end = async {
+        while rest.frame().await.transpose()?.is_some() {}
+        Ok::<_, BoxError>(())
+    };
+    if !matches!(timeout(LONGEST_DRAIN, to_the_end).await, Ok(Ok(()))) {
+        open.0.cut_short.set(true);
     }
 }

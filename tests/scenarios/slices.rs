@@ -20,6 +20,9 @@ const PUBLIC: [&str; 3] = [
 
 static VERSIONS: LazyLock<[Bytes; 2]> =
     LazyLock::new(|| ["old", "new"].map(|seed| pattern(seed, SIZE)));
+/// Longer than all that is read ahead for a client who pauses.
+static LONG: LazyLock<[Bytes; 2]> =
+    LazyLock::new(|| ["old", "new"].map(|seed| pattern(seed, 12 * SLICE)));
 
 fn file(seen: &Seen, body: &Bytes, etag: &str, headers: &[&str]) -> Reply {
     files::file(seen, &[headers, &[&format!("etag: {etag}")]].concat(), body)
@@ -280,6 +283,20 @@ async fn a_download_outlives_its_link() {
 }
 
 #[tokio::test]
+async fn a_download_outlives_its_link_after_a_head() {
+    let origin = Origin::start(async |seen| match seen.number {
+        0 | 1 => file(&seen, &VERSIONS[0], "\"v0\"", &PUBLIC),
+        _ => reply(403, &[], "expired"),
+    })
+    .await;
+    let cluster = Cluster::start(&origin, 3, &[]).await;
+
+    call("HEAD", cluster.at(0), "/film?sig=1").await;
+
+    assert!(get(cluster.at(0), "/film?sig=1").await.body == VERSIONS[0]);
+}
+
+#[tokio::test]
 async fn a_link_that_has_expired_is_refused_rather_than_cut_again_and_again() {
     let origin = Origin::start(async |seen| match seen.number {
         0 => file(&seen, &VERSIONS[0], "\"v0\"", &PUBLIC),
@@ -312,4 +329,46 @@ async fn a_first_response_that_breaks_off_goes_on_by_range() {
     let cluster = Cluster::start(&origin, 3, &[]).await;
 
     assert!(get(cluster.at(0), "/film").await.body == VERSIONS[0]);
+}
+
+#[tokio::test]
+async fn a_reader_who_starts_further_on_takes_nothing_from_the_first() {
+    let origin = Origin::start(async |seen| match seen.number {
+        0 => file(&seen, &LONG[0], "\"v0\"", &PUBLIC),
+        _ => reply(403, &[], "expired"),
+    })
+    .await;
+    let cluster = Cluster::start(&origin, 3, &[]).await;
+    let first = get(cluster.at(0), "/film").open().await;
+
+    // How far the first reader has come depends on the size of sockets' buffers.
+    for start in (3..12).step_by(3).map(|slice| slice * SLICE) {
+        let range = format!("range: bytes={start}-{}", start + 9);
+        let part = get(cluster.at(1), "/film").with(&range).await;
+        assert_eq!(part.body, LONG[0][start..start + 10]);
+    }
+
+    assert!(first.rest().await.unwrap().body == LONG[0]);
+}
+
+#[tokio::test]
+async fn a_purge_during_a_download_joins_no_two_versions_that_have_one_tag() {
+    for (range, start) in [("accept: */*", 0), ("range: bytes=100-", 100)] {
+        for next in [0, 1] {
+            let origin = Origin::start(move |seen| async move {
+                file(&seen, &LONG[next * seen.number.min(1)], "\"v\"", &PUBLIC)
+            })
+            .await;
+            let cluster = Cluster::start(&origin, 3, &[]).await;
+            let mut download = get(cluster.at(0), "/film").with(range).open().await;
+            let begun = download.read(1000).await;
+
+            cluster.purge(1, json!({"all": true})).await;
+
+            match download.rest().await {
+                Ok(rest) => assert!([begun, rest.body].concat() == LONG[0][start..]),
+                Err(_) => assert_eq!(next, 1, "an unchanged file was cut"),
+            }
+        }
+    }
 }

@@ -13,7 +13,7 @@ use crate::proxy::ask::{Content, Excuse, Private, Shared};
 use crate::proxy::by_address::{ShownHost, vary_by_host};
 use crate::proxy::report::Failure;
 use crate::semantics::{self, Refusal, SLICE, Slices, Storable};
-use crate::store::{Head, Provenance};
+use crate::store::{Head, Provenance, Stored};
 
 /// A response that has begun to arrive is kept whole up to here: hanging up on it wastes what the
 /// origin has already put in its socket, which can be a few MiB.
@@ -57,6 +57,7 @@ impl Fill<'_> {
                     response,
                     refusal,
                     as_asked,
+                    is_diversion: is_diversion(status, held),
                 }));
             }
         };
@@ -130,6 +131,12 @@ impl Fill<'_> {
         let is_worth_it = self.may_slice && status == StatusCode::OK && length > least;
         is_worth_it.then(|| Slices::of_whole(response, length))?
     }
+}
+
+/// See [`Private::is_diversion`].
+pub(super) fn is_diversion(status: StatusCode, held: Option<&Stored>) -> bool {
+    (status.is_redirection() && status != StatusCode::NOT_MODIFIED)
+        && held.is_some_and(|copy| copy.head.status.is_success())
 }
 
 /// Moves the fields called `names` into a map of their own.

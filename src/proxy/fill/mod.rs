@@ -9,6 +9,7 @@ use std::time::{Instant, SystemTime};
 use http::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE};
 use http::{HeaderValue, Request, Response, StatusCode};
 
+use self::judge::is_diversion;
 pub(super) use self::judge::take_fields;
 pub(super) use self::send::{OUR_VIA, host_of, tidy_response};
 use super::Proxy;
@@ -116,12 +117,18 @@ impl<'a> Fill<'a> {
     }
 
     async fn run(mut self) -> Result<Filled, Failure> {
-        loop {
-            let (status, mut content) = self.exchange().await?;
-            if self.host == ShownHost::Client || !self.ask.needs_own_host(&mut content).await {
-                return Ok((status, content));
-            }
-            self.host = ShownHost::Client;
+        let (status, mut content) = self.exchange().await?;
+        if self.host == ShownHost::Client || !self.ask.needs_own_host(&mut content).await {
+            return Ok((status, content));
+        }
+        self.host = ShownHost::Client;
+        // In case the link works only once. An origin with one thread would not answer again while
+        // it waits to write a large body.
+        let is_spare = matches!(&content, Content::Private(private) if private.is_worth_keeping());
+        let spare = is_spare.then_some((status, content));
+        match (Box::pin(self.exchange()).await, spare) {
+            (Ok(filled), _) if filled.0 < StatusCode::BAD_REQUEST => Ok(filled),
+            (second, spare) => spare.map_or(second, Ok),
         }
     }
 
@@ -145,15 +152,15 @@ impl<'a> Fill<'a> {
     }
 
     /// The client's own request goes first where a whole answer would likely be of no use: it may be
-    /// personal, it was lately, or a HEAD would move a body of unknown size.
+    /// personal or come only once, it was not fresh or not storable lately, or a HEAD would move a
+    /// body of unknown size.
     fn original_to_try_first(&self) -> Option<&'a Original> {
         let Self { ask, proxy, .. } = *self;
         ask.original.as_deref().filter(|original| {
             ask.has_credentials
-                || (original.head && self.held.is_none())
-                || proxy
-                    .markers
-                    .was_set_lately(&ask.key, Scope::Everyone, Instant::now())
+                || semantics::is_signed(ask.key.target(), &ask.headers)
+                || (self.held).map_or(original.head, |copy| copy.head.is_validated_at_every_use())
+                || (proxy.markers).was_set_lately(&ask.key, Scope::Everyone, Instant::now())
         })
     }
 
@@ -247,12 +254,13 @@ impl<'a> Fill<'a> {
     /// fetched too; otherwise the client gets just what the origin gave.
     async fn try_as_it_came(&mut self, original: &Original) -> Result<Filled, Failure> {
         let response = self.send(|request| original.restore(request)).await?;
-        let status = response.status();
+        let (status, held) = (response.status(), self.held);
         let as_asked = |response, refusal| {
             let private = Private {
                 response,
                 refusal,
                 as_asked: true,
+                is_diversion: is_diversion(status, held),
             };
             Ok((status, Content::Private(private)))
         };
@@ -284,13 +292,13 @@ impl<'a> Fill<'a> {
             drop(response);
             return self.fetch_anew().await;
         }
-        let length = response
-            .headers()
-            .get(CONTENT_LENGTH)
-            .filter(|_| original.head);
+        let length = response.headers().get(CONTENT_LENGTH);
         let length = length.and_then(|length| length.to_str().ok()?.parse().ok());
-        if let Some(length) = length.filter(|&length| length > SMALL) {
-            let Some(slices) = self.slices_of(status, response.headers(), length) else {
+        if original.head && length.is_none_or(|length| length > SMALL) {
+            // With a stored head, the download that follows would depend on a link that expires.
+            let length = length.filter(|_| !self.ask.key.target().contains('?'));
+            let slices = length.and_then(|it| self.slices_of(status, response.headers(), it));
+            let Some(slices) = slices else {
                 return as_asked(response, not_worth_it);
             };
             let head = Fetched {

@@ -5,9 +5,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use http::{HeaderMap, Response, StatusCode};
+use http::header::RETRY_AFTER;
+use http::{HeaderValue, Response};
 
 use super::Landing;
+use crate::body::Body;
 use crate::proxy::Proxy;
 use crate::proxy::ask::{Answer, Ask, Content, Private, Withheld};
 use crate::proxy::markers::Scope;
@@ -15,53 +17,64 @@ use crate::proxy::report::{Failure, Uncached};
 use crate::semantics::{self, Refusal, Variant};
 use crate::store::Stored;
 
-/// The origin's own page for a failure. It is not stored, but all who waited for it may have it.
+/// What the origin said when it failed. It is not stored, but tells those who waited more than
+/// the cache's own page would.
 pub(in crate::proxy) struct ErrorPage {
     failure: Failure,
     refusal: Refusal,
-    status: StatusCode,
-    headers: HeaderMap,
-    variant: Variant,
-    body: Bytes,
+    retry_after: Option<HeaderValue>,
+    /// `None` if it may be personal, or is large.
+    public: Option<(Variant, Response<Bytes>)>,
 }
 
 impl ErrorPage {
-    /// `None` unless `content` is such a page, is small, and cannot be personal.
+    /// `None` unless `content` is such a page, and something of it may be passed on.
     pub(super) async fn of(ask: &Ask, content: &mut Content) -> Option<Self> {
-        let Content::Private(Private {
-            response,
-            refusal,
-            as_asked,
-        }) = content
-        else {
+        let Content::Private(private) = content else {
             return None;
         };
+        let response = &mut private.response;
         let failure = Failure::of_status(response.status())?;
-        let lacks_its_body = *as_asked && ask.is_head();
-        if lacks_its_body || !semantics::is_public_error(&ask.headers, response.headers()) {
+        // Those who waited ask again, without these.
+        if ask.has_credentials || (private.as_asked && ask.is_head()) {
             return None;
         }
-        Some(Self {
+        let body = match semantics::is_public_error(&ask.headers, response.headers()) {
+            true => response.body_mut().gather().await.cloned(),
+            false => None,
+        };
+        let public = body.map(|body| {
+            let mut page = Response::new(body);
+            *page.status_mut() = response.status();
+            *page.headers_mut() = response.headers().clone();
+            (Variant::of(&ask.headers, response.headers()), page)
+        });
+        let retry_after = response.headers().get(RETRY_AFTER).cloned();
+        (public.is_some() || retry_after.is_some()).then_some(Self {
             failure,
-            refusal: *refusal,
-            body: response.body_mut().gather().await?.clone(),
-            status: response.status(),
-            variant: Variant::of(&ask.headers, response.headers()),
-            headers: response.headers().clone(),
+            refusal: private.refusal,
+            retry_after,
+            public,
         })
     }
 
     pub fn content_for(&self, waiter: &Ask) -> Content {
-        if !self.variant.matches(&waiter.headers) {
-            return Content::Failed(self.failure);
-        }
-        let mut response = Response::new(self.body.clone().into());
-        *response.status_mut() = self.status;
-        *response.headers_mut() = self.headers.clone();
+        let response = match (&self.public, &self.retry_after) {
+            (Some((variant, page)), _) if variant.matches(&waiter.headers) => {
+                page.clone().map(Body::from)
+            }
+            (_, Some(pause)) => {
+                let mut own = self.failure.response();
+                own.headers_mut().insert(RETRY_AFTER, pause.clone());
+                own
+            }
+            _ => return Content::Failed(self.failure),
+        };
         Content::Private(Private {
             response,
             refusal: self.refusal,
             as_asked: false,
+            is_diversion: false,
         })
     }
 }
@@ -101,6 +114,7 @@ fn landing_after(ask: &Ask, private: &Private) -> Landing {
     let (status, refusal) = (private.response.status(), private.refusal);
     let is_about_the_client = refusal == Refusal::RequestNoStore
         || status.is_server_error()
+        || private.is_diversion
         || (semantics::is_about_the_request(status) && !semantics::is_partial(status))
         || (semantics::is_partial(status) && !private.as_asked);
     let scope = match ask.has_credentials {

@@ -14,9 +14,12 @@ use crate::proxy::original::Original;
 use crate::proxy::report::{Failure, Report};
 use crate::proxy::route::{Rank, Stop};
 use crate::proxy::wire::{Purpose, Reply};
-use crate::semantics::{self, Fit, SLICE, Slice};
+use crate::semantics::{self, Fit, Key, SLICE, Slice};
 use crate::store::marks::{Epoch, Verdict};
 use crate::store::{BodyId, Head};
+
+/// An open response is read on to a wanted slice past at most this many others.
+const MOST_SKIPPED: u64 = 4;
 
 impl Ask {
     /// The indices of the slices that its client will read in a row, as far as can be told.
@@ -61,23 +64,40 @@ impl Proxy {
     }
 
     /// The slice that `ask` is for, from a response that is still open at this node.
-    pub(in crate::proxy) async fn slice_from_transfer(&self, ask: &Ask) -> Option<Answer> {
+    pub(in crate::proxy) async fn slice_from_transfer(
+        self: &Arc<Self>,
+        ask: &Ask,
+    ) -> Option<Answer> {
         let slice = Slice::of(&ask.key)?;
-        let is_valid =
-            |head: &Head| head.verdict(&ask.key, &self.marks, Instant::now()) == Verdict::Valid;
-        let (head, body) = self
-            .transfers
-            .take(&slice.file(), slice.bytes(), is_valid)
-            .await?;
-        let report = Report::fetched(Some(StatusCode::OK));
-        Some(Answer::new(
-            Content::Shared(Shared::new(head, body)),
-            report,
-        ))
+        let (left, wanted) = (self.transfers.left(&slice.file())?, slice.bytes().start);
+        if !left.contains(&wanted) || wanted - left.start > MOST_SKIPPED * SLICE {
+            return None;
+        }
+        // Another reader may be yet to reach these, and have no other way to get them.
+        for offset in (left.start..wanted).step_by(SLICE as usize) {
+            let key = slice.sibling(&ask.key, offset);
+            if let Some(skipped) = self.take_from_transfer(&key).await {
+                let ask = Arc::new(self.ask_at(&ask.site, key, ask.headers.clone()));
+                self.share(&ask, Rank::EDGE, || skipped);
+            }
+        }
+        let content = Content::Shared(self.take_from_transfer(&ask.key).await?);
+        Some(Answer::new(content, Report::fetched(Some(StatusCode::OK))))
+    }
+
+    async fn take_from_transfer(&self, key: &Key) -> Option<Shared> {
+        let (slice, now) = (Slice::of(key)?, Instant::now());
+        let is_valid = |head: &Head| head.verdict(key, &self.marks, now) == Verdict::Valid;
+        let (head, body) = (self.transfers.take(&slice.file(), slice.bytes(), is_valid)).await?;
+        Some(Shared::new(head, body))
     }
 
     /// From the response that brought the file's head, if that is still open; or else by range.
-    pub(in crate::proxy) async fn fetch_slice(&self, ask: &Ask, slice: Slice<'_>) -> Answer {
+    pub(in crate::proxy) async fn fetch_slice(
+        self: &Arc<Self>,
+        ask: &Ask,
+        slice: Slice<'_>,
+    ) -> Answer {
         if let Some(answer) = self.slice_from_transfer(ask).await {
             return answer;
         }

@@ -18,8 +18,9 @@ use crate::proxy::ask::{Answer, Ask, Content};
 use crate::proxy::by_address::ShownHost;
 use crate::proxy::client::Client;
 use crate::proxy::report::Failure;
-use crate::semantics::{self, SLICE, Selection};
+use crate::semantics::{SLICE, Selection};
 use crate::store::Head;
+use crate::store::marks::Verdict;
 
 impl Proxy {
     pub(super) fn ask_slice(&self, url: &Ask, head: &Head, index: u64) -> Option<Ask> {
@@ -50,16 +51,10 @@ impl Proxy {
         let Some(slices) = head.slices.filter(|_| !client.is_head()) else {
             return Ok(());
         };
-        let (headers, whole) = (&client.parts.headers, 0..slices.length);
-        let selection = semantics::select(
-            headers,
-            head.status,
-            &head.validators,
-            Some(whole.end),
-            false,
-        );
+        let confirmed = answer.report.is_revalidated();
+        let selection = client.select_shared(&head, Some(slices.length), confirmed);
         let ranges = match selection {
-            Selection::Whole => vec![whole.clone()],
+            Selection::Whole => Vec::from_iter(Some(0..slices.length)),
             Selection::Part(range) => vec![range],
             Selection::Parts(ranges) => ranges,
             Selection::NotModified | Selection::Unsatisfiable => return Ok(()),
@@ -71,7 +66,7 @@ impl Proxy {
             proxy: Arc::clone(self),
             url: Arc::clone(ask),
             head,
-            progress: Progress::new(wanted == whole),
+            progress: Progress::new((later.len() == 0).then(|| wanted.clone())),
             wanted,
             later,
             current: Body::empty(),
@@ -167,6 +162,14 @@ impl Reading {
         let (proxy, index) = (&self.proxy, self.index());
         let (start, next) = (index * SLICE, (index + 1).saturating_mul(SLICE));
         let part = self.wanted.start - start..self.wanted.end.min(next) - start;
+        let validity = (self.head).verdict(&self.url.key, &proxy.marks, Instant::now());
+        if validity == Verdict::Hard && self.progress.has_begun() {
+            self.ahead = None;
+            let rest = proxy.recover_from_purge(&self.url, &self.head, &mut self.progress);
+            let rest = Box::pin(rest).await.ok_or(Failure::Changed)?;
+            self.current = rest.part(0..self.wanted.end - self.wanted.start);
+            return Ok(());
+        }
         let failure = match slice {
             // An empty part would be asked for again and again.
             Content::Shared(slice)

@@ -1,5 +1,6 @@
 //! At the edge: going on with a download after one of its slices has failed.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -20,31 +21,53 @@ use crate::store::marks::{Mark, Verdict};
 
 /// What a client has been sent of a file.
 pub(super) struct Progress {
-    has_begun: bool,
-    /// Of every byte so far, if the client reads the whole file.
-    hash: Option<Box<Xxh3Default>>,
+    /// The one range that it reads; `None` if it reads several.
+    range: Option<Range<u64>>,
+    sent: u64,
+    hash: Box<Xxh3Default>,
     has_left_its_version: bool,
 }
 
 impl Progress {
-    pub fn new(reads_the_whole: bool) -> Self {
+    pub fn new(range: Option<Range<u64>>) -> Self {
         Self {
-            has_begun: false,
-            hash: reads_the_whole.then(Box::default),
+            range,
+            sent: 0,
+            hash: Box::default(),
             has_left_its_version: false,
         }
     }
 
     pub fn record(&mut self, sent: &[u8]) {
-        self.has_begun = true;
-        if let Some(hash) = &mut self.hash {
-            hash.update(sent);
-        }
+        self.sent += sent.len() as u64;
+        self.hash.update(sent);
     }
 
-    /// Whether it goes on from a response with another validator, so that no slice may follow.
+    pub fn has_begun(&self) -> bool {
+        self.sent > 0
+    }
+
+    /// Whether it goes on from a response that may be of another version, so that no slice may
+    /// follow.
     pub fn has_left_its_version(&self) -> bool {
         self.has_left_its_version
+    }
+
+    /// The rest of `body`, if it starts with the very bytes that were sent. The client then has
+    /// exactly this one response, so no two versions are joined.
+    async fn go_on_from(&mut self, mut body: Body) -> Option<Body> {
+        self.has_left_its_version = true;
+        let (mut start, mut count) = (Xxh3Default::new(), self.sent);
+        loop {
+            let mut chunk = body.frame().await?.ok()?.into_data().ok()?;
+            let compared = chunk.split_to(count.min(chunk.len() as u64) as usize);
+            start.update(&compared);
+            count -= compared.len() as u64;
+            if !chunk.is_empty() {
+                let rest = || body.splice([Step::Insert(chunk), Step::Rest]);
+                return (start.digest128() == self.hash.digest128()).then(rest);
+            }
+        }
     }
 }
 
@@ -65,7 +88,7 @@ impl Proxy {
             Failure::RangeIgnored => self.stop_slicing(url, head, mark.soft()).await,
             _ => {}
         }
-        if !progress.has_begun && failure != Failure::RangeIgnored {
+        if !progress.has_begun() && failure != Failure::RangeIgnored {
             return None;
         }
         if let Some(rest) = self.rest_from_origin(url, head, offset).await {
@@ -77,9 +100,34 @@ impl Proxy {
         } else if !failure.is_about_slices() {
             return None;
         }
-        let sent = progress.hash.take().filter(|_| progress.has_begun)?;
-        progress.has_left_its_version = true;
-        after_same_start(self.whole_again(url, head).await?, offset, sent.digest128()).await
+        self.start_over(url, head, progress).await
+    }
+
+    /// The rest of a download whose `head` has been purged. The file may have changed although its
+    /// validator has not, so the bytes that were sent are compared.
+    pub(super) async fn recover_from_purge(
+        self: &Arc<Self>,
+        url: &Ask,
+        head: &Head,
+        progress: &mut Progress,
+    ) -> Option<Body> {
+        match (self.rest_from_origin(url, head, progress.range.as_ref()?.start)).await {
+            Some(again) => progress.go_on_from(again).await,
+            None => self.start_over(url, head, progress).await,
+        }
+    }
+
+    /// The rest from a response with any validator, for a client that reads the whole file.
+    async fn start_over(
+        self: &Arc<Self>,
+        url: &Ask,
+        head: &Head,
+        progress: &mut Progress,
+    ) -> Option<Body> {
+        if !progress.has_begun() || progress.range != Some(0..head.slices?.length) {
+            return None;
+        }
+        (progress.go_on_from(self.whole_again(url, head).await?)).await
     }
 
     /// Has the URL fetched whole for a while, and purges its sliced `head` by `mark`.
@@ -127,21 +175,5 @@ impl Proxy {
             && body.length() == Some(head.slices?.length)
             && validators.same_coding(&head.validators);
         is_alike.then_some(body)
-    }
-}
-
-/// The rest of `body`, if its first `count` bytes have this `hash`. A client that has those and
-/// gets the rest has exactly this one response, so no two versions are joined.
-async fn after_same_start(mut body: Body, mut count: u64, hash: u128) -> Option<Body> {
-    let mut start = Xxh3Default::new();
-    loop {
-        let mut chunk = body.frame().await?.ok()?.into_data().ok()?;
-        let compared = chunk.split_to(count.min(chunk.len() as u64) as usize);
-        start.update(&compared);
-        count -= compared.len() as u64;
-        if !chunk.is_empty() {
-            let rest = || body.splice([Step::Insert(chunk), Step::Rest]);
-            return (start.digest128() == hash).then(rest);
-        }
     }
 }

@@ -22,8 +22,6 @@ use crate::store::Head;
 
 /// Each holds a connection to the origin. Past this, the one that has been idle longest is dropped.
 const MOST_OPEN: usize = 256;
-/// Slices that are stored already are read past, up to this many.
-const MOST_SKIPPED: u64 = 4;
 
 type Table = Mutex<HashMap<String, Open>>;
 
@@ -90,7 +88,12 @@ impl Transfers {
         slice
     }
 
-    /// These `bytes` of `file`, if an open response is about to reach them and its head `is_valid`.
+    /// The bytes of `file` that an open response still holds.
+    pub fn left(&self, file: &str) -> Option<Range<u64>> {
+        Some(self.0.lock().get(file)?.left.clone())
+    }
+
+    /// These `bytes` of `file`, if they come next in an open response whose head `is_valid`.
     pub async fn take(
         &self,
         file: &str,
@@ -101,8 +104,7 @@ impl Transfers {
         let head = {
             let mut open = self.0.lock();
             let open = open.get_mut(file).filter(|open| is_valid(&open.head))?;
-            let skipped = bytes.start.checked_sub(open.left.start)?;
-            if skipped > MOST_SKIPPED * SLICE || bytes.end > open.left.end {
+            if bytes.start != open.left.start || bytes.end > open.left.end {
                 return None;
             }
             (open.left.start, open.used) = (bytes.end, Instant::now());

@@ -21,6 +21,7 @@ const VERDICTS: &str = r#"{"kind":"behind","hops":0}
 {"kind":{"failed":"origin-timeout"},"trail":"\"a\"; fwd=uri-miss","hops":1}
 {"kind":{"private":{"status":200,"refusal":"no-store"}},"hops":0}
 {"kind":{"private":{"status":200,"refusal":"head","as_asked":true,"length":5}},"hops":0}
+{"kind":{"private":{"status":302,"refusal":"status","is_diversion":true}},"hops":0}
 {"kind":{"shared":{"status":200,"terms":{"life":1000,"swr":2,"sie":3,"stale":true,"auth":false,"imm":false},"age_micros":5,"body":7,"personal":["set-cookie"],"excuse":"just-fetched","slices":{"length":9,"seed":0}}},"hops":0}"#;
 
 fn survives<T: Serialize + DeserializeOwned>(recorded: &str) {

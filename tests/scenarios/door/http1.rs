@@ -145,3 +145,23 @@ async fn a_late_answer_reaches_a_half_closed_client_and_one_that_left_is_let_go(
     assert!(answer.starts_with("HTTP/1.1 200 OK\r\n"), "{answer}");
     assert!(answer.ends_with("late"), "{answer}");
 }
+
+#[tokio::test]
+async fn a_connection_outlives_an_upload_that_was_answered_early() {
+    let origin = Origin::start(async |_| reply(200, &[], "early")).await;
+    let cluster = Cluster::start(&origin, 1, &[]).await;
+    let (length, half) = (400_000, vec![b'x'; 200_000]);
+    let head = format!("{POST}content-length: {length}\r\n\r\nx");
+    let mut stream = send(cluster.at(0), head).await;
+    read_through(&mut stream, "early").await;
+
+    for piece in [
+        &half[1..],
+        &half,
+        format!("GET / HTTP/1.1\r\n{LAST}").as_bytes(),
+    ] {
+        stream.write_all(piece).await.unwrap();
+    }
+
+    assert!(rest(stream).await.starts_with("HTTP/1.1 200"));
+}

@@ -136,3 +136,35 @@ async fn an_origin_that_does_not_know_its_own_name_is_asked_by_the_clients() {
     }
     assert_eq!(origin.fetches(), 2);
 }
+
+#[tokio::test]
+async fn a_link_that_works_once_is_not_spent_on_the_stand_in() {
+    let origin = Origin::start(async |seen| match (seen.number, &*seen.target) {
+        (0, _) => reply(
+            302,
+            &["set-cookie: id=1", "location: http://127.0.0.1:1/"],
+            "",
+        ),
+        (1, "/download") => reply(200, &[PRIVATE], format!("from {}", host(&seen))),
+        _ => reply(410, &[], "spent"),
+    })
+    .await;
+    let cluster = Cluster::start(&origin, 3, &[]).await;
+
+    let login = get(cluster.at(0), "/callback?code=1").await;
+    assert_eq!((login.status, origin.fetches()), (302, 1));
+    assert_eq!(get(cluster.at(0), "/download").await.status, 200);
+}
+
+#[tokio::test]
+async fn a_signature_may_have_any_name() {
+    let origin = Origin::start(async |seen| match seen.target.ends_with(&host(&seen)) {
+        true => cacheable("signed"),
+        false => reply(403, &[], ""),
+    })
+    .await;
+    let cluster = Cluster::start(&origin, 3, &[]).await;
+
+    let node = cluster.at(0);
+    assert_eq!(get(node, &format!("/?st={node}")).await.text(), "signed");
+}

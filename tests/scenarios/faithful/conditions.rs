@@ -108,3 +108,25 @@ async fn a_tag_that_compression_weakened_matches_in_a_write() {
     }
     assert_eq!(put(0, "/image", "W/\"v1\"").await.status, 412);
 }
+
+#[tokio::test]
+async fn only_the_origin_says_by_a_date_that_a_page_without_a_lifetime_is_current() {
+    let origin = Origin::start(async |seen| {
+        let lines = ["cache-control: no-cache", LONG_AGO];
+        match &*seen.target {
+            "/heeds" => file(&seen, &lines, &Bytes::from("page")),
+            _ => reply(200, &lines, "page"),
+        }
+    })
+    .await;
+    let cluster = Cluster::start(&origin, 3, &[]).await;
+
+    for (path, status) in [("/ignores", 200), ("/heeds", 304)] {
+        get(cluster.at(0), path).await;
+        for line in ["user-agent: other", "cookie: bob"] {
+            for call in cluster.crowd(3, path) {
+                assert_eq!(call.with(line).with(SINCE).await.status, status, "{line}");
+            }
+        }
+    }
+}

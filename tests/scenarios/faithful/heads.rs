@@ -6,7 +6,7 @@ use super::{FRESH, PRIVATE};
 use crate::support::client::{at_once, call, get};
 use crate::support::cluster::{Cluster, SHAPES};
 use crate::support::files::{SLICE, file};
-use crate::support::origin::{Desk, Origin, cacheable, reply};
+use crate::support::origin::{Desk, Origin, cacheable, reply, streamed};
 use crate::support::pattern;
 
 #[tokio::test]
@@ -78,4 +78,14 @@ async fn a_crowd_behind_a_head_shares_one_body() {
             assert_eq!(origin.fetches() - before, 2);
         }
     }
+}
+
+#[tokio::test]
+async fn a_head_fetches_no_body_of_unknown_length() {
+    let origin = Origin::start(async |_| streamed(200, &[FRESH]).0).await;
+    let cluster = Cluster::start(&origin, 3, &[]).await;
+
+    assert_eq!(call("HEAD", cluster.at(0), "/").await.status, 200);
+
+    assert!(origin.seen().iter().all(|seen| seen.method == Method::HEAD));
 }

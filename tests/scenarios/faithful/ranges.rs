@@ -139,3 +139,17 @@ async fn a_link_that_works_once_answers_a_range() {
 
     assert_eq!((answer.status, answer.text()), (206, "once"));
 }
+
+#[tokio::test]
+async fn a_signed_link_that_works_once_answers_a_range() {
+    let origin = Origin::start(async |seen| match seen.number {
+        0 => file(&seen, &[PRIVATE], &pattern("file", SLICE)),
+        _ => reply(410, &[], "spent"),
+    })
+    .await;
+    let cluster = Cluster::start(&origin, 3, &[]).await;
+
+    let part = get(cluster.at(0), "/file?token=1").with("range: bytes=1000-1009");
+
+    assert_eq!(part.await.body, pattern("file", SLICE)[1000..1010]);
+}

@@ -12,7 +12,7 @@ async fn a_refusal_of_one_client_leaves_the_stale_copy_and_the_shared_fetch() {
     for shape in SHAPES {
         let (origin, mut desk) = Desk::open().await;
         let cluster = shape.start(&origin, &[]).await;
-        for status in [401, 403, 406, 429] {
+        for status in [302, 401, 403, 406, 429] {
             let path = format!("/{status}");
             let stale = reply(200, &[FRESH, "age: 700", "etag: \"1\""], "page");
             desk.serve(get(cluster.at(0), &path), stale).await;
@@ -68,10 +68,13 @@ async fn all_who_waited_get_the_origins_error_page_unless_it_may_be_personal() {
             desk.next().await.answer(reply(503, &lines, "back soon"));
 
             let answers = answers.await;
-            assert!(answers.iter().all(|answer| answer.status == 503));
-            let pages = answers.iter().filter(|answer| {
-                answer.text() == "back soon" && answer.header("retry-after") == Some("600")
-            });
+            for answer in &answers {
+                assert_eq!(
+                    (answer.status, answer.header("retry-after")),
+                    (503, Some("600"))
+                );
+            }
+            let pages = answers.iter().filter(|answer| answer.text() == "back soon");
             assert_eq!(
                 (pages.count(), origin.fetches()),
                 (readers, case + 1),

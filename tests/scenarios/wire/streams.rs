@@ -133,6 +133,7 @@ async fn a_watch_may_be_quiet_but_neither_a_page_nor_what_is_shared() {
         ("POST", "application/grpc-web", "private", true),
         ("GET", "application/json", "no-cache, private", true),
         ("GET", "application/x-ndjson", "no-store", true),
+        ("GET", "text/plain", "no-cache, private", true),
         ("GET", "application/json", "max-age=600", false),
         ("GET", "text/html", "private", false),
         ("POST", "text/html", "private", false),
