@@ -1,4 +1,4 @@
-//! Instruments. Every series is made at start-up and bound to a handle, so counting looks nothing up
+//! Metrics. Every series is made at start-up and bound to a handle, so counting looks nothing up
 //! and traffic cannot add a series.
 
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -15,39 +15,24 @@ pub(crate) const LATENCY_BUCKETS: &[f64] = &[
     5.0, 10.0, 30.0, 60.0,
 ];
 
-/// A fixed set of label values.
+/// A fixed set of names: the values of a metric's label, or of a setting.
 pub(crate) trait Label: Copy + PartialEq {
     fn all() -> impl Iterator<Item = Self>;
     fn as_str(self) -> &'static str;
 }
 
-/// Declares a fieldless enum that is a [`Label`].
-macro_rules! label {
-    ($(#[$meta:meta])* $vis:vis enum $name:ident {
-        $($(#[$variant_meta:meta])* $variant:ident = $text:literal,)+
-    }) => {
-        $(#[$meta])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        $vis enum $name {
-            $($(#[$variant_meta])* $variant,)+
-        }
+/// For a fieldless enum that derives strum's `VariantArray` and `IntoStaticStr`.
+impl<T: Copy + PartialEq + strum::VariantArray + Into<&'static str>> Label for T {
+    fn all() -> impl Iterator<Item = Self> {
+        Self::VARIANTS.iter().copied()
+    }
 
-        impl $crate::metrics::Label for $name {
-            fn all() -> impl Iterator<Item = Self> {
-                [$(Self::$variant),+].into_iter()
-            }
-
-            fn as_str(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $text,)+
-                }
-            }
-        }
-    };
+    fn as_str(self) -> &'static str {
+        self.into()
+    }
 }
-pub(crate) use label;
 
-/// One instrument for each value of a label.
+/// One metric for each value of a label.
 pub(crate) struct Each<L, T>(Vec<(L, T)>);
 
 impl<L: Label, T> Each<L, T> {
@@ -60,7 +45,7 @@ impl<L: Label, T> Each<L, T> {
     }
 
     pub fn values(&self) -> impl Iterator<Item = &T> {
-        self.0.iter().map(|(_, instrument)| instrument)
+        self.0.iter().map(|(_, metric)| metric)
     }
 }
 
@@ -73,7 +58,7 @@ impl<L: Label, T> std::ops::Index<L> for Each<L, T> {
     }
 }
 
-/// One node's instruments. Names are given without their `treering_` prefix.
+/// One node's metrics. Names are given without their `treering_` prefix.
 #[derive(Clone)]
 pub(crate) struct Registry(prometheus::Registry);
 
@@ -142,10 +127,10 @@ impl Registry {
             .expect("metric names are distinct");
     }
 
-    fn add<C: Collector + Clone + 'static>(&self, instrument: prometheus::Result<C>) -> C {
-        let instrument = instrument.expect("metric names and labels are well-formed");
-        self.register(Box::new(instrument.clone()));
-        instrument
+    fn add<C: Collector + Clone + 'static>(&self, metric: prometheus::Result<C>) -> C {
+        let metric = metric.expect("metric names and labels are well-formed");
+        self.register(Box::new(metric.clone()));
+        metric
     }
 }
 

@@ -87,7 +87,7 @@ impl Node {
     pub async fn start(config: Config) -> Result<Self, StartError> {
         let (clients, address) = listen("listen", config.listen)?;
         let (operators, admin_address) = listen("admin.listen", config.admin.listen)?;
-        let https = config.door.tls.as_ref();
+        let https = config.frontend.tls.as_ref();
         let secure = https.map(|https| listen("tls.listen", https.listen));
         let (secure_clients, tls_address) = secure.transpose()?.unzip();
         let registry = Registry::new();
@@ -96,7 +96,7 @@ impl Node {
         let access_log = AccessLog::open(&config, &registry);
         let access_log = access_log.map_err(|error| StartError(Cause::AccessLog(error)))?;
         let store = open_store(config.clone(), registry.clone()).await?;
-        let cluster = Cluster::bind(&config, Arc::clone(store.marks())).await;
+        let cluster = Cluster::bind(&config, Arc::clone(store.invalidations())).await;
         let cluster = cluster.map_err(|error| StartError(Cause::Cluster(error)))?;
 
         let connections = TaskTracker::new();
@@ -112,7 +112,7 @@ impl Node {
         );
         let server = Server::new(
             proxy.clone(),
-            config.door.clone(),
+            config.frontend.clone(),
             tls_address,
             Lifetime {
                 connections: connections.clone(),

@@ -10,7 +10,7 @@ use std::io::{self, Read};
 use http::Method;
 use http::uri::{Authority, PathAndQuery};
 
-pub(crate) use self::write::{AccessLog, Format, OpenError, Visit};
+pub(crate) use self::write::{AccessLog, OpenError, PendingLine};
 use crate::text::{Line, Lines};
 
 /// A GET or HEAD from a log.

@@ -10,7 +10,6 @@ use serde::Deserialize;
 
 use super::api::{ClusterReport, Explanation, HotReport, LoadReport, MemberReport, Vanished};
 use super::{Admin, Refused};
-use crate::config::Named;
 use crate::metrics::Label;
 
 pub(super) async fn members(State(admin): State<Arc<Admin>>) -> Json<ClusterReport> {
@@ -21,7 +20,7 @@ pub(super) async fn members(State(admin): State<Arc<Admin>>) -> Json<ClusterRepo
         weight: member.weight,
         zone: member.zone.as_deref().map(str::to_owned),
         share: view.share(&member.name),
-        role: member.role.name().to_owned(),
+        role: member.role.as_str().to_owned(),
         address: admin.cluster.address().map(|_| member.address.to_string()),
         round_trip_ms: (admin.cluster.round_trip(&member.name))
             .map(|time| time.as_micros() as f64 / 1000.0),
@@ -37,7 +36,7 @@ pub(super) async fn members(State(admin): State<Arc<Admin>>) -> Json<ClusterRepo
     Json(ClusterReport {
         node: admin.cluster.me().name.to_string(),
         fingerprint: view.fingerprint.clone(),
-        strategy: admin.config.routing.strategy.name().to_owned(),
+        strategy: admin.config.routing.strategy.as_str().to_owned(),
         members: members.collect(),
         vanished: vanished.collect(),
     })

@@ -3,7 +3,7 @@
 pub(crate) mod api;
 mod cluster;
 mod guard;
-mod instruments;
+mod metrics;
 mod page;
 mod purge;
 
@@ -19,7 +19,7 @@ use axum::{Json, Router, middleware};
 use tokio::net::TcpListener;
 
 use self::api::{ErrorReport, ReloadReport};
-use self::instruments::Instruments;
+use self::metrics::Metrics;
 use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::metrics::Registry;
@@ -33,7 +33,7 @@ pub(crate) struct Admin {
     cluster: Arc<Cluster>,
     reloader: Arc<Reloader>,
     registry: Registry,
-    instruments: Instruments,
+    metrics: Metrics,
 }
 
 impl Admin {
@@ -47,7 +47,7 @@ impl Admin {
         Self {
             config: config.clone(),
             proxy,
-            instruments: Instruments::new(&registry, &cluster),
+            metrics: Metrics::new(&registry, &cluster),
             cluster,
             reloader,
             registry,
@@ -70,7 +70,7 @@ impl Admin {
                 guard::guard,
             ));
         let routes = Router::new()
-            .route("/metrics", get(metrics))
+            .route("/metrics", get(scrape))
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(readiness))
             .merge(page::routes())
@@ -90,9 +90,9 @@ impl Admin {
     }
 }
 
-async fn metrics(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, Refused> {
+async fn scrape(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, Refused> {
     admin.proxy.measure();
-    admin.instruments.measure(&admin.cluster);
+    admin.metrics.measure(&admin.cluster);
     let text = admin.registry.render();
     let text =
         text.map_err(|error| Refused(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;

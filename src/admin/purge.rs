@@ -9,7 +9,7 @@ use axum::http::StatusCode;
 
 use super::api::{PurgeReport, PurgeRequest};
 use super::{Admin, Refused};
-use crate::store::marks::Mark;
+use crate::store::invalidation::Invalidation;
 
 /// It insists on JSON's media type, which a page of another site cannot send unasked.
 pub(super) async fn purge(
@@ -38,8 +38,8 @@ pub(super) async fn purge(
         (None, None, Some(tag), false) if tag.trim().is_empty() => {
             return Err(Refused::bad_request("the tag is empty"));
         }
-        (None, None, Some(tag), false) => (vec![Mark::tag(tag.trim())], None),
-        (None, None, None, true) => (vec![Mark::all()], None),
+        (None, None, Some(tag), false) => (vec![Invalidation::tag(tag.trim())], None),
+        (None, None, None, true) => (vec![Invalidation::all()], None),
         _ => {
             let cause = r#"give exactly one of "url", "prefix", "tag" and "all": true"#;
             return Err(Refused::bad_request(cause));

@@ -106,7 +106,7 @@ impl AdminClient {
             (StatusCode::SERVICE_UNAVAILABLE, _) => {
                 bail!("{} is joining or draining", self.address)
             }
-            _ => Err(self.stranger("something else")),
+            _ => Err(self.not_an_admin_port("something else")),
         }
     }
 
@@ -167,7 +167,7 @@ impl AdminClient {
 
     async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
         let body = self.send(request).await?;
-        serde_json::from_slice(&body).map_err(|_| self.stranger("something else"))
+        serde_json::from_slice(&body).map_err(|_| self.not_an_admin_port("something else"))
     }
 
     async fn exchange(&self, mut request: RequestBuilder) -> Result<(StatusCode, Vec<u8>)> {
@@ -186,7 +186,7 @@ impl AdminClient {
         {
             body.extend_from_slice(&chunk);
             if body.len() > MAX_ANSWER {
-                return Err(self.stranger("too much"));
+                return Err(self.not_an_admin_port("too much"));
             }
         }
         let address = &self.address;
@@ -203,7 +203,7 @@ impl AdminClient {
             return Ok(body);
         }
         let Ok(ErrorReport { error }) = serde_json::from_slice(&body) else {
-            return Err(self.stranger(&status.to_string()));
+            return Err(self.not_an_admin_port(&status.to_string()));
         };
         match (status, &self.token) {
             (StatusCode::UNAUTHORIZED, Some(_)) => {
@@ -225,7 +225,7 @@ impl AdminClient {
         )
     }
 
-    fn stranger(&self, answer: &str) -> anyhow::Error {
+    fn not_an_admin_port(&self, answer: &str) -> anyhow::Error {
         anyhow!(
             "{} is not a treering admin port: it answered {answer}",
             self.address

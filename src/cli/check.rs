@@ -16,7 +16,7 @@ pub(super) struct Args {
 
 pub(super) fn run(Args { settings }: Args) -> Result<ExitCode> {
     for note in settings.sources()?.check()? {
-        output::remark(&format!("note: {note}"));
+        output::print_stderr(&format!("note: {note}"));
     }
     output::print(&match &settings.config {
         Some(path) => format!("{} is valid", printable(&path.to_string_lossy())),

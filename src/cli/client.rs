@@ -47,15 +47,15 @@ pub(super) struct Answer {
 pub(super) struct Client {
     server: Authority,
     /// How long the server may be silent.
-    patience: Duration,
+    timeout: Duration,
     idle: Mutex<Vec<Connection>>,
 }
 
 impl Client {
-    pub(super) fn new(server: Authority, patience: Duration) -> Self {
+    pub(super) fn new(server: Authority, timeout: Duration) -> Self {
         Self {
             server,
-            patience,
+            timeout,
             idle: Mutex::default(),
         }
     }
@@ -144,7 +144,7 @@ impl Client {
     }
 
     async fn patiently<T>(&self, step: impl Future<Output = T>) -> Result<T, Failure> {
-        tokio::time::timeout(self.patience, step)
+        tokio::time::timeout(self.timeout, step)
             .await
             .map_err(|_| Failure::Timeout)
     }

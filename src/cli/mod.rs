@@ -74,7 +74,7 @@ pub fn main() -> ExitCode {
         Command::Completions(args) => completions::run(args),
     };
     outcome.unwrap_or_else(|error| {
-        output::remark(&format!("error: {error:#}"));
+        output::print_stderr(&format!("error: {error:#}"));
         ExitCode::FAILURE
     })
 }

@@ -27,7 +27,7 @@ pub(super) fn print_json(value: &impl serde::Serialize) -> Result<()> {
 }
 
 /// Writes exactly one line to stderr.
-pub(super) fn remark(text: &str) {
+pub(super) fn print_stderr(text: &str) {
     // There is nowhere left to report that stderr is closed.
     let _ = writeln!(io::stderr(), "{}", printable(text));
 }

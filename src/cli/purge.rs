@@ -65,13 +65,13 @@ pub(super) fn run(Args { what, soft, admin }: Args) -> Result<ExitCode> {
         ))?;
         // On standard error, since scripts read the line above.
         if let Some(host) = &report.host {
-            output::remark(&format!("host: {host}"));
+            output::print_stderr(&format!("host: {host}"));
         }
     }
     if report.unconfirmed.is_empty() {
         return Ok(ExitCode::SUCCESS);
     }
-    output::remark(&format!(
+    output::print_stderr(&format!(
         "unconfirmed, and may still serve the old version: {}. Run `treering forget NAME` for any that is gone for good.",
         report.unconfirmed.join(", ")
     ));

@@ -33,12 +33,12 @@ pub(super) const LARGEST_HEADER_LIST: u32 = 256 << 10;
 const TICKS_A_TIMEOUT: u32 = 10;
 /// Leaves one tick for the part of a tick that preceded the silence, and one for late timers.
 const SILENT_TICKS: u32 = TICKS_A_TIMEOUT - 2;
-/// For TLS and the first trade of marks. Requests give up long before.
+/// For TLS and the first exchange of invalidations. Requests give up long before.
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Takes just under `timeout` of the time in which this process runs.
-pub(super) async fn patience(timeout: Duration) {
+pub(super) async fn sleep_while_running(timeout: Duration) {
     for _ in 0..=SILENT_TICKS {
         sleep(timeout / TICKS_A_TIMEOUT).await;
     }
@@ -81,7 +81,7 @@ impl Connection {
         let socket = tokio::select! {
             biased;
             socket = connect(source, address) => socket,
-            () = patience(timeout) => return Err(LinkError::Frozen),
+            () = sleep_while_running(timeout) => return Err(LinkError::Frozen),
         };
         let secure = async {
             let socket = socket?;
@@ -93,7 +93,7 @@ impl Connection {
         let stream = secure.await.map_err(|error| tls::explain(&error))?;
 
         let heard = Arc::new(AtomicBool::new(false));
-        let (stream, outbox) = Batched::new(Heard {
+        let (stream, outbox) = Batched::new(WatchedStream {
             stream,
             heard: heard.clone(),
         });
@@ -215,12 +215,12 @@ impl Drop for Connection {
 }
 
 /// Notes that bytes arrived.
-struct Heard<S> {
+struct WatchedStream<S> {
     stream: S,
     heard: Arc<AtomicBool>,
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for Heard<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for WatchedStream<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -234,7 +234,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Heard<S> {
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Heard<S> {
+impl<S: AsyncWrite + Unpin> AsyncWrite for WatchedStream<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

@@ -17,31 +17,31 @@ use super::{Cluster, LinkError};
 const LOOK_UP_ALONE: Duration = Duration::from_secs(1);
 const LOOK_UP: Duration = Duration::from_secs(5);
 /// A name may have hundreds of addresses, and the first that answers knows all the others.
-const MEETINGS_A_ROUND: usize = 2;
+const PUSH_PULLS_PER_ROUND: usize = 2;
 const BUSY_ROUND: Duration = Duration::from_millis(100);
 const IDLE_ROUND: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LAST_RETRY: Duration = Duration::from_secs(1);
 const LAST_RETRY_OF_STRANGER: Duration = Duration::from_secs(10);
 /// An address may come to lead to another node while the one that was met there lives on.
-const MEET_AGAIN: Duration = Duration::from_secs(60);
+const PUSH_PULL_AGAIN: Duration = Duration::from_secs(60);
 
 /// An address at which no active member is known.
-struct Lead {
-    /// `None` while a meeting is under way.
+struct Contact {
+    /// `None` while a push-pull is under way.
     due: Option<Instant>,
     pause: Duration,
-    /// The life that answered there.
-    host: Option<u64>,
+    /// The incarnation that answered there.
+    remote: Option<u64>,
     last_error: Option<LinkError>,
 }
 
-impl Lead {
+impl Contact {
     fn new(now: Instant) -> Self {
         Self {
             due: Some(now),
             pause: FIRST_RETRY,
-            host: None,
+            remote: None,
             last_error: None,
         }
     }
@@ -61,7 +61,7 @@ impl Lead {
         } else {
             LAST_RETRY
         });
-        self.host = None;
+        self.remote = None;
         self.last_error = Some(error);
     }
 }
@@ -96,33 +96,35 @@ impl Cluster {
     }
 
     pub(super) async fn seek(self: Arc<Self>) {
-        let mut leads: HashMap<SocketAddr, Lead> = HashMap::new();
-        let mut meetings = FuturesUnordered::new();
+        let mut contacts: HashMap<SocketAddr, Contact> = HashMap::new();
+        let mut push_pulls = FuturesUnordered::new();
         loop {
             let now = Instant::now();
-            self.review_leads(&mut leads, now);
-            let due = leads
+            self.review_contacts(&mut contacts, now);
+            let due = contacts
                 .iter_mut()
-                .filter(|(_, lead)| lead.due.is_some_and(|due| due <= now));
+                .filter(|(_, contact)| contact.due.is_some_and(|due| due <= now));
             // Trying an address whose link is down costs no handshake, as a rule.
             let (down, fresh): (Vec<_>, Vec<_>) =
                 due.partition(|(address, _)| self.is_down(**address));
-            let fresh = fresh.into_iter().sample(&mut rand::rng(), MEETINGS_A_ROUND);
-            for (&address, lead) in down.into_iter().chain(fresh) {
-                lead.due = None;
+            let fresh = fresh
+                .into_iter()
+                .sample(&mut rand::rng(), PUSH_PULLS_PER_ROUND);
+            for (&address, contact) in down.into_iter().chain(fresh) {
+                contact.due = None;
                 let cluster = &self;
-                meetings.push(async move { (address, cluster.meet(address).await) });
+                push_pulls.push(async move { (address, cluster.push_pull(address).await) });
             }
 
-            let next = leads.values().filter_map(|lead| lead.due).min();
+            let next = contacts.values().filter_map(|contact| contact.due).min();
             let pause = next.map_or(IDLE_ROUND, |due| due.saturating_duration_since(now));
             tokio::select! {
-                Some((address, outcome)) = meetings.next() => {
+                Some((address, outcome)) = push_pulls.next() => {
                     let now = Instant::now();
-                    let lead = leads.entry(address).or_insert_with(|| Lead::new(now));
+                    let contact = contacts.entry(address).or_insert_with(|| Contact::new(now));
                     match outcome {
-                        Ok(host) => *lead = Lead { host: Some(host.life), ..Lead::new(now + MEET_AGAIN) },
-                        Err(error) => lead.failed(address, error, now),
+                        Ok(remote) => *contact = Contact { remote: Some(remote.incarnation), ..Contact::new(now + PUSH_PULL_AGAIN) },
+                        Err(error) => contact.failed(address, error, now),
                     }
                 }
                 () = self.seek_now.notified() => {}
@@ -145,7 +147,7 @@ impl Cluster {
         unresolved.cloned().collect()
     }
 
-    fn review_leads(&self, leads: &mut HashMap<SocketAddr, Lead>, now: Instant) {
+    fn review_contacts(&self, contacts: &mut HashMap<SocketAddr, Contact>, now: Instant) {
         let mut wanted = self.seed_addresses();
         let members = self.membership.lock();
         wanted.extend(members.missing().map(|peer| peer.id().address));
@@ -163,17 +165,17 @@ impl Cluster {
         });
         wanted.extend(self.suspects.lock().iter());
 
-        leads.retain(|address, lead| lead.due.is_none() || wanted.contains(address));
+        contacts.retain(|address, contact| contact.due.is_none() || wanted.contains(address));
         for address in wanted {
-            let lead = leads.entry(address).or_insert_with(|| Lead::new(now));
-            let is_gone = |life| {
-                life != members.me().life
+            let contact = contacts.entry(address).or_insert_with(|| Contact::new(now));
+            let is_gone = |incarnation| {
+                incarnation != members.me().incarnation
                     && !members
-                        .peer_by_life(life)
+                        .peer_by_incarnation(incarnation)
                         .is_some_and(|peer| peer.is_active())
             };
-            if lead.due.is_some() && lead.host.is_some_and(is_gone) {
-                *lead = Lead::new(now + FIRST_RETRY);
+            if contact.due.is_some() && contact.remote.is_some_and(is_gone) {
+                *contact = Contact::new(now + FIRST_RETRY);
             }
         }
     }

@@ -17,7 +17,7 @@ use super::identity::Identity;
 use super::{Cluster, wire};
 
 /// Sets an echo apart from foca's messages, which begin with the length of their sender's name.
-const MARK: u8 = 0;
+const ECHO_TAG: u8 = 0;
 
 /// Each has the time at which the call left, by the caller's clock.
 #[derive(Serialize, Deserialize)]
@@ -28,11 +28,11 @@ pub(super) enum Echo {
 
 impl Echo {
     pub fn encode(&self) -> Vec<u8> {
-        wire::encode(&(MARK, self))
+        wire::encode(&(ECHO_TAG, self))
     }
 
     pub fn decode(message: &[u8]) -> Option<Self> {
-        postcard::from_bytes(message.strip_prefix(&[MARK])?).ok()
+        postcard::from_bytes(message.strip_prefix(&[ECHO_TAG])?).ok()
     }
 }
 
@@ -80,7 +80,10 @@ impl Cluster {
     pub(super) fn on_echo(&self, from: u64, echo: &Echo) {
         let now = self.born.elapsed();
         let members = self.membership.lock();
-        let Some(peer) = members.peer_by_life(from).map(|peer| peer.id().clone()) else {
+        let Some(peer) = members
+            .peer_by_incarnation(from)
+            .map(|peer| peer.id().clone())
+        else {
             return;
         };
         drop(members);

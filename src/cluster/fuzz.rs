@@ -11,9 +11,12 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::distance::Echo;
 use super::identity::{Identity, Phase};
 use super::membership::Membership;
-use super::wire::{self, Claim, Claimed, Gossip, Meet, Met, Push, Pushed, Roll, Trade, Traded};
+use super::wire::{
+    self, Claim, Claimed, Exchange, Exchanged, Gossip, MemberList, Push, PushPull, PushPullReply,
+    Pushed,
+};
 use crate::config::Role;
-use crate::store::marks::{Delta, Frontier, Mark, Marks};
+use crate::store::invalidation::{Delta, Frontier, Invalidation, Invalidations};
 
 /// The first byte chooses the kind of message.
 pub(crate) fn messages(input: &[u8]) {
@@ -21,14 +24,14 @@ pub(crate) fn messages(input: &[u8]) {
         return;
     };
     match kind % 9 {
-        0 => read(bytes, |Meet(roll)| merge(&roll)),
-        1 => read(bytes, |met: Met| merge(&met.roll)),
+        0 => read(bytes, |PushPull(member_list)| merge(&member_list)),
+        1 => read(bytes, |reply: PushPullReply| merge(&reply.member_list)),
         2 => read(bytes, drop::<Claim>),
         3 => read(bytes, drop::<Claimed>),
-        4 => read(bytes, |it: Trade| apply(&it.delta, &it.frontier)),
-        5 => read(bytes, |it: Traded| apply(&it.delta, &it.frontier)),
+        4 => read(bytes, |it: Exchange| apply(&it.delta, &it.frontier)),
+        5 => read(bytes, |it: Exchanged| apply(&it.delta, &it.frontier)),
         6 => read(bytes, |it: Push| apply(&it.delta, &Frontier::new())),
-        7 => read(bytes, |it: Pushed| it.roll.iter().for_each(merge)),
+        7 => read(bytes, |it: Pushed| it.member_list.iter().for_each(merge)),
         _ => gossip(bytes),
     }
 }
@@ -47,25 +50,25 @@ fn read<T: Serialize + DeserializeOwned>(bytes: &[u8], act: impl FnOnce(T)) {
 fn apply(delta: &Delta, frontier: &Frontier) {
     // As good as random: the message may name this node, but not the third.
     let stranger = xxh3_64(&wire::encode(delta));
-    let (marks, third) = (Marks::new(1, 0), Marks::new(stranger, 0));
-    marks.issue(Mark::all());
-    marks.apply(delta);
-    let before = marks.seq(marks.issuer());
-    assert!(marks.issue(Mark::tag("own")).seq > before);
+    let (invalidations, third) = (Invalidations::new(1, 0), Invalidations::new(stranger, 0));
+    invalidations.issue(Invalidation::all());
+    invalidations.apply(delta);
+    let before = invalidations.seq(invalidations.issuer());
+    assert!(invalidations.issue(Invalidation::tag("own")).seq > before);
 
     // Whatever it has taken, it can pass on, to a node that is anywhere.
-    third.apply(&marks.beyond(frontier));
-    third.apply(&marks.beyond(&third.frontier().0));
-    assert_eq!(third.frontier().0, marks.frontier().0);
-    assert!(marks.beyond(&third.frontier().0).is_empty());
-    assert!(third.covers(&marks.needs("a/", Default::default())));
+    third.apply(&invalidations.beyond(frontier));
+    third.apply(&invalidations.beyond(&third.frontier().0));
+    assert_eq!(third.frontier().0, invalidations.frontier().0);
+    assert!(invalidations.beyond(&third.frontier().0).is_empty());
+    assert!(third.covers(&invalidations.needs("a/", Default::default())));
 }
 
 fn members(now: Instant) -> Membership {
     let me = Identity {
         name: "a".into(),
         generation: 1,
-        life: 1,
+        incarnation: 1,
         phase: Phase::Serving,
         address: (Ipv4Addr::LOCALHOST, 1).into(),
         weight: 1.0,
@@ -77,10 +80,10 @@ fn members(now: Instant) -> Membership {
     Membership::new(me, Duration::from_secs(60), now)
 }
 
-fn merge(roll: &Roll) {
+fn merge(member_list: &MemberList) {
     let now = Instant::now();
     let mut members = members(now);
-    members.merge(roll, now);
+    members.merge(member_list, now);
     carry_on(members, now);
 }
 
@@ -103,9 +106,9 @@ fn carry_on(mut members: Membership, now: Instant) {
     for seconds in [1, 2, 10] {
         members.tick(now + Duration::from_secs(seconds));
     }
-    assert_eq!((&*members.me().name, members.me().life), ("a", 1));
+    assert_eq!((&*members.me().name, members.me().incarnation), ("a", 1));
     assert!(members.peer("a").is_none());
     assert!(members.active().all(|peer| peer.id().phase != Phase::Left));
-    let roll = wire::encode(&members.roll(false, now));
-    assert!(postcard::from_bytes::<Roll>(&roll).is_ok());
+    let member_list = wire::encode(&members.member_list(false, now));
+    assert!(postcard::from_bytes::<MemberList>(&member_list).is_ok());
 }

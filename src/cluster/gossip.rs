@@ -18,7 +18,8 @@ use super::wire::{self, Gossip};
 
 /// Waking later than this means that the process was not running.
 const STALL: Duration = Duration::from_millis(100);
-/// Marks in transit make frontiers differ for a moment. This many times running is more than that.
+/// Invalidations in transit make frontiers differ for a moment. This many times running is more
+/// than that.
 const DIFFERENCES_TO_SYNC: u32 = 3;
 const SYNC_PAUSE: Duration = Duration::from_secs(1);
 
@@ -46,7 +47,7 @@ impl Cluster {
             self.datagrams.try_send(effects.datagrams).ok();
         }
         drop(membership);
-        if effects.disowned {
+        if effects.declared_down {
             self.lease.revoke(source);
         }
         if !effects.suspects.is_empty() {
@@ -95,17 +96,17 @@ impl Cluster {
     }
 
     async fn send(&self, socket: &UdpSocket, seal: &mut Seal, batch: Batch) {
-        let marks = self.marks.digest().0;
+        let invalidations = self.invalidations.digest().0;
         let fingerprint = self.view.load().digest;
         let holds_copies = self.holds_copies.load(Ordering::Relaxed);
         for (to, swim) in batch {
             let content = wire::encode(&Gossip {
-                marks,
+                invalidations,
                 fingerprint,
                 holds_copies,
                 swim: &swim,
             });
-            if let Some(datagram) = seal.close(to.life, &to.keys, content)
+            if let Some(datagram) = seal.close(to.incarnation, &to.keys, content)
                 && let Err(error) = socket.send_to(&datagram, to.address).await
             {
                 tracing::debug!(peer = %to.address, %error, "cannot send gossip");
@@ -120,28 +121,28 @@ impl Cluster {
         seal: &mut Seal,
         drift: &mut Drift,
     ) -> Option<()> {
-        let (life, content) = seal.open(datagram)?;
+        let (incarnation, content) = seal.open(datagram)?;
         let gossip: Gossip<'_> = postcard::from_bytes(&content).ok()?;
         if let Some(echo) = Echo::decode(gossip.swim) {
-            self.on_echo(life, &echo);
+            self.on_echo(incarnation, &echo);
             return Some(());
         }
         let sender = self
             .membership
             .lock()
-            .peer_by_life(life)
+            .peer_by_incarnation(incarnation)
             .map(|peer| peer.id().address);
         self.update_from(sender, |members, now| {
-            members.receive(life, &gossip, now);
-            seal.prune(|life| members.peer_by_life(life).is_some());
+            members.receive(incarnation, &gossip, now);
+            seal.prune(|incarnation| members.peer_by_incarnation(incarnation).is_some());
         });
         let Some(sender) = sender else {
             return Some(());
         };
-        let (digest, epoch) = self.marks.digest();
-        let same = digest == gossip.marks;
+        let (digest, epoch) = self.invalidations.digest();
+        let same = digest == gossip.invalidations;
         if let Some(link) = self.links.get(&sender) {
-            link.heard_from(life, same.then_some(epoch));
+            link.note_gossip(incarnation, same.then_some(epoch));
         }
         if drift.calls_for_sync(same, Instant::now()) {
             let link = self.link(sender);

@@ -15,15 +15,15 @@ const ESTIMATES: u8 = 0;
 /// Three identities must fit in one datagram, with room for attributes.
 pub(super) const LONGEST_NAME_AND_ZONE: usize = 256;
 
-/// One statement by one life of a member. Of two with the same name, the one that
+/// One statement by one incarnation of a member. Of two with the same name, the one that
 /// [outranks](Self::outranks) the other stands.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Identity {
     pub name: Arc<str>,
     /// Rises with each statement. A restarted node learns from its peers where to go on from.
     pub generation: u64,
-    /// Random, and new each time that a node starts. Also the issuer of its marks.
-    pub life: u64,
+    /// Random, and new each time that a node starts. Also the issuer of its invalidations.
+    pub incarnation: u64,
     pub phase: Phase,
     pub address: SocketAddr,
     pub weight: f64,
@@ -48,7 +48,8 @@ impl Eq for Identity {}
 
 impl Identity {
     pub fn outranks(&self, other: &Self) -> bool {
-        (self.generation, self.life, self.phase) > (other.generation, other.life, other.phase)
+        (self.generation, self.incarnation, self.phase)
+            > (other.generation, other.incarnation, other.phase)
     }
 
     pub fn next(&self) -> Self {
@@ -70,7 +71,7 @@ impl Identity {
     }
 
     pub fn is_rival_of(&self, other: &Self) -> bool {
-        self.name == other.name && self.life != other.life
+        self.name == other.name && self.incarnation != other.incarnation
     }
 }
 

@@ -30,7 +30,7 @@ impl Key {
         expand(&self.root, &[b"link"], hmac::HMAC_SHA256)
     }
 
-    /// Seals datagrams from one life to another, and no others.
+    /// Seals datagrams from one incarnation to another, and no others.
     pub fn gossip(&self, from: u64, to: u64) -> aead::LessSafeKey {
         let info: [&[u8]; 3] = [b"gossip", &from.to_be_bytes(), &to.to_be_bytes()];
         aead::LessSafeKey::new(expand(&self.root, &info, &aead::CHACHA20_POLY1305))

@@ -18,7 +18,7 @@ use tokio::time::{sleep, timeout};
 use super::Cluster;
 
 /// A node that finds no peer in this time serves alone.
-const JOIN_PATIENCE: Duration = Duration::from_secs(5);
+const JOIN_TIMEOUT: Duration = Duration::from_secs(5);
 /// While no peer has answered, one more is asked after each such pause, up to `HEDGES`. Asking all
 /// would answer a stall under load with a handshake between every two members.
 const HEDGE: Duration = Duration::from_millis(200);
@@ -41,8 +41,8 @@ struct State {
     /// Rises at each revocation, which voids a catch-up that is under way.
     round: u64,
     last_tick: Instant,
-    /// Peers that had given this node up. They are the ones with the marks that it missed.
-    witnesses: Vec<SocketAddr>,
+    /// Peers that had given this node up. They are the ones with the invalidations that it missed.
+    sync_sources: Vec<SocketAddr>,
 }
 
 impl Lease {
@@ -56,7 +56,7 @@ impl Lease {
                 held: false,
                 round: 0,
                 last_tick: now,
-                witnesses: Vec::new(),
+                sync_sources: Vec::new(),
             }),
             revoked: Notify::new(),
             granted: Notify::new(),
@@ -72,9 +72,9 @@ impl Lease {
         self.nanos(now) < self.until.load(Ordering::Acquire)
     }
 
-    pub fn revoke(&self, witness: Option<SocketAddr>) {
+    pub fn revoke(&self, sync_source: Option<SocketAddr>) {
         let mut state = self.state.lock();
-        state.witnesses.extend(witness);
+        state.sync_sources.extend(sync_source);
         self.lapse(&mut state);
     }
 
@@ -94,9 +94,9 @@ impl Lease {
     }
 
     /// What a catch-up that begins now must do, unless none is needed.
-    pub fn arrears(&self) -> Option<(u64, Vec<SocketAddr>)> {
+    pub fn pending_catch_up(&self) -> Option<(u64, Vec<SocketAddr>)> {
         let state = self.state.lock();
-        (!state.held).then(|| (state.round, state.witnesses.clone()))
+        (!state.held).then(|| (state.round, state.sync_sources.clone()))
     }
 
     /// Ends the catch-up that began in `round`.
@@ -104,7 +104,7 @@ impl Lease {
         let mut state = self.state.lock();
         if state.round == round {
             state.held = true;
-            state.witnesses.clear();
+            state.sync_sources.clear();
         }
         drop(state);
         self.renew(now);
@@ -152,14 +152,14 @@ impl Cluster {
             let mut views = self.watch();
             let found =
                 async { while self.view().members.len() == 1 && views.changed().await.is_ok() {} };
-            if timeout(JOIN_PATIENCE, found).await.is_err() {
+            if timeout(JOIN_TIMEOUT, found).await.is_err() {
                 tracing::warn!("found no peer: serving alone, and still looking");
             }
         }
         loop {
-            while let Some((round, witnesses)) = self.lease.arrears() {
+            while let Some((round, sync_sources)) = self.lease.pending_catch_up() {
                 let is_first = !self.joined.load(Ordering::Relaxed);
-                self.catch_up(witnesses, is_first).await;
+                self.catch_up(sync_sources, is_first).await;
                 self.refresh_view().await;
                 self.counters.catch_ups.fetch_add(1, Ordering::Relaxed);
                 self.joined.store(true, Ordering::Relaxed);
@@ -169,37 +169,38 @@ impl Cluster {
         }
     }
 
-    /// Meets the witnesses, and members until one is itself current or none is left.
+    /// Meets the sync sources, and members until one is itself current or none is left.
     ///
     /// Nodes that start together may meet each other before the cluster that they are to join, and
     /// would miss its purges as a cluster of their own. So the addresses to join are asked too.
-    async fn catch_up(self: &Arc<Self>, mut witnesses: Vec<SocketAddr>, is_first: bool) {
-        witnesses.sort_unstable();
-        witnesses.dedup();
+    async fn catch_up(self: &Arc<Self>, mut sync_sources: Vec<SocketAddr>, is_first: bool) {
+        sync_sources.sort_unstable();
+        sync_sources.dedup();
         let mut waiting = self.candidates();
         if is_first && !waiting.is_empty() {
             let mut seeds = self.seed_addresses();
             seeds.retain(|address| !waiting.contains(address));
             waiting.splice(..0, seeds);
         }
-        waiting.retain(|address| !witnesses.contains(address));
-        let meet = |address| async move { (address, self.meet(address).await) };
-        let mut meetings: FuturesUnordered<_> = witnesses.iter().copied().map(meet).collect();
+        waiting.retain(|address| !sync_sources.contains(address));
+        let push_pull = |address| async move { (address, self.push_pull(address).await) };
+        let mut push_pulls: FuturesUnordered<_> =
+            sync_sources.iter().copied().map(push_pull).collect();
         let (mut satisfied, mut width, mut answers) = (false, 1, 0);
-        while !(satisfied && witnesses.is_empty()) {
+        while !(satisfied && sync_sources.is_empty()) {
             while !satisfied
-                && meetings.len() < width
+                && push_pulls.len() < width
                 && let Some(address) = waiting.pop()
             {
-                meetings.push(meet(address));
+                push_pulls.push(push_pull(address));
             }
-            match timeout(HEDGE, meetings.next()).await {
+            match timeout(HEDGE, push_pulls.next()).await {
                 Ok(Some((address, outcome))) => {
-                    witnesses.retain(|witness| *witness != address);
+                    sync_sources.retain(|sync_source| *sync_source != address);
                     match outcome {
-                        Ok(host) => {
+                        Ok(remote) => {
                             answers += 1;
-                            satisfied |= host.current || answers == ENOUGH_ANSWERS;
+                            satisfied |= remote.current || answers == ENOUGH_ANSWERS;
                         }
                         Err(_) => width += 2,
                     }

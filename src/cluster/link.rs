@@ -1,8 +1,8 @@
 //! The way to one peer address: a connection when one is wanted, and reconnection when it fails.
 //!
-//! A connection carries nothing else until the two ends have traded marks over it. So whichever
-//! life answers at the address has every mark that this node had when the connection opened, and
-//! [`Link::settled`] stays true across a restart of the peer.
+//! A connection carries nothing else until the two ends have exchanged invalidations over it. So
+//! whichever incarnation answers at the address has every invalidation that this node had when the
+//! connection opened, and [`Link::settled`] stays true across a restart of the peer.
 
 use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
@@ -18,11 +18,11 @@ use tokio::sync::{Notify, watch};
 use tokio_rustls::TlsConnector;
 use tokio_util::sync::CancellationToken;
 
-use super::connection::{Connection, HANDSHAKE_TIMEOUT, patience};
+use super::connection::{Connection, HANDSHAKE_TIMEOUT, sleep_while_running};
 use super::stats::Counters;
-use super::wire::{self, Call, Trade};
+use super::wire::{self, Call, Exchange};
 use super::{LinkBody, LinkError};
-use crate::store::marks::{Delta, Epoch, Marks};
+use crate::store::invalidation::{Delta, Epoch, Invalidations};
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 
@@ -33,7 +33,7 @@ pub(super) struct Dialer {
     pub connector: TlsConnector,
     pub timeout: Duration,
     pub stream_window: u32,
-    pub marks: Arc<Marks>,
+    pub invalidations: Arc<Invalidations>,
     pub counters: Arc<Counters>,
     pub stop: CancellationToken,
 }
@@ -56,9 +56,9 @@ pub(crate) struct Link {
     retired: CancellationToken,
     used: AtomicBool,
     settled: AtomicU64,
-    /// The life that last traded marks.
-    life: AtomicU64,
-    /// How many of this node's own marks the peer last said that it had.
+    /// The incarnation that last exchanged invalidations.
+    incarnation: AtomicU64,
+    /// How many of this node's own invalidations the peer last said that it had.
     pub(super) pushed: AtomicU64,
     /// When the last successful sync began.
     synced: Mutex<Option<Instant>>,
@@ -78,7 +78,7 @@ impl Link {
             retry_now: Notify::new(),
             used: AtomicBool::new(true),
             settled: AtomicU64::new(0),
-            life: AtomicU64::new(0),
+            incarnation: AtomicU64::new(0),
             pushed: AtomicU64::new(0),
             synced: Mutex::new(None),
             syncing: tokio::sync::Mutex::new(()),
@@ -91,12 +91,14 @@ impl Link {
         self.down.load(Ordering::Relaxed)
     }
 
-    /// The local epoch up to which whoever answers a request sent from now on has all our marks.
+    /// The local epoch up to which whoever answers a request sent from now on has all our
+    /// invalidations.
     pub fn settled(&self) -> Epoch {
         Epoch(self.settled.load(Ordering::Acquire))
     }
 
-    /// Records that the peer has shown, over this link, that it has every mark up to `epoch`.
+    /// Records that the peer has shown, over this link, that it has every invalidation up to
+    /// `epoch`.
     pub fn settle(&self, epoch: Epoch) {
         self.settled.fetch_max(epoch.0, Ordering::AcqRel);
     }
@@ -122,7 +124,7 @@ impl Link {
         wire::reply(self.send(|| request.clone())).await
     }
 
-    /// Leaves each end with all the marks that the other had at the call.
+    /// Leaves each end with all the invalidations that the other had at the call.
     pub(super) async fn sync(self: &Arc<Self>) -> Result<(), LinkError> {
         let asked = Instant::now();
         self.connect().await?;
@@ -130,7 +132,7 @@ impl Link {
         if self.synced.lock().is_some_and(|began| began > asked) {
             return Ok(());
         }
-        self.trade(|request| self.send(move || request.clone()))
+        self.exchange(|request| self.send(move || request.clone()))
             .await
     }
 
@@ -145,11 +147,14 @@ impl Link {
         self.connect().await.map(drop)
     }
 
-    /// Gossip came from the address, from a life that has the same marks as we had at `same`.
-    pub(super) fn heard_from(&self, life: u64, same: Option<Epoch>) {
+    /// Gossip came from the address, from an incarnation that has the same invalidations as we had
+    /// at `same`.
+    pub(super) fn note_gossip(&self, incarnation: u64, same: Option<Epoch>) {
         if self.is_down() {
             self.retry_now.notify_one();
-        } else if let Some(epoch) = same.filter(|_| self.life.load(Ordering::Acquire) == life) {
+        } else if let Some(epoch) =
+            same.filter(|_| self.incarnation.load(Ordering::Acquire) == incarnation)
+        {
             self.settle(epoch);
         }
     }
@@ -239,14 +244,14 @@ impl Link {
             tokio::select! {
                 biased;
                 opened = &mut opening => return opened.unwrap_or(Err(LinkError::Frozen)),
-                () = patience(self.dialer.timeout) => self.give_up(LinkError::Frozen),
+                () = sleep_while_running(self.dialer.timeout) => self.give_up(LinkError::Frozen),
             }
         }
     }
 
     async fn open(&self) -> Result<Arc<Connection>, LinkError> {
         let connection = Connection::open(&self.dialer, self.address, &self.retired).await?;
-        self.trade(|request| connection.send(request)).await?;
+        self.exchange(|request| connection.send(request)).await?;
         Ok(Arc::new(connection))
     }
 
@@ -291,38 +296,44 @@ impl Link {
     }
 
     /// One round trip if the peer lacks nothing, else two.
-    async fn trade<F>(&self, send: impl Fn(Request<Bytes>) -> F) -> Result<(), LinkError>
+    async fn exchange<F>(&self, send: impl Fn(Request<Bytes>) -> F) -> Result<(), LinkError>
     where
         F: Future<Output = Result<Response<LinkBody>, LinkError>>,
     {
         let Dialer {
-            marks, counters, ..
+            invalidations,
+            counters,
+            ..
         } = &*self.dialer;
         let began = Instant::now();
-        let (wanted, epoch) = marks.frontier();
-        let mut trade = Trade {
+        let (wanted, epoch) = invalidations.frontier();
+        let mut exchange = Exchange {
             frontier: wanted.clone(),
             delta: Delta::default(),
         };
         // A third round is for a peer that restarts between the first two.
         for _ in 0..3 {
             counters.syncs_sent.fetch_add(1, Ordering::Relaxed);
-            let theirs: wire::Traded = wire::reply(send(trade.request())).await?;
-            marks.apply(&theirs.delta);
+            let theirs: wire::Exchanged = wire::reply(send(exchange.request())).await?;
+            invalidations.apply(&theirs.delta);
             let has = |issuer| theirs.frontier.get(&issuer).copied().unwrap_or(0);
             if wanted.iter().all(|(&issuer, &seq)| has(issuer) >= seq) {
-                self.life.store(theirs.life, Ordering::Release);
-                self.pushed.store(has(marks.issuer()), Ordering::Relaxed);
+                self.incarnation
+                    .store(theirs.incarnation, Ordering::Release);
+                self.pushed
+                    .store(has(invalidations.issuer()), Ordering::Relaxed);
                 self.settle(epoch);
                 *self.synced.lock() = Some(began);
                 return Ok(());
             }
-            trade = Trade {
-                frontier: marks.frontier().0,
-                delta: marks.beyond(&theirs.frontier),
+            exchange = Exchange {
+                frontier: invalidations.frontier().0,
+                delta: invalidations.beyond(&theirs.frontier),
             };
         }
-        Err(LinkError::Request("it did not take our marks".into()))
+        Err(LinkError::Request(
+            "it did not take our invalidations".into(),
+        ))
     }
 
     fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {

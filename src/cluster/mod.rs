@@ -3,7 +3,7 @@
 //! | file | job |
 //! |---|---|
 //! | `identity`, `membership`, `view` | who the members are |
-//! | `discovery`, `meet`, `gossip` | how a node finds out |
+//! | `discovery`, `push_pull`, `gossip` | how a node finds out |
 //! | `distance` | how far away they are |
 //! | `port`, `server`, `link`, `connection`, `body` | requests between peers |
 //! | `keys`, `tls`, `seal` | keeping strangers out |
@@ -22,20 +22,20 @@ mod identity;
 mod keys;
 mod lease;
 mod link;
-mod meet;
 mod membership;
 mod port;
 mod purge;
+mod push_pull;
 mod seal;
 mod server;
 mod stats;
 mod streams;
+mod sync_source;
 #[cfg(test)]
 mod tests;
 mod tls;
 mod view;
 mod wire;
-mod witness;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::{Ipv4Addr, SocketAddr};
@@ -61,7 +61,7 @@ pub(crate) use view::{Member, State, View};
 
 use crate::config::Config;
 use crate::store::Shares;
-use crate::store::marks::Marks;
+use crate::store::invalidation::Invalidations;
 use distance::Distances;
 use identity::{Identity, LONGEST_NAME_AND_ZONE, Phase};
 use keys::Key;
@@ -79,7 +79,7 @@ const GOSSIP_QUEUE: usize = 1024;
 /// This node's part in a cluster. Once started, it runs until [`Self::stop`].
 pub(crate) struct Cluster {
     config: Arc<Config>,
-    marks: Arc<Marks>,
+    invalidations: Arc<Invalidations>,
     born: Instant,
     bound: Option<SocketAddr>,
     loop_ids: Vec<String>,
@@ -106,12 +106,12 @@ pub(crate) struct Cluster {
     links: DashMap<SocketAddr, Arc<Link>>,
     acceptor: TlsAcceptor,
     /// Peers' connections, and their open requests.
-    visitors: TaskTracker,
+    peer_connections: TaskTracker,
     serving: Arc<Streams>,
 
     lease: Lease,
     undelivered: Notify,
-    /// The number of this node's last mark when the last batch left.
+    /// The number of this node's last invalidation when the last batch left.
     batched: AtomicU64,
     batch_full: Notify,
 
@@ -122,8 +122,12 @@ pub(crate) struct Cluster {
 }
 
 impl Cluster {
-    /// Binds the cluster port, if there is one. The issuer of `marks` identifies this life.
-    pub async fn bind(config: &Config, marks: Arc<Marks>) -> Result<Arc<Self>, Error> {
+    /// Binds the cluster port, if there is one. The issuer of `invalidations` identifies this
+    /// incarnation.
+    pub async fn bind(
+        config: &Config,
+        invalidations: Arc<Invalidations>,
+    ) -> Result<Arc<Self>, Error> {
         let settings = &config.cluster;
         let port = match settings.listen {
             Some(listen) => Some(Port::bind(listen, settings).await?),
@@ -138,7 +142,7 @@ impl Cluster {
         if port.is_none() || keys.is_empty() {
             keys = vec![Key::new(&rand::random::<[u8; 32]>())];
         }
-        let me = introduce(config, port.as_ref(), &keys, marks.issuer())?;
+        let me = introduce(config, port.as_ref(), &keys, invalidations.issuer())?;
         let (connector, acceptor) = tls::endpoints(&keys)?;
 
         let born = Instant::now();
@@ -158,7 +162,7 @@ impl Cluster {
             loop_ids: keys.iter().map(Key::loop_id).collect(),
             joined: AtomicBool::new(port.is_none()),
             unstarted: Mutex::new(
-                port.map(|port| (port, Seal::new(keys, marks.issuer()), batches)),
+                port.map(|port| (port, Seal::new(keys, invalidations.issuer()), batches)),
             ),
             membership: Mutex::new(membership),
             datagrams,
@@ -177,13 +181,13 @@ impl Cluster {
                 connector,
                 timeout: settings.peer_timeout,
                 stream_window: Shares::of(config.memory.limit).stream_window,
-                marks: marks.clone(),
+                invalidations: invalidations.clone(),
                 counters: counters.clone(),
                 stop: stop.clone(),
             }),
             links: DashMap::new(),
             acceptor,
-            visitors: TaskTracker::new(),
+            peer_connections: TaskTracker::new(),
             serving: Arc::default(),
             lease,
             undelivered: Notify::new(),
@@ -192,7 +196,7 @@ impl Cluster {
             failure: watch::Sender::new(None),
             closing: CancellationToken::new(),
             counters,
-            marks,
+            invalidations,
             stop,
         }))
     }
@@ -295,13 +299,13 @@ impl Cluster {
     /// must have stopped taking clients' requests.
     pub async fn leave(self: &Arc<Self>) {
         self.update(|members, now| members.enter(Phase::Left, now));
-        // Each meeting ends with a trade of marks, which delivers ours.
+        // Each push-pull ends with an exchange of invalidations, which delivers ours.
         self.tell_everyone().await;
         // Only then GOAWAY: after it, a peer could not ask a slow node for a sign of life.
         self.serving.until_idle().await;
         self.closing.cancel();
-        self.visitors.close();
-        self.visitors.wait().await;
+        self.peer_connections.close();
+        self.peer_connections.wait().await;
         self.deliver().await;
     }
 
@@ -320,7 +324,7 @@ fn introduce(
     config: &Config,
     port: Option<&Port>,
     keys: &[Key],
-    life: u64,
+    incarnation: u64,
 ) -> Result<Identity, Error> {
     let node = &config.node;
     let name = node.name.clone().unwrap_or_else(|| match port {
@@ -333,7 +337,7 @@ fn introduce(
     Ok(Identity {
         name: name.into(),
         generation: 0,
-        life,
+        incarnation,
         phase: Phase::Serving,
         address: port.map_or((Ipv4Addr::UNSPECIFIED, 0).into(), |port| port.advertised),
         weight: node.weight,

@@ -1,4 +1,4 @@
-//! Getting marks to every member.
+//! Getting invalidations to every member.
 
 use std::collections::HashSet;
 use std::io::ErrorKind;
@@ -14,16 +14,16 @@ use tokio::time::{timeout, timeout_at};
 
 use super::identity::Phase;
 use super::membership::Peer;
-use super::wire::{Push, Pushed, Trade, Traded};
+use super::wire::{Exchange, Exchanged, Push, Pushed};
 use super::{Cluster, ForgetError, Link, LinkError};
-use crate::store::marks::Mark;
+use crate::store::invalidation::Invalidation;
 
 /// A purge waits this much longer than it takes to give up on a frozen peer.
 const GRACE: Duration = Duration::from_millis(500);
 /// The time between two batches of invalidations, unless they would outgrow the log.
 const BATCH_PAUSE: Duration = Duration::from_millis(200);
 /// A batch leaves early once it is one part in this many of the log.
-const BATCHES_A_LOG: u64 = 8;
+const BATCHES_PER_LOG: u64 = 8;
 
 /// Who has applied a purge.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,10 +36,10 @@ pub(crate) struct Purged {
 }
 
 impl Cluster {
-    /// Applies a mark here, and waits for every member to confirm that it has too.
-    /// If the caller gives up, gossip still brings the mark to all.
-    pub async fn purge(self: &Arc<Self>, mark: Mark) -> Purged {
-        let seq = self.marks.issue(mark).seq;
+    /// Applies an invalidation here, and waits for every member to confirm that it has too. If the
+    /// caller gives up, gossip still brings the invalidation to all.
+    pub async fn purge(self: &Arc<Self>, invalidation: Invalidation) -> Purged {
+        let seq = self.invalidations.issue(invalidation).seq;
         // A node that is still joining does not know whom to ask.
         self.current().await;
         let deadline = tokio::time::Instant::now() + self.config.cluster.peer_timeout + GRACE;
@@ -56,17 +56,24 @@ impl Cluster {
             let Ok(Some(outcome)) = timeout_at(deadline, pushes.next()).await else {
                 break;
             };
-            if let Ok(Pushed { life, roll, .. }) = outcome {
-                confirmed.insert(life);
-                if let Some(roll) = roll {
-                    self.update_from(Some(roll.sender.address), |members, now| {
-                        members.merge(&roll, now)
+            if let Ok(Pushed {
+                incarnation,
+                member_list,
+                ..
+            }) = outcome
+            {
+                confirmed.insert(incarnation);
+                if let Some(member_list) = member_list {
+                    self.update_from(Some(member_list.sender.address), |members, now| {
+                        members.merge(&member_list, now)
                     });
                 }
             }
         }
 
-        let is_saved = timeout_at(deadline, self.marks.saved()).await.is_ok();
+        let is_saved = timeout_at(deadline, self.invalidations.saved())
+            .await
+            .is_ok();
         self.let_sweeps_catch_up().await;
         let members = self.membership.lock();
         let vanished = members.vanished(Instant::now()).map(|(id, _)| id);
@@ -74,7 +81,7 @@ impl Cluster {
         let me = Some(members.me()).filter(|me| !is_saved || me.phase == Phase::Left);
         let mut unconfirmed: Vec<String> =
             (members.active().map(Peer::id).chain(vanished).chain(me))
-                .filter(|id| !confirmed.contains(&id.life))
+                .filter(|id| !confirmed.contains(&id.incarnation))
                 .map(|id| id.name.to_string())
                 .chain(silent)
                 .collect();
@@ -95,7 +102,7 @@ impl Cluster {
         let unresolved = self.unresolved_seeds();
         let tries = self.seed_addresses().into_iter().map(|address| async move {
             let is_vacant = matches!(
-                timeout_at(deadline, self.meet(address)).await,
+                timeout_at(deadline, self.push_pull(address)).await,
                 Ok(Ok(_)
                     | Err(LinkError::OtherSecret
                         | LinkError::Unreachable(
@@ -109,11 +116,13 @@ impl Cluster {
         silent.filter(|_| self.joined_at().is_none()).collect()
     }
 
-    /// Holds a purge's answer back while marks come faster than the disk is swept. The purge is in
-    /// force meanwhile, and the wait is too short to leave it unconfirmed.
+    /// Holds a purge's answer back while invalidations come faster than the disk is swept. The
+    /// purge is in force meanwhile, and the wait is too short to leave it unconfirmed.
     async fn let_sweeps_catch_up(&self) {
         let longest = self.config.cluster.peer_timeout / 2;
-        timeout(longest, self.marks.sweeps_keep_up()).await.ok();
+        timeout(longest, self.invalidations.sweeps_keep_up())
+            .await
+            .ok();
     }
 
     fn ask_new_members(&self, asked: &mut HashSet<u64>, mut ask: impl FnMut(SocketAddr, u64)) {
@@ -121,7 +130,7 @@ impl Cluster {
         let new: Vec<_> = members
             .active()
             .map(Peer::id)
-            .filter(|id| asked.insert(id.life))
+            .filter(|id| asked.insert(id.incarnation))
             .collect();
         if !new.is_empty() {
             let confirmers = members.confirmers(Instant::now());
@@ -129,18 +138,18 @@ impl Cluster {
         }
     }
 
-    /// Applies a mark here, and delivers it with the next batch.
-    pub fn invalidate(&self, mark: Mark) {
-        let seq = self.marks.issue(mark).seq;
+    /// Applies an invalidation here, and delivers it with the next batch.
+    pub fn invalidate(&self, invalidation: Invalidation) {
+        let seq = self.invalidations.issue(invalidation).seq;
         self.undelivered.notify_one();
         // A member that gets a batch too late for the log loses all its copies.
         let batch = seq.saturating_sub(self.batched.load(Ordering::Relaxed));
-        if batch >= self.marks.capacity() as u64 / BATCHES_A_LOG {
+        if batch >= self.invalidations.capacity() as u64 / BATCHES_PER_LOG {
             self.batch_full.notify_waiters();
         }
     }
 
-    /// On return the peer has every mark that this node had at the call, and the reverse.
+    /// On return the peer has every invalidation that this node had at the call, and the reverse.
     pub async fn sync(&self, address: SocketAddr) -> Result<(), LinkError> {
         self.link(address).sync().await
     }
@@ -169,7 +178,7 @@ impl Cluster {
         loop {
             self.undelivered.notified().await;
             let (cluster, full) = (self.clone(), self.batch_full.notified());
-            let seq = self.marks.seq(self.marks.issuer());
+            let seq = self.invalidations.seq(self.invalidations.issuer());
             self.batched.store(seq, Ordering::Relaxed);
             // In a task of its own, so that a frozen member delays nobody else's next batch.
             self.spawn(async move { cluster.deliver().await });
@@ -177,8 +186,8 @@ impl Cluster {
         }
     }
 
-    /// Pushes this node's marks to the members that lack some. One whose link is down gets them
-    /// when it reconnects.
+    /// Pushes this node's invalidations to the members that lack some. One whose link is down gets
+    /// them when it reconnects.
     pub(super) async fn deliver(&self) {
         let addresses: Vec<_> = self
             .membership
@@ -186,7 +195,7 @@ impl Cluster {
             .active()
             .map(|peer| peer.id().address)
             .collect();
-        let seq = self.marks.seq(self.marks.issuer());
+        let seq = self.invalidations.seq(self.invalidations.issuer());
         let deliveries = addresses.into_iter().map(|address| async move {
             let link = self.link(address);
             let _turn = link.pushing.lock().await;
@@ -198,7 +207,7 @@ impl Cluster {
         join_all(deliveries).await;
     }
 
-    /// Succeeds once the peer has this node's marks up to `seq`.
+    /// Succeeds once the peer has this node's invalidations up to `seq`.
     async fn push(
         &self,
         link: &Arc<Link>,
@@ -208,11 +217,13 @@ impl Cluster {
         link.revive().await?;
         // The first try rests on what the peer last said, and it may have restarted since.
         for _ in 0..2 {
-            let delta = self.marks.issued_after(link.pushed.load(Ordering::Relaxed));
+            let delta = self
+                .invalidations
+                .issued_after(link.pushed.load(Ordering::Relaxed));
             self.counters.syncs_sent.fetch_add(1, Ordering::Relaxed);
             let pushed = link
                 .call(&Push {
-                    issuer: self.marks.issuer(),
+                    issuer: self.invalidations.issuer(),
                     delta,
                     confirmers,
                 })
@@ -222,30 +233,36 @@ impl Cluster {
                 return Ok(pushed);
             }
         }
-        Err(LinkError::Request("it did not take our marks".into()))
+        Err(LinkError::Request(
+            "it did not take our invalidations".into(),
+        ))
     }
 
     pub(super) async fn on_push(&self, push: Push) -> Pushed {
-        // Marks before the roll: whoever is admitted after we have looked gets them from us.
-        self.marks.apply(&push.delta);
-        self.marks.saved().await;
+        // Invalidations before the member list: whoever is admitted after we have looked gets them
+        // from us.
+        self.invalidations.apply(&push.delta);
+        self.invalidations.saved().await;
         if push.confirmers.is_some() {
             self.let_sweeps_catch_up().await;
         }
         let differs = |theirs| self.membership.lock().confirmers(Instant::now()) != theirs;
         Pushed {
-            life: self.marks.issuer(),
-            seq: self.marks.seq(push.issuer),
-            roll: push.confirmers.is_some_and(differs).then(|| self.roll()),
+            incarnation: self.invalidations.issuer(),
+            seq: self.invalidations.seq(push.issuer),
+            member_list: push
+                .confirmers
+                .is_some_and(differs)
+                .then(|| self.member_list()),
         }
     }
 
-    pub(super) fn on_trade(&self, trade: Trade) -> Traded {
-        self.marks.apply(&trade.delta);
-        Traded {
-            life: self.marks.issuer(),
-            frontier: self.marks.frontier().0,
-            delta: self.marks.beyond(&trade.frontier),
+    pub(super) fn on_exchange(&self, exchange: Exchange) -> Exchanged {
+        self.invalidations.apply(&exchange.delta);
+        Exchanged {
+            incarnation: self.invalidations.issuer(),
+            frontier: self.invalidations.frontier().0,
+            delta: self.invalidations.beyond(&exchange.frontier),
         }
     }
 }

@@ -1,7 +1,8 @@
-//! Gossip datagrams that only one life of one member can open, and only once.
+//! Gossip datagrams that only one incarnation of one member can open, and only once.
 //!
-//! A datagram is the protocol version (1 byte), the sender's life (8) and its counter (8), then the
-//! sealed content. The key depends on both lives, so the counter alone is a unique nonce.
+//! A datagram is the protocol version (1 byte), the sender's incarnation (8) and its counter (8),
+//! then the sealed content. The key depends on both incarnations, so the counter alone is a unique
+//! nonce.
 
 use std::collections::HashMap;
 
@@ -15,17 +16,17 @@ const SENDERS_KEPT: usize = 1 << 16;
 
 pub(super) struct Seal {
     keys: Vec<Key>,
-    life: u64,
+    incarnation: u64,
     sent: u64,
-    /// The highest counter from each life. SWIM takes an overtaken datagram for a lost one.
+    /// The highest counter from each incarnation. SWIM takes an overtaken datagram for a lost one.
     received: HashMap<u64, u64>,
 }
 
 impl Seal {
-    pub fn new(keys: Vec<Key>, life: u64) -> Self {
+    pub fn new(keys: Vec<Key>, incarnation: u64) -> Self {
         Self {
             keys,
-            life,
+            incarnation,
             sent: 0,
             received: HashMap::new(),
         }
@@ -37,17 +38,17 @@ impl Seal {
         self.sent += 1;
         let head = [
             &[VERSION][..],
-            &self.life.to_be_bytes(),
+            &self.incarnation.to_be_bytes(),
             &self.sent.to_be_bytes(),
         ]
         .concat();
-        key.gossip(self.life, to)
+        key.gossip(self.incarnation, to)
             .seal_in_place_append_tag(nonce(self.sent), Aad::from(&head), &mut content)
             .ok()?;
         Some([head, content].concat())
     }
 
-    /// The sender's life and the content, if the datagram is genuine, meant for us, and new.
+    /// The sender's incarnation and the content, if the datagram is genuine, meant for us, and new.
     pub fn open(&mut self, datagram: &[u8]) -> Option<(u64, Vec<u8>)> {
         let (head, sealed) = datagram.split_first_chunk::<HEAD>()?;
         let from = u64::from_be_bytes(*head[1..].first_chunk()?);
@@ -62,7 +63,7 @@ impl Seal {
         }
         let content = self.keys.iter().find_map(|key| {
             let mut buffer = sealed.to_vec();
-            let key = key.gossip(from, self.life);
+            let key = key.gossip(from, self.incarnation);
             let length = key
                 .open_in_place(nonce(counter), Aad::from(head), &mut buffer)
                 .ok()?
@@ -74,10 +75,11 @@ impl Seal {
         Some((from, content))
     }
 
-    /// Once very many lives have come and gone, forgets the counters of those that are over.
+    /// Once very many incarnations have come and gone, forgets the counters of those that are over.
     pub fn prune(&mut self, is_known: impl Fn(u64) -> bool) {
         if self.received.len() > SENDERS_KEPT {
-            self.received.retain(|&life, _| is_known(life));
+            self.received
+                .retain(|&incarnation, _| is_known(incarnation));
         }
     }
 }

@@ -23,7 +23,7 @@ use tokio_util::task::TaskTracker;
 
 use super::Cluster;
 use super::connection::{HANDSHAKE_TIMEOUT, LARGEST_FRAME, LARGEST_HEADER_LIST};
-use super::wire::{self, Call, Claim, Meet, Ping, Push, Trade};
+use super::wire::{self, Call, Claim, Exchange, Ping, Push, PushPull};
 use crate::body::Body;
 use crate::http2::{Batched, CONNECTION_WINDOW, Eager};
 
@@ -60,7 +60,7 @@ impl Cluster {
                 drop(permit);
                 if let Some(stream) = stream {
                     cluster
-                        .visitors
+                        .peer_connections
                         .track_future(cluster.serve(stream, content))
                         .await;
                 }
@@ -123,9 +123,9 @@ impl Cluster {
         let name = wire::call_name(&request).and_then(|name| str::from_utf8(name).ok());
         match name.unwrap_or_default() {
             Ping::NAME => reply(request, |Ping| async {}).await,
-            Meet::NAME => reply(request, |meet| self.on_meet(meet)).await,
+            PushPull::NAME => reply(request, |push_pull| self.on_push_pull(push_pull)).await,
             Claim::NAME => reply(request, |claim| async { self.on_claim(claim) }).await,
-            Trade::NAME => reply(request, |trade| async { self.on_trade(trade) }).await,
+            Exchange::NAME => reply(request, |exchange| async { self.on_exchange(exchange) }).await,
             Push::NAME => reply(request, |push| self.on_push(push)).await,
             _ => refusal(StatusCode::NOT_IMPLEMENTED),
         }

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::Cluster;
-use crate::store::marks::MarkCounts;
+use crate::store::invalidation::InvalidationCounts;
 
 #[derive(Default)]
 pub(super) struct Counters {
@@ -22,11 +22,11 @@ pub(crate) struct Stats {
     pub link_failures: u64,
     pub gossip_rejected: u64,
     pub handshakes_rejected: u64,
-    /// Messages that delivered or asked for marks.
+    /// Messages that delivered or asked for invalidations.
     pub syncs_sent: u64,
     /// Times that the node caught up: at its start, after a pause, or on rejoining.
     pub catch_ups: u64,
-    pub marks: MarkCounts,
+    pub invalidations: InvalidationCounts,
 }
 
 impl Cluster {
@@ -39,7 +39,7 @@ impl Cluster {
             handshakes_rejected: read(&self.counters.handshakes_rejected),
             syncs_sent: read(&self.counters.syncs_sent),
             catch_ups: read(&self.counters.catch_ups),
-            marks: self.marks.counts(),
+            invalidations: self.invalidations.counts(),
         }
     }
 }

@@ -1,9 +1,10 @@
 //! Mutual TLS 1.3 between holders of a cluster secret.
 //!
-//! Each life makes a key pair and a self-signed certificate. In place of a chain it presents one
-//! voucher for each of its secrets: an HMAC of that certificate. A peer accepts the certificate if
-//! any voucher matches any of its own secrets, so one handshake serves every stage of a rotation,
-//! and no date is involved. TLS then proves, as usual, that the presenter holds the private key.
+//! Each incarnation makes a key pair and a self-signed certificate. In place of a chain it presents
+//! one voucher for each of its secrets: an HMAC of that certificate. A peer accepts the certificate
+//! if any voucher matches any of its own secrets, so one handshake serves every stage of a
+//! rotation, and no date is involved. TLS then proves, as usual, that the presenter holds the
+//! private key.
 
 use std::io;
 use std::sync::Arc;

@@ -9,14 +9,16 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::identity::{Identity, Phase};
 use super::membership::Membership;
 use super::{Cluster, wire};
-use crate::config::{Config, Links, Named, Role};
+use crate::config::{Config, Links, Role};
+use crate::metrics::Label;
 use crate::placement::{self, Estimates, Placement, Scheme, Seed};
 use crate::routing::overlay::Overlay;
 
 /// The least time between two views, so that a burst of joins costs few placements.
 const REFRESH_PAUSE: Duration = Duration::from_millis(25);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "lowercase")]
 pub(crate) enum State {
     Live,
     Suspect,
@@ -187,10 +189,10 @@ fn overlay(
 fn digest(config: &Config, members: &[Arc<Member>]) -> u64 {
     let (routing, multihash) = (&config.routing, &config.multihash);
     let schemes = [
-        routing.strategy.name(),
-        routing.placement.name(),
-        routing.entry.name(),
-        routing.links.name(),
+        routing.strategy.as_str(),
+        routing.placement.as_str(),
+        routing.entry.as_str(),
+        routing.links.as_str(),
     ];
     let trees = (
         routing.degree,

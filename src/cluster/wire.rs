@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::LinkError;
 use super::identity::Identity;
 use crate::body::BoxError;
-use crate::store::marks::{Delta, Frontier};
+use crate::store::invalidation::{Delta, Frontier};
 
 pub(super) const VERSION: u8 = 1;
 
@@ -22,7 +22,7 @@ pub(super) const VERSION: u8 = 1;
 const CALL: HeaderName = HeaderName::from_static("treering-call");
 /// Is on every request for content, whatever other headers its client sent.
 const CONTENT: HeaderName = HeaderName::from_static("treering-peer");
-/// Holds the longest log of marks.
+/// Holds the longest log of invalidations.
 const LONGEST_MESSAGE: usize = 16 << 20;
 /// For a peer that shows signs of life, but never finishes its answer.
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
@@ -99,7 +99,7 @@ impl Call for Ping {
 
 /// All that a node knows of the members.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Roll {
+pub(super) struct MemberList {
     pub sender: Identity,
     pub holds_copies: bool,
     pub others: Vec<Record>,
@@ -112,22 +112,22 @@ pub(super) struct Record {
     pub down_for: u64,
 }
 
-/// My roll for yours.
+/// My member list for yours.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Meet(pub Roll);
+pub(super) struct PushPull(pub MemberList);
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Met {
+pub(super) struct PushPullReply {
     /// If not, the visitor's name has had another holder, which it must deal with first.
     pub admitted: bool,
-    /// Whether the host has caught up on marks.
+    /// Whether the host has caught up on invalidations.
     pub current: bool,
-    pub roll: Roll,
+    pub member_list: MemberList,
 }
 
-impl Call for Meet {
+impl Call for PushPull {
     const NAME: &str = "meet";
-    type Reply = Met;
+    type Reply = PushPullReply;
 }
 
 /// Asks the holder of a name whether it keeps it.
@@ -155,26 +155,26 @@ impl Call for Claim {
     type Reply = Claimed;
 }
 
-/// Trades marks in both directions.
+/// Exchanges invalidations in both directions.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Trade {
+pub(super) struct Exchange {
     pub frontier: Frontier,
     pub delta: Delta,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Traded {
-    pub life: u64,
+pub(super) struct Exchanged {
+    pub incarnation: u64,
     pub frontier: Frontier,
     pub delta: Delta,
 }
 
-impl Call for Trade {
+impl Call for Exchange {
     const NAME: &str = "trade";
-    type Reply = Traded;
+    type Reply = Exchanged;
 }
 
-/// Delivers the sender's own marks.
+/// Delivers the sender's own invalidations.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Push {
     pub issuer: u64,
@@ -185,11 +185,11 @@ pub(super) struct Push {
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Pushed {
-    pub life: u64,
-    /// How many of the issuer's marks the receiver now has.
+    pub incarnation: u64,
+    /// How many of the issuer's invalidations the receiver now has.
     pub seq: u64,
     /// Sent if the receiver knows of other confirmers.
-    pub roll: Option<Roll>,
+    pub member_list: Option<MemberList>,
 }
 
 impl Call for Push {
@@ -201,7 +201,7 @@ impl Call for Push {
 #[derive(Serialize, Deserialize)]
 pub(super) struct Gossip<'a> {
     /// A digest of the sender's frontier.
-    pub marks: u64,
+    pub invalidations: u64,
     pub fingerprint: u64,
     pub holds_copies: bool,
     /// A message of foca's, or an echo.

@@ -153,7 +153,7 @@ impl ConfigBuilder {
         };
         let mut reader = Reader::new(self.flags.clone(), self.variables.clone(), layer);
         let config = Config::read(&mut reader);
-        reader.verdict()?;
+        reader.finish()?;
         let notes = reader.stray_variables();
         let mut config = config.ok_or_else(|| {
             let cause =

@@ -4,12 +4,12 @@
 //! makes its key known to the file, the environment, `--set` and the spelling suggestions.
 
 mod builder;
+mod certificate;
 mod compression;
-mod door;
 mod error;
 mod file;
+mod frontend;
 mod latency;
-mod names;
 mod origin;
 mod reader;
 mod reload;
@@ -22,10 +22,10 @@ mod tests;
 pub(crate) mod value;
 
 pub use builder::ConfigBuilder;
-pub(crate) use door::Door;
+pub(crate) use certificate::{BadPair, Certificate, Pair};
 pub use error::ConfigError;
+pub(crate) use frontend::Frontend;
 pub(crate) use latency::LatencyClass;
-pub(crate) use names::Named;
 pub(crate) use origin::{Origin, Protocol};
 pub(crate) use secret::{Secret, SecretKind};
 pub use settings::*;

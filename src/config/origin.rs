@@ -10,7 +10,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 
 use super::reader::Reader;
-use super::value::{host_and_port, one_of, period, server};
+use super::value::{choice, host_and_port, period, server};
 use super::{Http1, Limits, Timeouts};
 
 /// A reload keeps the connections of an origin whose settings are equal.
@@ -34,7 +34,8 @@ pub(crate) struct Origin {
     pub queue: usize,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "lowercase")]
 pub(crate) enum Protocol {
     /// By ALPN, and so HTTP/1.1 without TLS.
     Auto,
@@ -49,14 +50,9 @@ impl Origin {
         limits: &Limits,
         http1: Http1,
     ) -> Option<Self> {
-        let protocols = [
-            ("auto", Protocol::Auto),
-            ("http1", Protocol::Http1),
-            ("http2", Protocol::Http2),
-        ];
         let url = r.optional("origin", server);
         let mut addresses = r.list("origin_addresses", host_and_port);
-        let protocol = r.get("origin_protocol", "auto", one_of(&protocols));
+        let protocol = r.get("origin_protocol", "auto", choice);
         let ca = r.path("origin_ca").map(|path| authorities(&path));
         let ca = ca.and_then(|ca| ca.map_err(|cause| r.refuse("origin_ca", cause)).ok());
         let health_path = r.optional("health.path", target);

@@ -40,7 +40,7 @@ pub(super) struct Given {
 /// Values by dotted key. Of two with one key, the later counts.
 pub(super) type Layer = Vec<(String, Given)>;
 
-/// Reading goes on after a bad value, so that every key is known by the time of [`Reader::verdict`].
+/// Reading goes on after a bad value, so that every key is known by the time of [`Reader::finish`].
 #[derive(Default)]
 pub(super) struct Reader {
     flags: Layer,
@@ -108,7 +108,7 @@ impl Reader {
                 ..Self::default()
             };
             read(&mut reader);
-            if let Err(error) = reader.verdict() {
+            if let Err(error) = reader.finish() {
                 self.fail(error.within(key));
             }
         }
@@ -231,7 +231,7 @@ impl Reader {
     }
 
     /// An unknown key comes before other faults, since a misspelling explains what is missing.
-    pub(super) fn verdict(&self) -> Result<(), ConfigError> {
+    pub(super) fn finish(&self) -> Result<(), ConfigError> {
         for (key, given) in self.flags.iter().chain(&self.file) {
             if let Some(cause) = self.why_unknown(key, &given.raw) {
                 return Err(ConfigError::new(given.place.clone(), Some(key), cause));

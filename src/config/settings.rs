@@ -10,18 +10,17 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use ipnet::IpNet;
 
+use super::ConfigBuilder;
 use super::compression::Compression;
-use super::door::Door;
+use super::frontend::Frontend;
 use super::latency::Latency;
 use super::reader::Reader;
 use super::secret::{Secret, SecretKind};
 use super::site::{Inherited, Site};
 use super::value::{
-    address, duration, flag, host_and_port, label, network, number, one_of, period,
+    address, choice, duration, flag, host_and_port, label, network, number, period,
     reachable_address, size, text, whole,
 };
-use super::{ConfigBuilder, Named};
-use crate::access_log::Format;
 use crate::placement::Scheme;
 use crate::routing::{Entry, Strategy};
 use crate::semantics::SetCookie;
@@ -37,7 +36,7 @@ pub struct Config {
     pub(crate) listen: SocketAddr,
     pub(crate) workers: usize,
     pub(crate) trusted_proxies: Vec<IpNet>,
-    pub(crate) door: Door,
+    pub(crate) frontend: Frontend,
     pub(crate) http1: Http1,
     pub(crate) admin: Admin,
     pub(crate) access_log: AccessLog,
@@ -69,7 +68,7 @@ impl Config {
             listen: r.get("listen", "127.0.0.1:8080", address),
             workers: r.optional("workers", whole(1..=1024)).unwrap_or_else(cores),
             trusted_proxies: r.list("trusted_proxies", network),
-            door: Door::read(r),
+            frontend: Frontend::read(r),
             http1: inherited.http1,
             admin: Admin::read(r),
             access_log: AccessLog::read(r),
@@ -95,7 +94,10 @@ impl Config {
     fn refuse_shared_ports(&self, r: &mut Reader) {
         let listeners = [
             ("listen", Some(self.listen)),
-            ("tls.listen", self.door.tls.as_ref().map(|tls| tls.listen)),
+            (
+                "tls.listen",
+                self.frontend.tls.as_ref().map(|tls| tls.listen),
+            ),
             ("admin.listen", Some(self.admin.listen)),
             ("cluster.listen", self.cluster.listen),
         ];
@@ -154,15 +156,21 @@ pub(crate) struct AccessLog {
     pub format: Format,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "lowercase")]
+pub(crate) enum Format {
+    Combined,
+    Json,
+}
+
 impl AccessLog {
     fn read(r: &mut Reader) -> Self {
-        let formats = [("combined", Format::Combined), ("json", Format::Json)];
         Self {
             target: match r.optional("access_log.path", text).as_deref() {
                 Some("-") => Some(LogTarget::Stdout),
                 _ => r.path("access_log.path").map(LogTarget::File),
             },
-            format: r.get("access_log.format", "combined", one_of(&formats)),
+            format: r.get("access_log.format", "combined", choice),
         }
     }
 }
@@ -197,12 +205,24 @@ impl Node {
             name: r.optional("node.name", label),
             weight: r.get("node.weight", "1", number(0.01..=1000.0)),
             zone: r.optional("node.zone", label),
-            role: r.get("node.role", "both", one_of(Role::NAMES)),
+            role: r.get("node.role", "both", choice),
         }
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    Hash,
+    serde::Serialize,
+    serde::Deserialize,
+    strum::IntoStaticStr,
+    strum::VariantArray,
+)]
+#[strum(serialize_all = "lowercase")]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Role {
     Both,
@@ -273,10 +293,10 @@ pub(crate) struct Routing {
 impl Routing {
     fn read(r: &mut Reader) -> Self {
         Self {
-            strategy: r.get("routing.strategy", "tree", one_of(Strategy::NAMES)),
-            placement: r.get("routing.placement", "ring", one_of(Scheme::NAMES)),
-            entry: r.get("routing.entry", "adaptive", one_of(Entry::NAMES)),
-            links: r.get("routing.links", "direct", one_of(Links::NAMES)),
+            strategy: r.get("routing.strategy", "tree", choice),
+            placement: r.get("routing.placement", "ring", choice),
+            entry: r.get("routing.entry", "adaptive", choice),
+            links: r.get("routing.links", "direct", choice),
             near_origin: r.get("routing.near_origin", "false", flag),
             // At degree 1 the tree is a chain through every node.
             degree: r.get("routing.degree", "4", whole(2..=1024)),
@@ -287,7 +307,8 @@ impl Routing {
 }
 
 /// Whom a node sends content requests to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "lowercase")]
 pub(crate) enum Links {
     Direct,
     Overlay,
@@ -338,7 +359,7 @@ pub(crate) struct Cache {
 impl Cache {
     fn read(r: &mut Reader) -> Self {
         Self {
-            set_cookie: r.get("cache.set_cookie", "pass", one_of(SetCookie::NAMES)),
+            set_cookie: r.get("cache.set_cookie", "pass", choice),
             client_reload: r.get("cache.client_reload", "false", flag),
             heuristic_max: r.get("cache.heuristic_max", "1d", duration),
             heuristic_with_cookie: r.get("cache.heuristic_with_cookie", "false", flag),

@@ -1,9 +1,9 @@
 //! The sites: plain `origin`, and the `[[site]]` tables.
 
 use super::reader::Reader;
-use super::value::{duration, flag, one_of, period};
-use super::{Cache, Http1, Limits, Named, Origin, Timeouts, rule};
-use crate::semantics::{self, Overrides, Policy, SetCookie};
+use super::value::{choice, duration, flag, period};
+use super::{Cache, Http1, Limits, Origin, Timeouts, rule};
+use crate::semantics::{self, Overrides, Policy};
 use crate::site::{Hosts, Rules};
 
 #[derive(Clone, Debug)]
@@ -87,11 +87,7 @@ impl Site {
         }
         let prefix = r.get("prefix", "/", prefix);
         let (mut cache, mut timeouts) = (inherited.cache.clone(), inherited.timeouts.clone());
-        r.replace(
-            &mut cache.set_cookie,
-            "cache.set_cookie",
-            one_of(SetCookie::NAMES),
-        );
+        r.replace(&mut cache.set_cookie, "cache.set_cookie", choice);
         r.replace(&mut cache.client_reload, "cache.client_reload", flag);
         r.replace(&mut cache.heuristic_max, "cache.heuristic_max", duration);
         r.replace(

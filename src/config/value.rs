@@ -10,6 +10,8 @@ use bytesize::ByteSize;
 use http::uri::Authority;
 use ipnet::IpNet;
 
+use crate::metrics::Label;
+
 /// Keeps every deadline far from where `Instant` overflows.
 const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
 
@@ -33,7 +35,13 @@ pub(super) fn label(text: &str) -> Result<String, String> {
     }
 }
 
-pub(super) fn one_of<T: Copy>(choices: &[(&str, T)]) -> impl Parser<T> {
+/// The variant of an enum that `text` names.
+pub(super) fn choice<T: Label>(text: &str) -> Result<T, String> {
+    let choices: Vec<_> = T::all().map(|choice| (choice.as_str(), choice)).collect();
+    one_of(&choices)(text)
+}
+
+fn one_of<T: Copy>(choices: &[(&str, T)]) -> impl Parser<T> {
     move |text: &str| {
         let choice = choices
             .iter()

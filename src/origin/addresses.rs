@@ -17,7 +17,7 @@ pub(super) struct Addresses {
 struct State {
     known: Vec<SocketAddr>,
     down_until: HashMap<SocketAddr, Instant>,
-    turn: usize,
+    permit: usize,
 }
 
 impl Addresses {
@@ -30,8 +30,8 @@ impl Addresses {
 
     /// Resolves the names anew, and gives the order in which to try their addresses. While no
     /// name resolves, the last addresses stand.
-    pub async fn resolve(&self, patience: Duration) -> io::Result<Vec<SocketAddr>> {
-        let lookup = |name| tokio::time::timeout(patience, tokio::net::lookup_host(name));
+    pub async fn resolve(&self, timeout: Duration) -> io::Result<Vec<SocketAddr>> {
+        let lookup = |name| tokio::time::timeout(timeout, tokio::net::lookup_host(name));
         let lookups: Vec<_> = self.names.iter().cloned().map(lookup).collect();
         let (mut found, mut failure) = (Vec::new(), io::Error::other("its name did not resolve"));
         for answer in join_all(lookups).await.into_iter().flatten() {
@@ -86,8 +86,8 @@ impl State {
     fn order(&mut self, now: Instant) -> Vec<SocketAddr> {
         let known = self.known.iter().copied();
         let (down, mut up): (Vec<_>, Vec<_>) = known.partition(|one| self.is_down(one, now));
-        let first = self.turn.checked_rem(up.len()).unwrap_or(0);
-        self.turn = self.turn.wrapping_add(1);
+        let first = self.permit.checked_rem(up.len()).unwrap_or(0);
+        self.permit = self.permit.wrapping_add(1);
         up.rotate_left(first);
         up.extend(down);
         up

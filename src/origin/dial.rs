@@ -58,11 +58,11 @@ impl Dialer {
     where
         F: Future<Output = io::Result<T>>,
     {
-        let (began, patience) = (Instant::now(), self.config.connect);
-        let addresses = self.addresses.resolve(patience / 2).await?;
+        let (began, budget) = (Instant::now(), self.config.connect);
+        let addresses = self.addresses.resolve(budget / 2).await?;
         let mut failure = timed_out();
         for (tried, &address) in addresses.iter().enumerate() {
-            let share = patience.saturating_sub(began.elapsed()) / (addresses.len() - tried) as u32;
+            let share = budget.saturating_sub(began.elapsed()) / (addresses.len() - tried) as u32;
             failure = match timeout(share, attempt(address)).await {
                 Ok(Ok(connected)) => return Ok(connected),
                 Ok(Err(error)) => error,

@@ -10,9 +10,9 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::connection::{Connection, Failed};
 use super::dial::REST;
-use super::gate::Turn;
+use super::limiter::Permit;
 use super::pool::{Needs, Owner};
-use super::reply::{self, Sending};
+use super::response_body::{self, Sending};
 use super::streaming::{Exemption, is_grpc};
 use super::upload::Upload;
 use super::{Fault, Origin, affinity, http2};
@@ -27,11 +27,11 @@ const SURELY_OPEN: Duration = Duration::from_secs(1);
 const MOST_RESENDS: u32 = 4;
 const POOLED_RESENDS: u32 = 2;
 /// A gRPC call that is still unanswered may be a watch, and gives its turn to the next request.
-const TURN_OF_A_CALL: Duration = Duration::from_secs(1);
+const GRPC_PERMIT_TIME: Duration = Duration::from_secs(1);
 
 pub(super) struct Exchange<'a> {
     origin: &'a Origin,
-    turn: Option<Turn<'a>>,
+    permit: Option<Permit<'a>>,
     began: Instant,
     needs: Needs,
     upload: Option<Upload>,
@@ -52,7 +52,7 @@ enum Via {
 
 impl<'a> Exchange<'a> {
     /// Takes the body out of `request`.
-    pub fn new(origin: &'a Origin, turn: Turn<'a>, request: &mut Request<Body>) -> Self {
+    pub fn new(origin: &'a Origin, permit: Permit<'a>, request: &mut Request<Body>) -> Self {
         let has_body = !request.body().is_end_stream();
         let is_idempotent = request.method().is_idempotent();
         let owner = Owner::of(request);
@@ -72,7 +72,7 @@ impl<'a> Exchange<'a> {
         let body = std::mem::replace(request.body_mut(), Body::empty());
         Self {
             origin,
-            turn: Some(turn),
+            permit: Some(permit),
             began: Instant::now(),
             needs,
             upload: has_body.then(|| Upload::new(body)),
@@ -101,7 +101,7 @@ impl<'a> Exchange<'a> {
                 Some(connection) => connection,
                 None => Box::pin(origin.connect(&self.needs)).await?,
             };
-            origin.instruments.requests.inc();
+            origin.metrics.requests.inc();
             let is_call = self.is_grpc && connection.is_http2();
             self.lift_pace(is_call);
             let head = {
@@ -146,10 +146,10 @@ impl<'a> Exchange<'a> {
         is_call: bool,
     ) -> Option<T> {
         if is_call {
-            if let Ok(head) = timeout(TURN_OF_A_CALL, &mut head).await {
+            if let Ok(head) = timeout(GRPC_PERMIT_TIME, &mut head).await {
                 return Some(head);
             }
-            self.turn = None;
+            self.permit = None;
             return Some(head.await);
         }
         let mut since = Instant::now();
@@ -207,12 +207,12 @@ impl<'a> Exchange<'a> {
             owner = Owner::Nobody;
         }
         let sending = self.upload.map(|upload| Sending::new(upload, self.pace));
-        reply::wrap(
+        response_body::wrap(
             response,
             origin.pool.lease(connection, owner),
             sending,
             origin.config().silence,
-            origin.instruments.received_bytes.clone(),
+            origin.metrics.received_bytes.clone(),
         )
     }
 }

@@ -11,9 +11,9 @@ use http::{HeaderValue, Request, Response};
 use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
 
+use super::capped_reader::CappedReader;
 use super::connection::{Failed, Io, MAX_HEAD};
 use super::repair::{BadFraming, Repaired};
-use super::sips::Sips;
 use crate::body::Body;
 
 const MAX_FIELDS: usize = 256;
@@ -26,7 +26,7 @@ pub(super) struct Sender {
 impl Sender {
     pub async fn open(io: Box<dyn Io>, buffer: u32, title_case: bool) -> io::Result<Self> {
         let expects_head = Arc::default();
-        let io = Repaired::new(Sips::new(io, buffer), Arc::clone(&expects_head));
+        let io = Repaired::new(CappedReader::new(io, buffer), Arc::clone(&expects_head));
         let (requests, driver) = Builder::new()
             .max_header_size(MAX_HEAD)
             .max_headers(MAX_FIELDS)

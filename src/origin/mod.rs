@@ -2,18 +2,18 @@
 
 mod addresses;
 mod affinity;
+mod capped_reader;
 mod connection;
 mod dial;
 mod exchange;
-mod gate;
 mod health;
 mod http1;
 mod http2;
-mod instruments;
+mod limiter;
+mod metrics;
 mod pool;
 mod repair;
-mod reply;
-mod sips;
+mod response_body;
 mod streaming;
 mod upload;
 
@@ -32,60 +32,59 @@ pub(crate) use self::connection::Buffers;
 use self::connection::Connection;
 use self::dial::Dialer;
 use self::exchange::Exchange;
-use self::gate::Gate;
-pub(crate) use self::instruments::Instruments;
+use self::limiter::Limiter;
+pub(crate) use self::metrics::Metrics;
 use self::pool::{Needs, Pool};
 pub(crate) use self::streaming::{Exemption, allow_silence, is_grpc};
 use crate::body::Body;
 use crate::config;
-use crate::metrics::label;
 
 /// Times to a response head that are remembered, and that it takes to tell anything from them.
 const HEAD_TIMES: usize = 16;
 const ENOUGH_HEAD_TIMES: usize = 4;
 
-label! {
-    /// Why the origin gave no answer.
-    pub(crate) enum Fault {
-        Unreachable = "unreachable",
-        Timeout = "timeout",
-        /// It closed the connection, or did not speak HTTP.
-        Broken = "broken",
-        /// Too many fetches were waiting for it already.
-        Busy = "busy",
-        /// The client's own body broke off.
-        Upload = "upload",
-        SlowUpload = "slow-upload",
-    }
+/// Why the origin gave no answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+pub(crate) enum Fault {
+    Unreachable,
+    Timeout,
+    /// It closed the connection, or did not speak HTTP.
+    Broken,
+    /// Too many fetches were waiting for it already.
+    Busy,
+    /// The client's own body broke off.
+    Upload,
+    SlowUpload,
 }
 
 pub(crate) struct Origin {
     pool: Arc<Pool>,
     /// Uploads have a gate of their own, since their pace is the client's: slow senders must not
     /// keep everyone else from the origin.
-    fetches: Gate,
-    uploads: Gate,
-    instruments: Arc<Instruments>,
+    fetches: Limiter,
+    uploads: Limiter,
+    metrics: Arc<Metrics>,
     _health_checks: Option<AbortOnDropHandle<()>>,
     last_warning: Mutex<Option<Instant>>,
     head_times: Mutex<VecDeque<Duration>>,
 }
 
 impl Origin {
-    pub fn new(config: &config::Origin, buffers: Buffers, instruments: Arc<Instruments>) -> Self {
-        let (awaiting, queued) = (&instruments.awaiting, &instruments.queued);
-        let gate = || Gate::new(config, awaiting.clone(), queued.clone());
+    pub fn new(config: &config::Origin, buffers: Buffers, metrics: Arc<Metrics>) -> Self {
+        let (awaiting, queued) = (&metrics.awaiting, &metrics.queued);
+        let limiter = || Limiter::new(config, awaiting.clone(), queued.clone());
         let pool = Pool::new(Dialer::new(config, buffers));
         let watch = |path| {
-            let checks = health::watch(Arc::clone(&pool), path, instruments.unhealthy.clone());
+            let checks = health::watch(Arc::clone(&pool), path, metrics.unhealthy.clone());
             AbortOnDropHandle::new(tokio::spawn(checks))
         };
         Self {
             _health_checks: config.health_path.clone().map(watch),
             pool,
-            fetches: gate(),
-            uploads: gate(),
-            instruments,
+            fetches: limiter(),
+            uploads: limiter(),
+            metrics,
             last_warning: Mutex::new(None),
             head_times: Mutex::default(),
         }
@@ -125,11 +124,9 @@ impl Origin {
     pub async fn send(&self, make: impl FnMut() -> Request<Body>) -> Result<Response<Body>, Fault> {
         let result = self.send_in_turn(make).await;
         match &result {
-            Ok(response) if response.status().is_server_error() => {
-                self.instruments.server_errors.inc()
-            }
+            Ok(response) if response.status().is_server_error() => self.metrics.server_errors.inc(),
             Ok(_) => {}
-            Err(fault) => self.instruments.faults[*fault].inc(),
+            Err(fault) => self.metrics.faults[*fault].inc(),
         }
         result
     }
@@ -139,14 +136,14 @@ impl Origin {
         mut make: impl FnMut() -> Request<Body>,
     ) -> Result<Response<Body>, Fault> {
         let mut request = make();
-        let gate = match request.body().is_end_stream() {
+        let limiter = match request.body().is_end_stream() {
             true => &self.fetches,
             false => &self.uploads,
         };
-        let Some(turn) = gate.enter(self.config().first_byte).await else {
+        let Some(permit) = limiter.enter(self.config().first_byte).await else {
             return Err(self.warn(Fault::Busy, &"its queue is full (limits.origin_queue)"));
         };
-        let exchange = Exchange::new(self, turn, &mut request);
+        let exchange = Exchange::new(self, permit, &mut request);
         exchange.run(request, make).await
     }
 
@@ -159,7 +156,7 @@ impl Origin {
     }
 
     fn note_head(&self, took: Duration) {
-        self.instruments.latency.observe(took.as_secs_f64());
+        self.metrics.latency.observe(took.as_secs_f64());
         let mut heads = self.head_times.lock();
         heads.truncate(HEAD_TIMES - 1);
         heads.push_front(took);

@@ -29,7 +29,8 @@ pub use y0::Estimates;
 use y0::Y0;
 
 /// A way to place keys on nodes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "lowercase")]
 #[non_exhaustive]
 pub enum Scheme {
     /// A weighted consistent-hash ring.

@@ -18,7 +18,7 @@ use crate::body::Body;
 use crate::metrics::Counted;
 use crate::origin::{self, Affinity, Exemption};
 use crate::semantics;
-use crate::store::marks::Mark;
+use crate::store::invalidation::Invalidation;
 
 impl Client {
     /// Whether it signs in its connection to the origin, or follows a request that did.
@@ -150,10 +150,10 @@ impl Proxy {
             .filter_map(|named| self.stored_key(named))
             .chain([key.clone()])
         {
-            self.cluster.invalidate(Mark::url(key.schemeless()));
+            self.cluster.invalidate(Invalidation::url(key.schemeless()));
         }
         for group in semantics::invalidated_groups(response) {
-            self.cluster.invalidate(Mark::tag(&group));
+            self.cluster.invalidate(Invalidation::tag(&group));
         }
     }
 

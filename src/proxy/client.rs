@@ -15,7 +15,7 @@ use super::forwarding::{drop_reload_directives, was_https};
 use super::original::Original;
 use super::report::{Failure, Uncached};
 use super::settings::{Located, Site};
-use crate::access_log::Visit;
+use crate::access_log::PendingLine;
 use crate::body::Upload;
 use crate::config::Role;
 use crate::semantics::{self, Compression, Key, Selection, Slice, Validators, Wants};
@@ -162,7 +162,7 @@ impl Proxy {
         &self,
         request: &Request<Upload>,
         address: IpAddr,
-    ) -> Option<Box<Visit>> {
+    ) -> Option<Box<PendingLine>> {
         let log = self.access_log.as_ref()?;
         Some(
             log.begin(

@@ -5,7 +5,7 @@ use http::HeaderMap;
 use super::Proxy;
 use super::settings::Located;
 use crate::admin::api::{Explanation, TreePosition};
-use crate::config::Named;
+use crate::metrics::Label;
 use crate::routing::{Strategy, Tree};
 use crate::semantics::Key;
 
@@ -61,8 +61,8 @@ impl Proxy {
             bypass: *contested || site.rules.bypass(*rules, &HeaderMap::new()),
             root: owner(0, false),
             zone: zone_size.and(self.zone.as_deref()).map(str::to_owned),
-            strategy: routing.strategy.name().to_owned(),
-            entry: routing.entry.name().to_owned(),
+            strategy: routing.strategy.as_str().to_owned(),
+            entry: routing.entry.as_str().to_owned(),
             degree: routing.degree,
             threshold: routing.threshold,
             tree: (0..).zip(nodes).map(seat).collect(),

@@ -10,7 +10,7 @@ use super::route::Rank;
 use crate::cluster::Purged;
 use crate::metrics::{Each, LATENCY_BUCKETS, Registry};
 use crate::routing::Tree;
-use crate::store::marks::MarkKind;
+use crate::store::invalidation::InvalidationKind;
 
 /// Levels from the last of these down share one series.
 const LEVELS: [&str; 6] = ["0", "1", "2", "3", "4", "5+"];
@@ -47,8 +47,8 @@ pub(super) struct Instruments {
     levels: [IntCounter; LEVELS.len()],
     /// At the root, inside the tree, and at the edge.
     copies: [IntCounter; 3],
-    confirmed_purges: Each<MarkKind, IntCounter>,
-    unconfirmed_purges: Each<MarkKind, IntCounter>,
+    confirmed_purges: Each<InvalidationKind, IntCounter>,
+    unconfirmed_purges: Each<InvalidationKind, IntCounter>,
     purge_duration: Histogram,
     /// Large enough for any position.
     tree: Tree,
@@ -165,7 +165,7 @@ store_bytes, store_objects, disk_bytes, disk_objects,
         }
     }
 
-    pub fn count_purge(&self, kind: MarkKind, purged: &Purged, took: Duration) {
+    pub fn count_purge(&self, kind: InvalidationKind, purged: &Purged, took: Duration) {
         if purged.unconfirmed.is_empty() {
             self.confirmed_purges[kind].inc();
         } else {

@@ -30,7 +30,7 @@ use super::way_back::Pass;
 use crate::body::{Body, Upload};
 use crate::routing::{Seat, Strategy};
 use crate::semantics::{Key, Refusal, Usability, Wants};
-use crate::store::marks::Epoch;
+use crate::store::invalidation::Epoch;
 use crate::store::{Lookup, Stored};
 
 /// After this many flights that brought somebody else's answer, a request fetches for itself.

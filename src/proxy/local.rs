@@ -12,7 +12,7 @@ use super::reply::Reply;
 use super::report::{Detail, Failure, Report, Uncached, own_response};
 use crate::cluster::Purged;
 use crate::semantics::{self, Key};
-use crate::store::marks::Mark;
+use crate::store::invalidation::Invalidation;
 
 impl Proxy {
     pub(super) async fn answer_here(&self, client: &Client) -> Option<Reply> {
@@ -44,9 +44,12 @@ impl Proxy {
             semantics::tags(&client.parts.headers),
             is_soft(&client.parts.headers),
         );
-        let purges: Vec<Vec<Mark>> = match &tags[..] {
+        let purges: Vec<Vec<Invalidation>> = match &tags[..] {
             [] => vec![self.marks_of_target(client)],
-            tags => tags.iter().map(|tag| vec![Mark::tag(tag)]).collect(),
+            tags => tags
+                .iter()
+                .map(|tag| vec![Invalidation::tag(tag)])
+                .collect(),
         };
         let purges = purges.into_iter().map(|marks| self.purge(marks, soft));
         let results = futures_util::future::join_all(purges).await;
@@ -71,7 +74,7 @@ impl Proxy {
     }
 
     /// What the target of a `PURGE` names: a prefix if it ends in `*` or `.*`, or else a URL.
-    fn marks_of_target(&self, client: &Client) -> Vec<Mark> {
+    fn marks_of_target(&self, client: &Client) -> Vec<Invalidation> {
         // Not from the key, whose query rules may have dropped or moved the star.
         let target = client.parts.uri.path_and_query();
         let target = target.map_or(client.key.target(), |target| target.as_str());
@@ -86,19 +89,20 @@ impl Proxy {
 
     /// The marks that purge a URL as clients ask for it. Query rules may apply to one of its
     /// spellings and not to another, so its copies may lie under several queries.
-    pub fn marks_of_url(&self, asked: &Key) -> Vec<Mark> {
+    pub fn marks_of_url(&self, asked: &Key) -> Vec<Invalidation> {
         let normal = self.with_target(asked, &semantics::normal_url(asked.target()));
         let spellings = [asked.clone()].into_iter().chain(normal);
         let keys = spellings.filter_map(|key| self.stored_key(key));
         let keys = keys.chain([asked.clone()]);
-        keys.map(|key| Mark::url(key.schemeless())).collect()
+        keys.map(|key| Invalidation::url(key.schemeless()))
+            .collect()
     }
 
     /// The marks that purge every URL that starts with `asked`.
-    pub fn marks_of_prefix(&self, asked: &Key) -> Vec<Mark> {
+    pub fn marks_of_prefix(&self, asked: &Key) -> Vec<Invalidation> {
         let normal = self.with_target(asked, &semantics::normal_prefix(asked.target()));
         let spellings = [asked].into_iter().chain(&normal);
-        (spellings.map(|key| Mark::prefix(self.stored_prefix(key)))).collect()
+        (spellings.map(|key| Invalidation::prefix(self.stored_prefix(key)))).collect()
     }
 
     fn with_target(&self, key: &Key, target: &str) -> Option<Key> {
@@ -108,7 +112,7 @@ impl Proxy {
 
     /// Purges the whole cluster, for the `PURGE` method or for the admin API. The marks are of one
     /// kind, and there is at least one.
-    pub async fn purge(&self, marks: Vec<Mark>, soft: bool) -> Purged {
+    pub async fn purge(&self, marks: Vec<Invalidation>, soft: bool) -> Purged {
         let began = Instant::now();
         let mut marks = marks
             .into_iter()

@@ -67,7 +67,7 @@ use crate::metrics::Registry;
 use crate::origin;
 use crate::placement::Seed;
 use crate::routing::{Demand, Rules};
-use crate::store::marks::Marks;
+use crate::store::invalidation::Invalidations;
 use crate::store::{Shares, Store};
 
 pub(crate) struct Proxy {
@@ -87,7 +87,7 @@ pub(crate) struct Proxy {
 
     cluster: Arc<Cluster>,
     store: Store,
-    marks: Arc<Marks>,
+    marks: Arc<Invalidations>,
     /// Held while asking the members that can vouch for the disk's copies.
     hearing: tokio::sync::Mutex<()>,
     demand: Demand,
@@ -99,7 +99,7 @@ pub(crate) struct Proxy {
     compressor: Compressor,
     tunnels: TaskTracker,
     instruments: Instruments,
-    origin_instruments: Arc<origin::Instruments>,
+    origin_instruments: Arc<origin::Metrics>,
     hottest: Hottest,
     access_log: Option<Arc<AccessLog>>,
 }
@@ -127,7 +127,7 @@ impl Proxy {
         registry
             .gauge("memory_limit_bytes", "The value of memory.limit.")
             .set(config.memory.limit as i64);
-        let origin_instruments = Arc::new(origin::Instruments::new(registry));
+        let origin_instruments = Arc::new(origin::Metrics::new(registry));
         Arc::new(Self {
             signature: Signature::new(&name),
             loop_id: HeaderValue::from_str(&cluster.loop_ids()[0]).expect("it is a token"),
@@ -141,17 +141,17 @@ impl Proxy {
             warn_of_other_rules: Once::new(),
             warm_for: config.cluster.warm_for,
             cluster,
-            marks: Arc::clone(store.marks()),
+            marks: Arc::clone(store.invalidations()),
             hearing: tokio::sync::Mutex::default(),
             demand: Demand::new(rules, shares.counters),
             replication: Replication::new(&config.multihash),
             latency: Latency::new(config, registry),
-            markers: Markers::new(shares.markers),
+            markers: Markers::new(shares.hit_for_pass),
             flights: Flights::new(Budget {
                 each: shares.largest_body,
                 total: shares.flights,
-                held: store.ledger().flights.clone(),
-                pinned: store.ledger().pinned.clone(),
+                held: store.budget().flights.clone(),
+                pinned: store.budget().pinned.clone(),
             }),
             transfers: Transfers::default(),
             store,

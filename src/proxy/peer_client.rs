@@ -13,7 +13,7 @@ use super::report::{Detail, Report};
 use super::route::Stop;
 use super::wire::{ContentQuery, Kind, Purpose, Reply, Verdict};
 use crate::body::Body;
-use crate::store::marks::Epoch;
+use crate::store::invalidation::Epoch;
 use crate::store::{Head, Provenance, Stored};
 
 impl Proxy {

@@ -24,7 +24,7 @@ impl Proxy {
         if disk.is_unsure() && disk.knows(key) {
             let _ = Box::pin(timeout(TICK, self.hear_witnesses(disk))).await;
         }
-        self.store.recall(key, site.digest).await
+        self.store.load_from_disk(key, site.digest).await
     }
 
     /// Runs the disk tier. It returns only if there is none.
@@ -53,7 +53,7 @@ impl Proxy {
                 tracing::warn!("no member can say what was purged while this node was down");
                 disk.give_up_old_copies();
             }
-            disk.set_roster(self.cluster.serving_lives());
+            disk.set_known_members(self.cluster.serving_incarnations());
             let _ = timeout(TICK, views.changed()).await;
         }
     }
@@ -62,9 +62,9 @@ impl Proxy {
         let _turn = self.hearing.lock().await;
         let random = rand::random::<u32>() as usize;
         if disk.is_unsure()
-            && let Some(lives) = disk.witnesses(&self.cluster.present_lives(), random)
+            && let Some(lives) = disk.sync_sources(&self.cluster.present_incarnations(), random)
         {
-            let heard = join_all(lives.into_iter().map(|life| self.cluster.hear_from(life))).await;
+            let heard = join_all(lives.into_iter().map(|life| self.cluster.sync_from(life))).await;
             if !heard.contains(&false) {
                 tracing::info!("caught up on purges: the copies on disk are served");
                 disk.be_sure();

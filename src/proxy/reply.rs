@@ -12,7 +12,7 @@ use super::client::Client;
 use super::compression::Form;
 use super::multipart;
 use super::report::{CACHE_STATUS, Detail, Failure, Report, Uncached};
-use crate::access_log::Visit;
+use crate::access_log::PendingLine;
 use crate::body::Body;
 use crate::metrics::Label;
 use crate::semantics::{self, Key, Selection, Validators};
@@ -98,7 +98,7 @@ impl Proxy {
         &self,
         reply: Reply,
         began: Instant,
-        visit: Option<Box<Visit>>,
+        visit: Option<Box<PendingLine>>,
     ) -> Response<Body> {
         let Reply {
             mut response,

@@ -8,76 +8,79 @@ use http::{HeaderName, HeaderValue, Response, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use crate::body::Body;
-use crate::metrics::{Label, label};
+use crate::metrics::Label;
 use crate::origin::Fault;
 use crate::semantics::Refusal;
 
 pub(super) const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
-label! {
-    pub(super) enum Outcome {
-        /// A fresh copy from this node's store.
-        Hit = "hit",
-        /// A stale copy, as the origin or the client allowed.
-        Stale = "stale",
-        /// Fetched from a peer or the origin.
-        Miss = "miss",
-        /// A stored body, after a peer or the origin confirmed it.
-        Revalidated = "revalidated",
-        /// Served by a fetch that another request had started.
-        Collapsed = "collapsed",
-        /// An answer that is for this request alone.
-        Pass = "pass",
-        Error = "error",
-        /// A peer was told to climb the tree, or a probe found nothing.
-        Declined = "declined",
-        /// Passed on over the overlay.
-        Relayed = "relayed",
-    }
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+pub(super) enum Outcome {
+    /// A fresh copy from this node's store.
+    Hit,
+    /// A stale copy, as the origin or the client allowed.
+    Stale,
+    /// Fetched from a peer or the origin.
+    Miss,
+    /// A stored body, after a peer or the origin confirmed it.
+    Revalidated,
+    /// Served by a fetch that another request had started.
+    Collapsed,
+    /// An answer that is for this request alone.
+    Pass,
+    Error,
+    /// A peer was told to climb the tree, or a probe found nothing.
+    Declined,
+    /// Passed on over the overlay.
+    Relayed,
 }
 
-label! {
-    /// Why a request went on, as RFC 9211 section 2.2 names it.
-    pub(super) enum Forward {
-        UriMiss = "uri-miss",
-        VaryMiss = "vary-miss",
-        Stale = "stale",
-        Request = "request",
-        Method = "method",
-        Bypass = "bypass",
-    }
+/// Why a request went on, as RFC 9211 section 2.2 names it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+pub(super) enum Forward {
+    UriMiss,
+    VaryMiss,
+    Stale,
+    Request,
+    Method,
+    Bypass,
 }
 
-label! {
-    /// Why a node answered with an error of its own.
-    #[derive(Serialize, Deserialize)]
-    #[serde(rename_all = "kebab-case")]
-    pub(crate) enum Failure {
-        OriginUnreachable = "origin-unreachable",
-        OriginTimeout = "origin-timeout",
-        OriginBusy = "origin-busy",
-        /// The origin gave its 503 to the request that led this one's flight.
-        OriginUnavailable = "origin-unavailable",
-        PeerTimeout = "peer-timeout",
-        /// A sliced response changed between two slices.
-        Changed = "origin-changed",
-        RangeIgnored = "range-ignored",
-        RangeRefused = "range-refused",
-        NotCached = "only-if-cached",
-        Loop = "loop",
-        BadHost = "bad-host",
-        UnknownSite = "unknown-site",
-        BadUpload = "bad-upload",
-        SlowUpload = "slow-upload",
-        BadFraming = "bad-framing",
-        UrlTooLong = "url-too-long",
-        HeadTooLarge = "head-too-large",
-        NotAnEdge = "not-an-edge",
-        NoTunnels = "connect",
-        PurgeForbidden = "purge-forbidden",
-        #[serde(other)]
-        OriginError = "origin-error",
-    }
+/// Why a node answered with an error of its own.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+pub(crate) enum Failure {
+    OriginUnreachable,
+    OriginTimeout,
+    OriginBusy,
+    /// The origin gave its 503 to the request that led this one's flight.
+    OriginUnavailable,
+    PeerTimeout,
+    /// A sliced response changed between two slices.
+    #[strum(serialize = "origin-changed")]
+    Changed,
+    RangeIgnored,
+    RangeRefused,
+    #[strum(serialize = "only-if-cached")]
+    NotCached,
+    Loop,
+    BadHost,
+    UnknownSite,
+    BadUpload,
+    SlowUpload,
+    BadFraming,
+    UrlTooLong,
+    HeadTooLarge,
+    NotAnEdge,
+    #[strum(serialize = "connect")]
+    NoTunnels,
+    PurgeForbidden,
+    #[serde(other)]
+    OriginError,
 }
 
 impl Failure {
@@ -220,7 +223,7 @@ impl Label for Uncached {
             Self::Rule,
             Self::ToHttps,
         ];
-        Refusal::ALL.iter().copied().map(Self::Response).chain(own)
+        Refusal::all().map(Self::Response).chain(own)
     }
 
     fn as_str(self) -> &'static str {

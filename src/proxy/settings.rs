@@ -8,7 +8,8 @@ use ipnet::IpNet;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Proxy;
-use crate::config::{self, Config, Named};
+use crate::config::{self, Config};
+use crate::metrics::Label;
 use crate::origin::{self, Origin};
 use crate::semantics::{Key, Policy};
 use crate::site::{Matched, Path, Rules, Table};
@@ -47,11 +48,7 @@ pub(super) struct Located {
 
 impl Settings {
     /// Those of the `old` origins whose settings are unchanged stay, with their connections.
-    pub fn new(
-        config: &Config,
-        old: &[Arc<Origin>],
-        instruments: &Arc<origin::Instruments>,
-    ) -> Self {
+    pub fn new(config: &Config, old: &[Arc<Origin>], instruments: &Arc<origin::Metrics>) -> Self {
         let (mut sites, mut origins) = (Table::new(), Vec::<Arc<Origin>>::new());
         let shares = Shares::of(config.memory.limit);
         let buffers = origin::Buffers {
@@ -176,7 +173,7 @@ fn digest(site: &config::Site) -> u64 {
     let mut text = format!(
         "{} {} {} {} {}",
         site.origin.authority.as_str().to_ascii_lowercase(),
-        policy.set_cookie.name(),
+        policy.set_cookie.as_str(),
         policy.heuristic_max.as_millis(),
         policy.heuristic_with_cookie,
         policy.stale_if_error.as_millis(),

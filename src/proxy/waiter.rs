@@ -12,7 +12,7 @@ use super::route::Rank;
 use crate::metrics::Counted;
 use crate::semantics::Usability;
 use crate::store::Head;
-use crate::store::marks::{Epoch, Verdict};
+use crate::store::invalidation::{Epoch, Validity};
 
 /// A request, and what it has learnt about which flights to join.
 pub(super) struct Waiter<'a> {
@@ -90,8 +90,8 @@ impl Proxy {
                     && !(waiter.shuns_credentials && theirs.has_credentials)
                     && !(waiter.shuns_heads && theirs.is_head())
                     && (waiter.began <= flight.born
-                        || self.marks.verdict(mine.key.schemeless(), &[], flight.born)
-                            == Verdict::Valid)
+                        || self.marks.validity(mine.key.schemeless(), &[], flight.born)
+                            == Validity::Valid)
             }
         }
     }
@@ -108,7 +108,7 @@ impl Proxy {
         let ask = waiter.ask;
         // A purge that came after this request began makes it no promise.
         let unpurged = waiter.began <= flight.born
-            || head.verdict(&ask.key, &self.marks, now) == Verdict::Valid;
+            || head.validity(&ask.key, &self.marks, now) == Validity::Valid;
         let usable = match (ask.usability(head, now), excuse) {
             (Usability::Fresh | Usability::Tolerated | Usability::WhileRevalidating, _) => true,
             (Usability::Stale, Some(Excuse::JustFetched)) => true,

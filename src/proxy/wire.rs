@@ -17,7 +17,7 @@ use super::report::Failure;
 use super::route::{Rank, Route, Stop, Way};
 use crate::semantics::{Key, Refusal, Slice, Slices, Terms};
 use crate::store::BodyId;
-use crate::store::marks::MarkId;
+use crate::store::invalidation::InvalidationId;
 
 /// Removed from whatever clients and origins send, and read only on the cluster port.
 pub(super) const PEER_HEADER: HeaderName = HeaderName::from_static("treering-peer");
@@ -60,7 +60,7 @@ pub(super) struct ContentQuery {
     pub purpose: Purpose,
     /// Marks that the sender has applied. No older copy or flight may answer it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub needs: Vec<MarkId>,
+    pub needs: Vec<InvalidationId>,
     /// The body that the sender holds, which need not be sent again.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub has: Option<BodyId>,

@@ -11,7 +11,8 @@ pub use demand::{Demand, Rules, SMALL_BODY, Seat};
 pub use tree::{Stop, Tree};
 
 /// How copies of one URL spread over the cluster.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "lowercase")]
 #[non_exhaustive]
 pub enum Strategy {
     /// A random tree of caches for each URL.
@@ -23,7 +24,8 @@ pub enum Strategy {
 }
 
 /// Where a request enters its URL's tree.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "lowercase")]
 #[non_exhaustive]
 pub enum Entry {
     /// At the root, until the root says that the URL is hot.

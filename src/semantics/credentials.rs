@@ -10,12 +10,12 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 use super::syntax::lines;
 
 /// A name that holds one of these is taken for a credential's. A false alarm only costs a guess.
-const TELLING_PARTS: [&str; 19] = [
+const CREDENTIAL_PARTS: [&str; 19] = [
     "account", "auth", "bearer", "cert", "cookie", "cred", "email", "identity", "jwt", "key",
     "login", "passw", "secret", "sess", "sign", "tenant", "ticket", "token", "user",
 ];
 /// Too short to be looked for inside other words.
-const TELLING_WORDS: [&[u8]; 6] = [b"hmac", b"otp", b"pass", b"sid", b"sig", b"uid"];
+const CREDENTIAL_WORDS: [&[u8]; 6] = [b"hmac", b"otp", b"pass", b"sid", b"sig", b"uid"];
 /// How the names begin that browsers send for everyone.
 const ORDINARY: [&str; 4] = ["accept", "sec-ch-", "sec-fetch-", "user-agent"];
 
@@ -38,23 +38,23 @@ pub fn is_signed(target: &str, request: &HeaderMap) -> bool {
         let line = String::from_utf8_lossy(line).to_ascii_lowercase();
         line.starts_with("aws") || line.contains("signature")
     };
-    names.any(|name| is_telling(&name.to_ascii_lowercase()))
+    names.any(|name| names_a_credential(&name.to_ascii_lowercase()))
         || lines(request, AUTHORIZATION).any(signs)
 }
 
 fn is_credential(name: &HeaderName) -> bool {
     let name = name.as_str();
-    !ORDINARY.iter().any(|start| name.starts_with(start)) && is_telling(name)
+    !ORDINARY.iter().any(|start| name.starts_with(start)) && names_a_credential(name)
 }
 
 /// `name` is in lower case.
-fn is_telling(name: &str) -> bool {
+fn names_a_credential(name: &str) -> bool {
     static PARTS: LazyLock<AhoCorasick> =
-        LazyLock::new(|| AhoCorasick::new(TELLING_PARTS).expect("the patterns are few"));
+        LazyLock::new(|| AhoCorasick::new(CREDENTIAL_PARTS).expect("the patterns are few"));
     let mut words = name
         .as_bytes()
         .split(|byte| matches!(byte, b'-' | b'_' | b'.'));
-    PARTS.is_match(name) || words.any(|word| TELLING_WORDS.contains(&word))
+    PARTS.is_match(name) || words.any(|word| CREDENTIAL_WORDS.contains(&word))
 }
 
 /// Equal for two requests that an origin cannot tell apart, the visitor's address included.

@@ -72,15 +72,15 @@ fn compressions(request: &HeaderMap) -> [bool; 3] {
 
 /// The RFC lets a request without the field have any coding, but such clients seldom decode one.
 fn offers(request: &HeaderMap, coding: &[u8]) -> bool {
-    verdict(request, coding).unwrap_or(false)
+    acceptance(request, coding).unwrap_or(false)
 }
 
 fn accepts_identity(request: &HeaderMap) -> bool {
-    verdict(request, b"identity").unwrap_or(true)
+    acceptance(request, b"identity").unwrap_or(true)
 }
 
 /// Whether the request accepts a coding, if it says, by name or else by `*`.
-fn verdict(request: &HeaderMap, coding: &[u8]) -> Option<bool> {
+fn acceptance(request: &HeaderMap, coding: &[u8]) -> Option<bool> {
     let mut wildcard = None;
     for (name, weight) in members(request, ACCEPT_ENCODING).map(weighted) {
         let accepted = weight.is_some_and(|weight| weight > 0);

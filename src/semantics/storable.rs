@@ -1,6 +1,5 @@
 //! Whether a response may be stored, and so shared (RFC 9111 3).
 
-use std::fmt;
 use std::time::{Duration, SystemTime};
 
 use http::header::{AUTHORIZATION, CONTENT_TYPE, COOKIE, SET_COOKIE};
@@ -17,7 +16,10 @@ use super::validators::Validators;
 use super::vary::varied_names;
 
 /// What becomes of a response that has `Set-Cookie`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, strum::IntoStaticStr, strum::VariantArray,
+)]
+#[strum(serialize_all = "lowercase")]
 pub enum SetCookie {
     /// Never stored or shared.
     #[default]
@@ -66,8 +68,21 @@ pub struct Storable {
     pub personal: Vec<HeaderName>,
 }
 
-/// Why a response is neither stored nor shared.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+/// Why a response is neither stored nor shared. Metrics, logs and `Cache-Status` show its name.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    Hash,
+    Serialize,
+    Deserialize,
+    strum::Display,
+    strum::IntoStaticStr,
+    strum::VariantArray,
+)]
+#[strum(serialize_all = "kebab-case")]
 #[serde(rename_all = "kebab-case")]
 pub enum Refusal {
     NoStore,
@@ -90,50 +105,10 @@ pub enum Refusal {
     Head,
 }
 
-impl Refusal {
-    /// In the order of declaration, so `refusal as usize` indexes it.
-    pub const ALL: [Self; 11] = [
-        Self::NoStore,
-        Self::Private,
-        Self::Authorization,
-        Self::SetCookie,
-        Self::VaryStar,
-        Self::Status,
-        Self::NoLifetime,
-        Self::Cookie,
-        Self::EventStream,
-        Self::RequestNoStore,
-        Self::Head,
-    ];
-
-    /// A label for metrics, logs and `Cache-Status`.
-    pub const fn as_str(self) -> &'static str {
-        match self {
-            Self::NoStore => "no-store",
-            Self::Private => "private",
-            Self::Authorization => "authorization",
-            Self::SetCookie => "set-cookie",
-            Self::VaryStar => "vary-star",
-            Self::Status => "status",
-            Self::NoLifetime => "no-lifetime",
-            Self::Cookie => "cookie",
-            Self::EventStream => "event-stream",
-            Self::RequestNoStore => "request-no-store",
-            Self::Head => "head",
-        }
-    }
-}
-
 /// Whether a response is a stream of server-sent events, which has no end.
 pub fn is_event_stream(response: &HeaderMap) -> bool {
     lines(response, CONTENT_TYPE)
         .any(|media_type| without_parameters(media_type).eq_ignore_ascii_case(b"text/event-stream"))
-}
-
-impl fmt::Display for Refusal {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.as_str())
-    }
 }
 
 /// Judges the answer to a GET that was `sent`, and whose head was `received`, at these times.

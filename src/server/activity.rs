@@ -13,15 +13,15 @@ use tokio::time::{Instant, Sleep};
 /// task reads them each time that hyper has nothing more to do.
 #[derive(Default)]
 pub(super) struct Activity {
-    pub requests: Tally,
+    pub requests: WrappingCount,
     /// Bytes that the socket has taken.
-    pub written: Tally,
+    pub written: WrappingCount,
     /// HTTP/2 streams that were reset before their response began.
-    pub resets: Tally,
+    pub resets: WrappingCount,
     /// The socket took no bytes when it was last offered some.
     pub blocked: Flag,
     /// HTTP/1 bytes have come since the last exchange.
-    pub heard: Flag,
+    pub has_new_bytes: Flag,
     /// The last read ended with a head that has `Transfer-Encoding` and no `Content-Length`.
     pub soundly_chunked: Flag,
     /// An HTTP/1 request has come, and its response has not begun.
@@ -54,9 +54,9 @@ impl Flag {
 
 /// A count that wraps around.
 #[derive(Default)]
-pub(super) struct Tally(AtomicU32);
+pub(super) struct WrappingCount(AtomicU32);
 
-impl Tally {
+impl WrappingCount {
     pub fn get(&self) -> u32 {
         self.0.load(Relaxed)
     }
@@ -86,7 +86,7 @@ impl Activity {
             Phase::Sending(self.written.get() / 1024)
         } else if self.open.load(Acquire) > 0 {
             Phase::Busy
-        } else if self.heard.get() || requests == 0 {
+        } else if self.has_new_bytes.get() || requests == 0 {
             Phase::Head(requests)
         } else {
             Phase::Idle(requests)
@@ -106,7 +106,7 @@ impl Open {
 
 impl Drop for Open {
     fn drop(&mut self) {
-        self.0.heard.set(false);
+        self.0.has_new_bytes.set(false);
         self.0.open.fetch_sub(1, Release);
     }
 }
@@ -129,10 +129,10 @@ impl Deadline {
         }
     }
 
-    /// Ready once `phase` has lasted for `patience`. The time then starts again.
-    pub fn poll(&mut self, cx: &mut Context<'_>, phase: Phase, patience: Duration) -> Poll<()> {
+    /// Ready once `phase` has lasted for `timeout`. The time then starts again.
+    pub fn poll(&mut self, cx: &mut Context<'_>, phase: Phase, timeout: Duration) -> Poll<()> {
         if self.phase.replace(phase) != Some(phase) {
-            self.due = Instant::now() + patience;
+            self.due = Instant::now() + timeout;
             if self.due < self.timer.deadline() {
                 self.timer.as_mut().reset(self.due);
             }

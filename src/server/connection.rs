@@ -14,7 +14,7 @@ use tokio::time::timeout;
 
 use super::activity::Activity;
 use super::socket::Socket;
-use super::{Refusal, Server, Tls};
+use super::{Rejection, Server, Tls};
 use crate::metrics::Counted;
 use crate::origin::Affinity;
 use crate::proxy::Arrival;
@@ -62,19 +62,19 @@ pub(super) async fn serve(
 impl Connection {
     /// TLS and HTTP/2 are boxed, so that a plain connection does not carry their room.
     async fn live(&mut self, mut socket: Socket, tls: Option<Arc<Tls>>) -> Option<()> {
-        let door = &self.server.door;
-        let (handshake, head) = (door.timeouts.handshake, door.timeouts.request_head);
+        let frontend = &self.server.frontend;
+        let (handshake, head) = (frontend.timeouts.handshake, frontend.timeouts.request_head);
         let from = self.arrival.address;
-        if door.balancers.iter().any(|net| net.contains(&from)) {
+        if frontend.balancers.iter().any(|net| net.contains(&from)) {
             let header = self.read_proxy_header(&mut socket);
-            let client = self.within(handshake, Refusal::HandshakeTimeout, header);
+            let client = self.within(handshake, Rejection::HandshakeTimeout, header);
             self.arrival.address = client.await?;
         }
         if let Some(tls) = tls {
             return Box::pin(self.secure(socket, tls)).await;
         }
         let sniff = self.opens_with_preface(&mut socket);
-        if self.within(head, Refusal::HeadTimeout, sniff).await? {
+        if self.within(head, Rejection::HeadTimeout, sniff).await? {
             Box::pin(self.http2(socket)).await;
         } else {
             self.http1(socket).await;
@@ -95,7 +95,7 @@ impl Connection {
                 Err(proxy_header::Error::BufferTooShort) => {}
                 Err(error) => {
                     tracing::debug!("balancer {}: {error}", self.arrival.address);
-                    self.server.count(Refusal::ProxyHeader);
+                    self.server.count(Rejection::ProxyHeader);
                     return None;
                 }
             }
@@ -117,12 +117,12 @@ impl Connection {
             }
             let stream = Box::pin(tls.accept(socket)).await.inspect_err(|error| {
                 tracing::debug!("no TLS with {}: {error}", self.arrival.address);
-                self.server.count(Refusal::Handshake);
+                self.server.count(Rejection::Handshake);
             });
             stream.ok().map(Box::new)
         };
-        let patience = self.server.door.timeouts.handshake;
-        let stream = self.within(patience, Refusal::HandshakeTimeout, handshake);
+        let limit = self.server.frontend.timeouts.handshake;
+        let stream = self.within(limit, Rejection::HandshakeTimeout, handshake);
         let stream = stream.await?;
         if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
             Box::pin(self.http2(stream)).await;
@@ -134,12 +134,12 @@ impl Connection {
 
     async fn within<T>(
         &self,
-        patience: Duration,
-        refusal: Refusal,
+        limit: Duration,
+        rejection: Rejection,
         step: impl Future<Output = Option<T>>,
     ) -> Option<T> {
-        let outcome = timeout(patience, step).await;
-        outcome.inspect_err(|_| self.server.count(refusal)).ok()?
+        let outcome = timeout(limit, step).await;
+        outcome.inspect_err(|_| self.server.count(rejection)).ok()?
     }
 
     /// Waits for bytes. `None` if the client hangs up or the node drains first.

@@ -17,7 +17,7 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout;
 
-use super::Refusal;
+use super::Rejection;
 use super::activity::{Deadline, Open, Phase};
 use super::connection::Connection;
 use super::scanned::Scanned;
@@ -43,7 +43,7 @@ impl Connection {
         S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     {
         let mut io = Scanned::new(io, self.activity.clone());
-        let idle = self.server.door.timeouts.keep_alive;
+        let idle = self.server.frontend.timeouts.keep_alive;
         let idle = idle.saturating_sub(REST_AFTER);
         loop {
             let Some((rested, pause)) = Box::pin(self.exchange(io)).await else {
@@ -92,7 +92,7 @@ impl Connection {
             .serve_connection(TokioIo::new(io), service)
             .with_upgrades();
 
-        let timeouts = &self.server.door.timeouts;
+        let timeouts = &self.server.frontend.timeouts;
         let rest_after = REST_AFTER.min(timeouts.keep_alive);
         let mut deadline = Deadline::new(rest_after);
         let mut told = false;
@@ -107,7 +107,7 @@ impl Connection {
                     continue;
                 }
                 let phase = self.activity.phase();
-                let patience = match phase {
+                let timeout = match phase {
                     // The end of the stream was kept from hyper until the response had gone.
                     Phase::Idle(_) | Phase::Head(_) if self.activity.half_closed.get() => {
                         return Poll::Ready(Pause::Close);
@@ -116,18 +116,18 @@ impl Connection {
                     Phase::Head(_) => timeouts.request_head,
                     Phase::Busy | Phase::Sending(_) => timeouts.send,
                 };
-                ready!(deadline.poll(cx, phase, patience));
+                ready!(deadline.poll(cx, phase, timeout));
                 return Poll::Ready(match phase {
                     // An upload can end on another task, which does not wake this one.
                     Phase::Busy => continue,
                     // No body has been open since before the poll above, so hyper awaits a head.
                     Phase::Idle(_) => Pause::Rest,
                     Phase::Head(_) => {
-                        self.server.count(Refusal::HeadTimeout);
+                        self.server.count(Rejection::HeadTimeout);
                         Pause::Close
                     }
                     Phase::Sending(_) => {
-                        self.server.count(Refusal::SendTimeout);
+                        self.server.count(Rejection::SendTimeout);
                         Pause::Drop
                     }
                 });
@@ -155,9 +155,9 @@ impl Connection {
         match result {
             Err(error) if error.is_parse() => {
                 self.server.count(if error.is_parse_too_large() {
-                    Refusal::HeadSize
+                    Rejection::HeadSize
                 } else {
-                    Refusal::Malformed
+                    Rejection::Malformed
                 });
                 Pause::Linger
             }

@@ -15,7 +15,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use super::Refusal;
+use super::Rejection;
 use super::activity::{Activity, Deadline, Open, Phase};
 use super::connection::Connection;
 use crate::body::{Body, BoxError};
@@ -43,7 +43,7 @@ impl Connection {
                 Ok::<_, Infallible>(response.map(|body| Paced::new(body, open)))
             }
         });
-        let (limits, timeouts) = (&self.server.door.limits, &self.server.door.timeouts);
+        let (limits, timeouts) = (&self.server.frontend.limits, &self.server.frontend.timeouts);
         let (io, outbox) = Batched::new(io);
         let mut http = Builder::new(Eager(self.server.lifetime.connections.clone()))
             .max_concurrent_streams(limits.http2_streams)
@@ -58,7 +58,7 @@ impl Connection {
         let activity = &self.activity;
         let mut deadline = Deadline::new(timeouts.request_head);
         let (mut expired, mut told) = (false, false);
-        let refusal = poll_fn(|cx| {
+        let rejection = poll_fn(|cx| {
             loop {
                 if (expired || activity.closing.get()) && !std::mem::replace(&mut told, true) {
                     Pin::new(&mut http).graceful_shutdown();
@@ -69,27 +69,27 @@ impl Connection {
                 // A browser cancels some of its requests; only a flood cancels most of them.
                 let resets = activity.resets.get();
                 if resets > limits.http2_resets && resets > activity.requests.get() / 2 {
-                    return Poll::Ready(Some(Refusal::Resets));
+                    return Poll::Ready(Some(Rejection::Resets));
                 }
                 let phase = activity.phase();
-                let patience = match phase {
+                let timeout = match phase {
                     Phase::Head(_) => timeouts.request_head,
                     Phase::Idle(_) if !expired => timeouts.keep_alive,
                     _ => timeouts.send,
                 };
-                ready!(deadline.poll(cx, phase, patience));
+                ready!(deadline.poll(cx, phase, timeout));
                 match phase {
                     // Streams that wait run on tasks of their own, which need not wake this one.
                     Phase::Busy => {}
                     Phase::Idle(_) if !expired => expired = true,
                     Phase::Idle(_) => return Poll::Ready(None),
-                    Phase::Head(_) => return Poll::Ready(Some(Refusal::HeadTimeout)),
-                    Phase::Sending(_) => return Poll::Ready(Some(Refusal::SendTimeout)),
+                    Phase::Head(_) => return Poll::Ready(Some(Rejection::HeadTimeout)),
+                    Phase::Sending(_) => return Poll::Ready(Some(Rejection::SendTimeout)),
                 }
             }
         });
-        if let Some(refusal) = refusal.await {
-            self.server.count(refusal);
+        if let Some(rejection) = rejection.await {
+            self.server.count(rejection);
         }
     }
 }
@@ -101,11 +101,11 @@ fn connection_window(streams: u32) -> u32 {
     window.min(CONNECTION_WINDOW)
 }
 
-fn refusal_of(error: &hyper::Error) -> Option<Refusal> {
+fn refusal_of(error: &hyper::Error) -> Option<Rejection> {
     let error: &h2::Error = error.source()?.downcast_ref()?;
     match error.reason().filter(|_| error.is_library())? {
-        h2::Reason::ENHANCE_YOUR_CALM => Some(Refusal::Resets),
-        _ => Some(Refusal::Malformed),
+        h2::Reason::ENHANCE_YOUR_CALM => Some(Rejection::Resets),
+        _ => Some(Rejection::Malformed),
     }
 }
 

@@ -31,34 +31,33 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-pub(crate) use self::certificates::Pair;
 pub(crate) use self::socket::listen;
 pub(crate) use self::tls::{Tls, TlsError};
-use crate::config::Door;
-use crate::metrics::{Counted, Each, Registry, label};
+use crate::config::Frontend;
+use crate::metrics::{Counted, Each, Registry};
 use crate::proxy::Proxy;
 
 /// After a failure to accept, which would otherwise repeat at once.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 const BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
 
-label! {
-    /// Why a client's connection or request was turned away.
-    enum Refusal {
-        Connections = "connections",
-        Descriptors = "descriptors",
-        ProxyHeader = "proxy-header",
-        Handshake = "handshake",
-        HandshakeTimeout = "handshake-timeout",
-        HeadTimeout = "head-timeout",
-        BodyTimeout = "body-timeout",
-        SendTimeout = "send-timeout",
-        HeadSize = "head-size",
-        UrlSize = "url-size",
-        Framing = "framing",
-        Malformed = "malformed",
-        Resets = "resets",
-    }
+/// Why a client's connection or request was turned away.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+enum Rejection {
+    Connections,
+    Descriptors,
+    ProxyHeader,
+    Handshake,
+    HandshakeTimeout,
+    HeadTimeout,
+    BodyTimeout,
+    SendTimeout,
+    HeadSize,
+    UrlSize,
+    Framing,
+    Malformed,
+    Resets,
 }
 
 /// How a node ends its clients' connections.
@@ -72,29 +71,29 @@ pub(crate) struct Lifetime {
 
 pub(crate) struct Server {
     proxy: Arc<Proxy>,
-    door: Door,
+    frontend: Frontend,
     most_connections: i64,
     /// The port of HTTPS, if plain requests are sent there.
     redirect_to: Option<u16>,
     lifetime: Lifetime,
     open: IntGauge,
-    refused: Each<Refusal, IntCounter>,
+    refused: Each<Rejection, IntCounter>,
 }
 
 impl Server {
     pub fn new(
         proxy: Arc<Proxy>,
-        door: Door,
+        frontend: Frontend,
         tls_address: Option<SocketAddr>,
         lifetime: Lifetime,
         registry: &Registry,
     ) -> Arc<Self> {
-        let redirects = door.tls.as_ref().is_some_and(|tls| tls.redirect);
+        let redirects = frontend.tls.as_ref().is_some_and(|tls| tls.redirect);
         Arc::new(Self {
             proxy,
-            most_connections: within_descriptors(door.limits.connections).into(),
+            most_connections: within_descriptors(frontend.limits.connections).into(),
             redirect_to: tls_address.filter(|_| redirects).map(|tls| tls.port()),
-            door,
+            frontend,
             lifetime,
             open: registry.gauge("client_connections", "Open connections from clients."),
             refused: registry.counter_each(
@@ -122,7 +121,7 @@ impl Server {
         while let Some(accepted) = closing.run_until_cancelled(listener.accept()).await {
             match accepted {
                 Ok(_) if self.open.get() >= self.most_connections => {
-                    self.count(Refusal::Connections);
+                    self.count(Rejection::Connections);
                     let most = self.most_connections;
                     warn(&format!("{most} are open (limits.connections)"));
                 }
@@ -134,7 +133,7 @@ impl Server {
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 // Most likely out of file descriptors, until some connection ends.
                 Err(error) => {
-                    self.count(Refusal::Descriptors);
+                    self.count(Rejection::Descriptors);
                     warn(&error);
                     tokio::time::sleep(ACCEPT_PAUSE).await;
                 }
@@ -142,8 +141,8 @@ impl Server {
         }
     }
 
-    fn count(&self, refusal: Refusal) {
-        self.refused[refusal].inc();
+    fn count(&self, rejection: Rejection) {
+        self.refused[rejection].inc();
     }
 }
 

@@ -67,7 +67,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Scanned<S> {
             true => (bytes.len(), Stop::End),
             false => self.scanner.scan(bytes),
         };
-        self.activity.heard.set(true);
+        self.activity.has_new_bytes.set(true);
         count
     }
 
@@ -148,7 +148,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Scanned<S> {
             let is_open = if !this.ready.is_empty() {
                 let count = this.ready.len().min(buf.remaining());
                 hand_over(&mut this.ready, count, buf);
-                this.activity.heard.set(true);
+                this.activity.has_new_bytes.set(true);
                 true
             } else if this.waiting.is_empty() {
                 ready!(this.poll_in_place(cx, buf))?

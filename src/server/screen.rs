@@ -5,33 +5,33 @@ use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, HOST, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderValue, Request, Version};
 use hyper::body::Incoming;
 
-use super::Refusal;
+use super::Rejection;
 use super::connection::Connection;
 use crate::proxy::{Failure, Serving};
 
 /// hyper's own bound for HTTP/1. A higher one would cost every request an allocation.
 const MOST_FIELDS: usize = 100;
 
-type Verdict = Result<(), (Refusal, Failure)>;
+type Screened = Result<(), (Rejection, Failure)>;
 
 impl Connection {
     /// The largest head that hyper reads. It is above the limit, so that a head which is merely
     /// too large gets an answer that says why, and a line in the log.
     pub fn parsed_head(&self) -> usize {
-        let limits = &self.server.door.limits;
+        let limits = &self.server.frontend.limits;
         2 * limits.request_head.max(limits.url)
     }
 
     /// Screens the request at once, before hyper can read on: see [`super::scanned`].
     pub fn answer(&self, mut request: Request<Incoming>) -> Serving<'_> {
         self.activity.requests.add(1);
-        let verdict = self.screen(&mut request);
+        let screened = self.screen(&mut request);
         let request = self.upload(request);
         let proxy = &self.server.proxy;
-        let Err((refusal, failure)) = verdict else {
+        let Err((rejection, failure)) = screened else {
             return proxy.serve_client(request, self.arrival);
         };
-        self.server.count(refusal);
+        self.server.count(rejection);
         let mut response = proxy.refuse(&request, self.arrival, failure);
         if request.version() != Version::HTTP_2 {
             self.activity.cut_short.set(true);
@@ -41,12 +41,12 @@ impl Connection {
         Either::Left(std::future::ready(response))
     }
 
-    fn screen(&self, request: &mut Request<Incoming>) -> Verdict {
+    fn screen(&self, request: &mut Request<Incoming>) -> Screened {
         if request.version() == Version::HTTP_2 {
             join_cookies(request.headers_mut());
             adopt_authority(request)?;
         }
-        let (limits, headers) = (&self.server.door.limits, request.headers());
+        let (limits, headers) = (&self.server.frontend.limits, request.headers());
         let target = request.uri().path_and_query();
         let url = target.map_or(0, |target| target.as_str().len());
         let mut size = url;
@@ -66,11 +66,11 @@ impl Connection {
             _ => false,
         };
         if url > limits.url {
-            Err((Refusal::UrlSize, Failure::UrlTooLong))
+            Err((Rejection::UrlSize, Failure::UrlTooLong))
         } else if size > limits.request_head || headers.len() > MOST_FIELDS {
-            Err((Refusal::HeadSize, Failure::HeadTooLarge))
+            Err((Rejection::HeadSize, Failure::HeadTooLarge))
         } else if !is_framed {
-            Err((Refusal::Framing, Failure::BadFraming))
+            Err((Rejection::Framing, Failure::BadFraming))
         } else {
             Ok(())
         }
@@ -89,8 +89,8 @@ fn join_cookies(headers: &mut HeaderMap) {
 }
 
 /// RFC 9113 section 8.3.1: there is `:authority` or `Host`, and if both, they agree.
-fn adopt_authority(request: &mut Request<Incoming>) -> Verdict {
-    const BAD: (Refusal, Failure) = (Refusal::Malformed, Failure::BadHost);
+fn adopt_authority(request: &mut Request<Incoming>) -> Screened {
+    const BAD: (Rejection, Failure) = (Rejection::Malformed, Failure::BadHost);
     let uri = request.uri();
     match (uri.authority(), request.headers().get(HOST)) {
         (None, None) => Err(BAD),

@@ -13,8 +13,9 @@ use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use tokio_rustls::{Accept, TlsAcceptor};
 
-use super::certificates::{BadPair, Catalogue, Certificate, Pair};
+use super::certificates::Catalogue;
 use super::socket::Socket;
+use crate::config::{BadPair, Certificate, Pair};
 use crate::metrics::Registry;
 
 /// Files are polled: change events miss symlink swaps and network file systems.

@@ -15,7 +15,7 @@ use tokio::time::{Instant, Sleep, timeout};
 
 use super::activity::Open;
 use super::connection::Connection;
-use super::{Refusal, Server};
+use super::{Rejection, Server};
 use crate::body::{BoxError, Stalled, Upload};
 use crate::origin::Exemption;
 
@@ -40,7 +40,7 @@ impl Connection {
             is_http1: head.version != Version::HTTP_2,
             is_flowing: false,
             exemption,
-            allowance: self.server.door.timeouts.request_body,
+            allowance: self.server.frontend.timeouts.request_body,
             wait: None,
             ended: false,
             server: Arc::clone(&self.server),
@@ -83,11 +83,11 @@ impl Body for Timed {
             let wait = this.wait.get_or_insert_with(start);
             ready!(wait.as_mut().poll(cx));
             while this.exemption.holds() {
-                let allowance = this.server.door.timeouts.request_body;
+                let allowance = this.server.frontend.timeouts.request_body;
                 wait.as_mut().reset(Instant::now() + allowance);
                 ready!(wait.as_mut().poll(cx));
             }
-            this.server.count(Refusal::BodyTimeout);
+            this.server.count(Rejection::BodyTimeout);
             this.is_flowing = false;
             return Poll::Ready(Some(Err(Stalled.into())));
         };
@@ -101,7 +101,7 @@ impl Body for Timed {
             .and_then(Frame::data_ref)
             .map_or(0, Bytes::len);
         let earned = TIME_FOR_A_BYTE * u32::try_from(bytes).unwrap_or(u32::MAX);
-        this.allowance = (this.allowance + earned).min(this.server.door.timeouts.request_body);
+        this.allowance = (this.allowance + earned).min(this.server.frontend.timeouts.request_body);
         Poll::Ready(frame.map(Ok))
     }
 

@@ -9,6 +9,7 @@ use super::options::{Shape, within};
 use super::report::Scale::Log;
 use super::report::{Chart, Report, Table};
 use super::{Lab, Random, equal_members, greatest, zipf};
+use crate::metrics::Label;
 use crate::placement::{Placement, Scheme, Seed};
 
 /// How far above the mean bounded-load hashing lets a node go.
@@ -53,26 +54,16 @@ pub(crate) struct Options {
     thresholds: Vec<u32>,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, strum::IntoStaticStr, strum::VariantArray)]
 enum Pattern {
+    #[strum(serialize = "One hot page")]
     Hot,
+    #[strum(serialize = "All distinct")]
     Distinct,
     /// d²q requests a page: the most that the top of each tree lets through.
+    #[strum(serialize = "d²q requests a page")]
     Warm,
     Zipf,
-}
-
-impl Pattern {
-    const ALL: [Self; 4] = [Self::Hot, Self::Distinct, Self::Warm, Self::Zipf];
-
-    fn name(self) -> &'static str {
-        match self {
-            Self::Hot => "One hot page",
-            Self::Distinct => "All distinct",
-            Self::Warm => "d²q requests a page",
-            Self::Zipf => "Zipf",
-        }
-    }
 }
 
 pub(crate) fn run(options: &Options, lab: &mut Lab) -> Report {
@@ -88,17 +79,17 @@ pub(crate) fn run(options: &Options, lab: &mut Lab) -> Report {
     ];
     let sizes: usize = options.nodes.iter().sum();
     lab.progress
-        .set_length((sizes * Pattern::ALL.len() * designs.len() + sweep) as u64);
+        .set_length((sizes * Pattern::all().count() * designs.len() + sweep) as u64);
 
     let mut report = Report::default();
     let panel = |pattern: Pattern| {
         Chart::new(
-            pattern.name(),
+            pattern.as_str(),
             Log("nodes"),
             Log("bodies sent by the busiest node"),
         )
     };
-    let mut loads = Pattern::ALL.map(panel);
+    let mut loads = Pattern::all().map(panel).collect::<Vec<_>>();
     let mut hops = Chart::new("Hops, all distinct", Log("nodes"), Log("hops a request"));
     let mut fetches = Chart::new(
         "The origin, one hot page",
@@ -107,9 +98,9 @@ pub(crate) fn run(options: &Options, lab: &mut Lab) -> Report {
     );
     for &nodes in &options.nodes {
         let bench = Bench::new(options, nodes, lab);
-        for (pattern, loads) in Pattern::ALL.into_iter().zip(&mut loads) {
+        for (pattern, loads) in Pattern::all().zip(&mut loads) {
             let requests = bench.requests(pattern, &mut lab.rng);
-            let mut table = Table::new(format!("{}, {nodes} nodes", pattern.name()), COLUMNS);
+            let mut table = Table::new(format!("{}, {nodes} nodes", pattern.as_str()), COLUMNS);
             for design in designs {
                 let tally = bench.run(design, options.shape, &requests, lab);
                 table.add(design.name(), columns(&tally));
@@ -140,7 +131,7 @@ fn vary_shape(options: &Options, lab: &mut Lab, report: &mut Report) {
         let requests = bench.requests(pattern, &mut lab.rng);
         let title = format!(
             "{}, {} nodes, adaptive entry",
-            pattern.name(),
+            pattern.as_str(),
             options.sweep_nodes
         );
         let mut chart = Chart::new(

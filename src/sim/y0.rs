@@ -6,6 +6,7 @@ use super::options::within;
 use super::report::Scale::{Linear, Log};
 use super::report::{Chart, Report, Table};
 use super::{Lab, Random, equal_members, greatest, mean, member};
+use crate::metrics::Label;
 use crate::placement::circle::{Circle, spot};
 use crate::placement::y0::DISCARD_BELOW;
 use crate::placement::{Estimates, Placement, Scheme};
@@ -33,24 +34,13 @@ pub(crate) struct Options {
     link_nodes: usize,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, strum::IntoStaticStr, strum::VariantArray)]
 enum Dht {
     Chord,
     /// Chord with log2(n) virtual servers for each unit of capacity.
+    #[strum(serialize = "virtual servers")]
     VirtualServers,
     Y0,
-}
-
-impl Dht {
-    const ALL: [Self; 3] = [Self::Chord, Self::VirtualServers, Self::Y0];
-
-    fn name(self) -> &'static str {
-        match self {
-            Self::Chord => "Chord",
-            Self::VirtualServers => "virtual servers",
-            Self::Y0 => "Y0",
-        }
-    }
 }
 
 pub(crate) fn run(options: &Options, lab: &mut Lab) -> Report {
@@ -77,14 +67,14 @@ fn equal_shares(options: &Options, sizes: &[usize], lab: &mut Lab, report: &mut 
         Linear("maximum share"),
     );
     for &nodes in sizes {
-        for (dht, paper) in Dht::ALL.into_iter().zip([Some(13.7), None, Some(2.7)]) {
+        for (dht, paper) in Dht::all().zip([Some(13.7), None, Some(2.7)]) {
             let share = mean(
                 (0..options.trials).map(|_| Network::new(dht, nodes, None, lab).maximum_share()),
             );
-            chart.add(dht.name(), nodes as f64, share);
+            chart.add(dht.as_str(), nodes as f64, share);
             if nodes == options.nodes {
                 report.row(
-                    format!("maximum share, {nodes} equal nodes: {}", dht.name()),
+                    format!("maximum share, {nodes} equal nodes: {}", dht.as_str()),
                     paper,
                     share,
                 );
@@ -113,13 +103,13 @@ fn unequal_shares(options: &Options, lab: &mut Lab, report: &mut Report) {
     let (mut worst_share, mut worst_discarded) = (0.0, 0.0);
     for exponent in exponents {
         let mut discarded = Vec::new();
-        let [chord, servers, y0] = Dht::ALL.map(|dht| {
+        let [chord, servers, y0] = [Dht::Chord, Dht::VirtualServers, Dht::Y0].map(|dht| {
             let share = mean((0..options.trials).map(|_| {
                 let network = Network::new(dht, options.nodes, Some(exponent), lab);
                 discarded.extend((dht == Dht::Y0).then(|| network.percent_discarded()));
                 network.maximum_share()
             }));
-            chart.add(dht.name(), exponent, share);
+            chart.add(dht.as_str(), exponent, share);
             share
         });
         let discarded = mean(discarded);
@@ -195,16 +185,16 @@ fn links(options: &Options, lab: &mut Lab, report: &mut Report) {
         Log("nodes"),
         Log("links in and out, mean"),
     );
-    for dht in Dht::ALL {
+    for dht in Dht::all() {
         let mut degree =
             |nodes, exponent| Network::new(dht, nodes, exponent, lab).normalised_degree();
         let cases = [None, options.exponents.first().copied()];
         table.add(
-            dht.name(),
+            dht.as_str(),
             cases.map(|exponent| degree(options.link_nodes, exponent)),
         );
         for nodes in (4..=options.link_nodes.ilog2()).map(|bits| 1usize << bits) {
-            chart.add(dht.name(), nodes as f64, degree(nodes, None));
+            chart.add(dht.as_str(), nodes as f64, degree(nodes, None));
         }
     }
     report.tables.push(table);

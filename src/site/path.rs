@@ -68,7 +68,7 @@ fn other_readings(raw: &str) -> Option<Vec<String>> {
     None
 }
 
-pub(super) fn decode(text: &str) -> String {
+pub(crate) fn decode(text: &str) -> String {
     let digit = |byte: &u8| char::from(*byte).to_digit(16);
     let (mut rest, mut bytes) = (text.as_bytes(), Vec::with_capacity(text.len()));
     while let [byte, after @ ..] = rest {

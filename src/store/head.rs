@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderName, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::fields::Fields;
-use super::marks::{Epoch, Marks, Tag, Verdict};
+use super::invalidation::{Epoch, Invalidations, Tag, Validity};
 use crate::semantics::{self, Key, Requester, Slices, Terms, Validators, Variant};
 
 /// Names one body as it left the origin, and outlives revalidation. Peers compare these rather
@@ -24,7 +24,7 @@ pub(crate) struct Provenance {
     /// The response's age at `received`.
     pub age: Duration,
     pub received: Instant,
-    /// The marks applied here when its fetch began: only later ones can purge it.
+    /// The invalidations applied here when its fetch began: only later ones can purge it.
     pub born: Epoch,
 }
 
@@ -44,7 +44,7 @@ pub(crate) struct Head {
     age: Duration,
     received: Instant,
     tags: Box<[Tag]>,
-    /// The epoch up to which marks are reflected in the two fields below.
+    /// The epoch up to which invalidations are reflected in the two fields below.
     checked: AtomicU64,
     purged: AtomicBool,
     distrusted: AtomicBool,
@@ -137,7 +137,7 @@ impl Head {
         self.age.saturating_add(held).max(least)
     }
 
-    /// Its terms, as cut short by the marks seen at the last [`Head::verdict`].
+    /// Its terms, as cut short by the invalidations seen at the last [`Head::validity`].
     pub fn terms(&self) -> Terms {
         if self.distrusted.load(Ordering::Relaxed) {
             return self.terms.withdrawn();
@@ -183,44 +183,50 @@ impl Head {
         self.terms.is_validated_at_every_use()
     }
 
-    /// What purges and writes say of it. While no new mark has come, this reads two counters.
-    pub fn verdict(&self, key: &Key, marks: &Marks, now: Instant) -> Verdict {
-        self.verdict_by(Marks::verdict, key, marks, now)
+    /// What purges and writes say of it. While no new invalidation has come, this reads two
+    /// counters.
+    pub fn validity(&self, key: &Key, invalidations: &Invalidations, now: Instant) -> Validity {
+        self.validity_by(Invalidations::validity, key, invalidations, now)
     }
 
-    /// The first verdict on a head that was just read from disk.
-    pub(super) fn verdict_on_disk(&self, key: &Key, marks: &Marks, now: Instant) -> Verdict {
-        self.verdict_by(Marks::verdict_on_disk, key, marks, now)
-    }
-
-    fn verdict_by(
+    /// The first validity on a head that was just read from disk.
+    pub(super) fn validity_on_disk(
         &self,
-        judge: impl FnOnce(&Marks, &str, &[Tag], Epoch) -> Verdict,
         key: &Key,
-        marks: &Marks,
+        invalidations: &Invalidations,
         now: Instant,
-    ) -> Verdict {
-        let epoch = marks.epoch();
+    ) -> Validity {
+        self.validity_by(Invalidations::validity_on_disk, key, invalidations, now)
+    }
+
+    fn validity_by(
+        &self,
+        judge: impl FnOnce(&Invalidations, &str, &[Tag], Epoch) -> Validity,
+        key: &Key,
+        invalidations: &Invalidations,
+        now: Instant,
+    ) -> Validity {
+        let epoch = invalidations.epoch();
         let checked = Epoch(self.checked.load(Ordering::Acquire));
         if checked < epoch {
-            match judge(marks, key.schemeless(), &self.tags, checked) {
-                Verdict::Valid => {}
+            match judge(invalidations, key.schemeless(), &self.tags, checked) {
+                Validity::Valid => {}
                 // Revalidating the URL's head decides whether its parts are still wanted.
-                Verdict::Soft if key.suffix().is_some() => {}
-                Verdict::Soft => drop(self.expired_at.set(self.age(now))),
-                Verdict::Revalidate => self.distrust(),
-                Verdict::Hard => self.purged.store(true, Ordering::Relaxed),
+                Validity::Soft if key.suffix().is_some() => {}
+                Validity::Soft => drop(self.expired_at.set(self.age(now))),
+                Validity::Revalidate => self.distrust(),
+                Validity::Hard => self.purged.store(true, Ordering::Relaxed),
             }
             self.checked.fetch_max(epoch.0, Ordering::Release);
         }
         if self.purged.load(Ordering::Relaxed) {
-            Verdict::Hard
+            Validity::Hard
         } else if self.distrusted.load(Ordering::Relaxed) {
-            Verdict::Revalidate
+            Validity::Revalidate
         } else if self.expired_at.get().is_some() {
-            Verdict::Soft
+            Validity::Soft
         } else {
-            Verdict::Valid
+            Validity::Valid
         }
     }
 
@@ -237,19 +243,19 @@ impl Head {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::marks::Mark;
+    use crate::store::invalidation::Invalidation;
 
     #[test]
     fn a_soft_purge_holds_for_a_request_that_read_the_clock_before_the_purge_was_found() {
-        let (marks, now) = (Marks::new(1, 0), Instant::now());
+        let (invalidations, now) = (Invalidations::new(1, 0), Instant::now());
         let key = Key::from_peer("http://site/").unwrap();
-        let head = Head::of_part(&HeaderMap::new(), BodyId(1), marks.epoch(), now);
+        let head = Head::of_part(&HeaderMap::new(), BodyId(1), invalidations.epoch(), now);
         assert!(head.terms().is_fresh(head.age(now)));
-        marks.issue(Mark::all().soft());
+        invalidations.issue(Invalidation::all().soft());
 
-        head.verdict(&key, &marks, now + Duration::from_secs(1));
+        head.validity(&key, &invalidations, now + Duration::from_secs(1));
 
-        assert_eq!(head.verdict(&key, &marks, now), Verdict::Soft);
+        assert_eq!(head.validity(&key, &invalidations, now), Validity::Soft);
         assert!(!head.terms().is_fresh(head.age(now)));
     }
 }

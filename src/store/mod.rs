@@ -1,11 +1,11 @@
-//! What a node holds: copies, and the marks that purges and writes leave on them.
+//! What a node holds: copies, and the invalidations that purges and writes leave on them.
 
+mod budget;
 mod copy;
 mod disk;
 mod fields;
 mod head;
-mod ledger;
-pub(crate) mod marks;
+pub(crate) mod invalidation;
 mod memory;
 mod shares;
 mod sweep;
@@ -13,11 +13,11 @@ mod sweep;
 mod testing;
 mod tiers;
 
+pub(crate) use budget::MemoryBudget;
 pub(crate) use copy::Stored;
 #[cfg(feature = "fuzzing")]
 pub(crate) use disk::fuzz;
-pub(crate) use disk::{Disk, Lives, OpenError};
+pub(crate) use disk::{Disk, Incarnations, OpenError};
 pub(crate) use head::{BodyId, Head, Provenance};
-pub(crate) use ledger::Ledger;
 pub(crate) use shares::Shares;
 pub(crate) use tiers::{Lookup, Store};

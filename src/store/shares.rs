@@ -4,12 +4,12 @@ const MIB: u64 = 1024 * 1024;
 
 /// Bytes for each thing that grows with traffic.
 pub(crate) struct Shares {
-    /// Bodies, headers and keys in the store, which gives way to what the [`Ledger`](super::Ledger)
-    /// counts.
+    /// Bodies, headers and keys in the store, which gives way to what the
+    /// [`MemoryBudget`](super::Ledger) counts.
     pub copies: u64,
-    pub marks: usize,
+    pub invalidations: usize,
     pub counters: usize,
-    pub markers: usize,
+    pub hit_for_pass: usize,
     /// The most that bodies in flight or pinned by slow readers should take out of `copies`.
     pub flights: u64,
     /// The most that the disk's index, and the copies that wait for the disk, take out of it.
@@ -29,9 +29,9 @@ impl Shares {
         let stream_window = (limit / 1024).clamp(64 << 10, 512 << 10) as u32;
         Self {
             copies: percent(92),
-            marks: small(5),
+            invalidations: small(5),
             counters: small(2),
-            markers: small(1),
+            hit_for_pass: small(1),
             flights: limit / 2,
             disk_index: percent(16),
             disk_backlog: percent(16),

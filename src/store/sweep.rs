@@ -1,5 +1,6 @@
-//! Applies marks to every stored copy in the background, as Varnish's ban lurker does, so that
-//! the marks can be forgotten. Look-ups heed a mark from the moment that it comes.
+//! Applies invalidations to every stored copy in the background, as Varnish's ban lurker does, so
+//! that the invalidations can be forgotten. Look-ups heed an invalidation from the moment that it
+//! comes.
 
 use std::io;
 use std::sync::Arc;
@@ -9,7 +10,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::Disk;
-use super::marks::{Marks, Reach, Verdict};
+use super::invalidation::{Invalidations, Reach, Validity};
 use super::memory::{Copies, Memory};
 
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
@@ -20,7 +21,7 @@ const REST: u32 = 50;
 pub(crate) struct Sweeper {
     pub(super) memory: Arc<Memory>,
     pub(super) disk: Option<Arc<Disk>>,
-    pub(super) marks: Arc<Marks>,
+    pub(super) invalidations: Arc<Invalidations>,
 }
 
 impl Sweeper {
@@ -39,7 +40,7 @@ impl Sweeper {
     async fn repeat(&self, reach: Reach, stop: &CancellationToken) {
         loop {
             let began = Instant::now();
-            if self.marks.is_sweep_due(reach) {
+            if self.invalidations.is_sweep_due(reach) {
                 let (sweeper, stop) = (self.clone(), stop.clone());
                 let sweep = tokio::task::spawn_blocking(move || sweeper.sweep(reach, &stop));
                 if !matches!(sweep.await, Ok(Ok(()))) {
@@ -48,28 +49,28 @@ impl Sweeper {
                 }
             }
             let pause = (began.elapsed() * REST).max(SHORTEST_PAUSE);
-            let _ = timeout(pause, self.marks.sweep_is_urgent(reach)).await;
+            let _ = timeout(pause, self.invalidations.sweep_is_urgent(reach)).await;
         }
     }
 
-    /// After a failure, the marks are kept for the next sweep.
+    /// After a failure, the invalidations are kept for the next sweep.
     pub(super) fn sweep(&self, reach: Reach, stop: &CancellationToken) -> io::Result<()> {
-        let epoch = self.marks.epoch();
+        let epoch = self.invalidations.epoch();
         self.sweep_memory(Instant::now());
         match &self.disk {
             Some(disk) => {
                 disk.sweep(reach, stop)?;
-                self.marks.set_swept(reach, epoch);
+                self.invalidations.set_swept(reach, epoch);
             }
-            None => self.marks.set_swept(Reach::Full, epoch),
+            None => self.invalidations.set_swept(Reach::Full, epoch),
         }
         Ok(())
     }
 
-    /// Frees purged copies. Taking the verdict brings the others up to the newest mark.
+    /// Frees purged copies. Taking the validity brings the others up to the newest invalidation.
     fn sweep_memory(&self, now: Instant) {
         for (key, copy) in self.memory.iter() {
-            if copy.head.verdict(&key, &self.marks, now) != Verdict::Hard {
+            if copy.head.validity(&key, &self.invalidations, now) != Validity::Hard {
                 continue;
             }
             self.memory.update(&key, |old| {

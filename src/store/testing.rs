@@ -46,14 +46,14 @@ pub fn head(store: &Store, request: &HeaderMap, response: &HeaderMap) -> Head {
         body_id: BodyId(1),
         age: Duration::from_secs(5),
         received: Instant::now(),
-        born: store.marks().epoch(),
+        born: store.invalidations().epoch(),
     };
     Head::new(request, StatusCode::OK, response, provenance)
 }
 
 pub fn put_head(store: &Store, path: &str, head: Head, body: &[u8], at_root: bool) {
     let (request, body) = (head.variant.request_fields(), body.to_vec());
-    let body = store.ledger().own(body.into());
+    let body = store.budget().own(body.into());
     let copy = Stored::new(Arc::new(head), body, at_root, RULES);
     store.insert(&key(path), &request, copy, Instant::now());
 }

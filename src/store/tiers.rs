@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use http::HeaderMap;
 
-use super::marks::{Marks, Verdict};
+use super::invalidation::{Invalidations, Validity};
 use super::memory::{Copies, Memory};
 use super::sweep::Sweeper;
-use super::{Disk, Head, Ledger, OpenError, Shares, Stored};
+use super::{Disk, Head, MemoryBudget, OpenError, Shares, Stored};
 use crate::config::Config;
 use crate::metrics::Registry;
 use crate::semantics::Key;
@@ -26,39 +26,39 @@ pub(crate) enum Lookup {
 pub(crate) struct Store {
     memory: Arc<Memory>,
     disk: Option<Arc<Disk>>,
-    marks: Arc<Marks>,
-    ledger: Ledger,
+    invalidations: Arc<Invalidations>,
+    budget: MemoryBudget,
     max_variants: usize,
 }
 
 impl Store {
-    /// With a disk, this blocks until its marks and its index are loaded.
+    /// With a disk, this blocks until its invalidations and its index are loaded.
     pub fn open(config: &Config, registry: &Registry) -> Result<Self, OpenError> {
         let shares = Shares::of(config.memory.limit);
-        let ledger = Ledger::new(shares.copies, registry);
+        let budget = MemoryBudget::new(shares.copies, registry);
         let max_variants = config.cache.max_variants;
         let settings = config.disk.as_ref();
-        let disk = Disk::open(settings, &shares, max_variants, ledger.clone(), registry)?;
-        let marks = match &disk {
-            Some(disk) => Arc::clone(disk.marks()),
-            None => Arc::new(Marks::new(rand::random(), shares.marks)),
+        let disk = Disk::open(settings, &shares, max_variants, budget.clone(), registry)?;
+        let invalidations = match &disk {
+            Some(disk) => Arc::clone(disk.invalidations()),
+            None => Arc::new(Invalidations::new(rand::random(), shares.invalidations)),
         };
         let evictions = registry.counter("store_evictions_total", "Copies evicted to make room.");
         Ok(Self {
-            memory: Arc::new(Memory::new(ledger.clone(), evictions)),
+            memory: Arc::new(Memory::new(budget.clone(), evictions)),
             disk,
-            marks,
-            ledger,
+            invalidations,
+            budget,
             max_variants,
         })
     }
 
-    pub fn ledger(&self) -> &Ledger {
-        &self.ledger
+    pub fn budget(&self) -> &MemoryBudget {
+        &self.budget
     }
 
-    pub fn marks(&self) -> &Arc<Marks> {
-        &self.marks
+    pub fn invalidations(&self) -> &Arc<Invalidations> {
+        &self.invalidations
     }
 
     pub fn disk(&self) -> Option<&Arc<Disk>> {
@@ -69,7 +69,7 @@ impl Store {
     /// the one that varies by most, since the others may have forgotten to (RFC 9111 section 4.1);
     /// and then the newest.
     pub fn lookup(&self, key: &Key, request: &HeaderMap, now: Instant) -> Lookup {
-        let found = self.memory.visit(key, |copies| {
+        let found = self.memory.lookup(key, |copies| {
             let (mut best, mut other) = (None::<&Arc<Stored>>, None);
             let breadth = |copy: &Stored| copy.head.variant.names().len();
             for copy in copies {
@@ -94,10 +94,10 @@ impl Store {
 
     /// Brings a URL's copies from disk into memory, if they were made under these `rules`. Says
     /// whether there was anything to read.
-    pub async fn recall(&self, key: &Key, rules: u64) -> bool {
+    pub async fn load_from_disk(&self, key: &Key, rules: u64) -> bool {
         match &self.disk {
             Some(disk) if self.memory.peek(key, |_| ()).is_none() => {
-                disk.recall(key, rules, &self.memory).await
+                disk.load_from_disk(key, rules, &self.memory).await
             }
             _ => false,
         }
@@ -110,7 +110,7 @@ impl Store {
 
     /// Stores the answer to `request`, in place of the copies that it would have selected.
     pub fn insert(&self, key: &Key, request: &HeaderMap, copy: Arc<Stored>, now: Instant) {
-        // Lookups check this too, so a mark that lands in between is not missed.
+        // Lookups check this too, so an invalidation that lands in between is not missed.
         if self.is_purged(key, &copy, now) {
             return;
         }
@@ -121,7 +121,7 @@ impl Store {
             let mut total = copy.size();
             let others = others.take_while(|old| {
                 total += old.size();
-                total <= self.ledger.capacity() / 2
+                total <= self.budget.capacity() / 2
             });
             let new = std::iter::once(&copy).chain(others).cloned();
             let new: Copies = new.take(self.max_variants).collect();
@@ -166,7 +166,7 @@ impl Store {
         Sweeper {
             memory: Arc::clone(&self.memory),
             disk: self.disk.clone(),
-            marks: Arc::clone(&self.marks),
+            invalidations: Arc::clone(&self.invalidations),
         }
     }
 
@@ -205,7 +205,7 @@ impl Store {
     }
 
     fn is_purged(&self, key: &Key, copy: &Stored, now: Instant) -> bool {
-        copy.head.verdict(key, &self.marks, now) == Verdict::Hard
+        copy.head.validity(key, &self.invalidations, now) == Validity::Hard
     }
 
     fn tell_disk(&self, key: &Key, old: &[Arc<Stored>], new: &[Arc<Stored>], copy: &Arc<Stored>) {

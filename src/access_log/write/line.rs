@@ -7,20 +7,16 @@ use std::time::{Duration, SystemTime};
 use http::header::{HOST, REFERER, USER_AGENT};
 use http::{HeaderValue, Method, Request, Uri, Version};
 
+use crate::config::Format;
+
 /// nginx's status for a client that left before the response began.
 const CLIENT_LEFT: u16 = 499;
 /// Bytes logged of a header, so that no client can make a line too long to read back.
 const LONGEST_HEADER: usize = 2048;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Format {
-    Combined,
-    Json,
-}
-
 pub(super) struct Line {
     time: SystemTime,
-    visitor: IpAddr,
+    client: IpAddr,
     method: Method,
     uri: Uri,
     version: Version,
@@ -34,11 +30,11 @@ pub(super) struct Line {
 }
 
 impl Line {
-    pub fn of<B>(request: &Request<B>, visitor: IpAddr, time: SystemTime) -> Self {
+    pub fn of<B>(request: &Request<B>, client: IpAddr, time: SystemTime) -> Self {
         let header = |name| request.headers().get(name).cloned();
         Self {
             time,
-            visitor,
+            client,
             method: request.method().clone(),
             uri: request.uri().clone(),
             version: request.version(),
@@ -69,7 +65,7 @@ impl Line {
         writeln!(
             text,
             r#"{} - - [{day}/{month}/{year}:{clock} +0000] "{} {} {:?}" {} {} "{}" "{}" "{}" {} {:.6}"#,
-            self.visitor,
+            self.client,
             self.method,
             Escaped(Some(self.target())),
             self.version,
@@ -88,7 +84,7 @@ impl Line {
             text,
             r#"{{"time":"{}","client":"{}","method":"{}","host":{},"target":{},"protocol":"{:?}","status":{},"bytes":{},"duration":{:.6},"outcome":"{}","referer":{},"user_agent":{}}}"#,
             humantime::format_rfc3339_millis(self.time),
-            self.visitor,
+            self.client,
             self.method,
             Json(self.host()),
             Json(Some(self.target())),

@@ -17,10 +17,10 @@ use bytes::Bytes;
 use http::{Request, Response};
 use http_body::{Frame, SizeHint};
 
-pub(crate) use self::line::Format;
 use self::line::Line;
 use self::queue::Queue;
 use crate::body::{Body, BoxError};
+use crate::config::Format;
 use crate::config::{Config, LogTarget};
 use crate::metrics::Registry;
 
@@ -61,11 +61,11 @@ impl AccessLog {
         })))
     }
 
-    pub fn begin<B>(self: &Arc<Self>, request: &Request<B>, visitor: IpAddr) -> Box<Visit> {
-        Box::new(Visit {
+    pub fn begin<B>(self: &Arc<Self>, request: &Request<B>, client: IpAddr) -> Box<PendingLine> {
+        Box::new(PendingLine {
             log: Arc::clone(self),
             began: Instant::now(),
-            line: Line::of(request, visitor, SystemTime::now()),
+            line: Line::of(request, client, SystemTime::now()),
         })
     }
 
@@ -88,13 +88,13 @@ fn open(target: &LogTarget) -> io::Result<Box<dyn Write + Send>> {
 }
 
 /// A request under way. However it ends, dropping this writes its line.
-pub(crate) struct Visit {
+pub(crate) struct PendingLine {
     log: Arc<AccessLog>,
     began: Instant,
     line: Line,
 }
 
-impl Visit {
+impl PendingLine {
     /// Puts off the line until the body of `response` has been sent, or given up.
     pub fn follow(
         mut self: Box<Self>,
@@ -107,13 +107,13 @@ impl Visit {
             Body::stream(Followed {
                 held: Bytes::new(),
                 rest,
-                visit: self,
+                pending: self,
             })
         })
     }
 }
 
-impl Drop for Visit {
+impl Drop for PendingLine {
     fn drop(&mut self) {
         self.line.duration = self.began.elapsed();
         self.log.queue.push(&self.line.render(self.log.format));
@@ -124,7 +124,7 @@ struct Followed {
     /// What is left of the last frame taken from `rest`.
     held: Bytes,
     rest: Body,
-    visit: Box<Visit>,
+    pending: Box<PendingLine>,
 }
 
 impl http_body::Body for Followed {
@@ -144,7 +144,7 @@ impl http_body::Body for Followed {
             }
         }
         let length = self.held.len().min(PIECE);
-        self.visit.line.bytes += length as u64;
+        self.pending.line.bytes += length as u64;
         Poll::Ready(Some(Ok(Frame::data(self.held.split_to(length)))))
     }
 

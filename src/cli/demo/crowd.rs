@@ -15,7 +15,7 @@ use crate::cli::trail::{Source, Trail};
 
 pub(super) const CLIENTS_PER_NODE: u64 = 4;
 pub(super) const REQUESTS_PER_CLIENT: u64 = 25;
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// What each node did for the crowd, by its own counters, in order of name.
 pub(super) async fn send(cluster: &Cluster, request: &Request) -> Result<Vec<NodeLoad>> {
@@ -54,7 +54,7 @@ pub(super) async fn ensure_cacheable(origin: &Authority, request: &Request) -> R
 }
 
 fn client(node: &Node) -> Client {
-    Client::new(cluster::authority(node.address()), PATIENCE)
+    Client::new(cluster::authority(node.address()), TIMEOUT)
 }
 
 async fn fetch(client: &Client, request: &Request) -> Result<Answer> {

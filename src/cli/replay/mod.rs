@@ -99,7 +99,7 @@ async fn replay(args: &Args) -> Result<()> {
     if let Some((before, admin)) = counters {
         match admin.load_since(&before).await {
             Ok(load) => report.cluster = Some(load),
-            Err(error) => output::remark(&format!("note: {error:#}")),
+            Err(error) => output::print_stderr(&format!("note: {error:#}")),
         }
     }
     if args.json {

@@ -43,7 +43,7 @@ impl Progress {
             count(tally.failed())
         );
         if self.bar.is_hidden() {
-            output::remark(&message);
+            output::print_stderr(&message);
         } else {
             self.bar.set_message(message);
         }

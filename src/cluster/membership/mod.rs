@@ -16,7 +16,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::ForgetError;
 use super::identity::{Identity, Phase};
-use super::wire::{Gossip, Record, Roll};
+use super::wire::{Gossip, MemberList, Record};
 pub(super) use peers::Peer;
 use swim::{Effects, Outbox, Swim, SwimMember, log, swim};
 
@@ -36,7 +36,7 @@ pub(super) struct Membership {
 
 impl Membership {
     pub fn new(me: Identity, forget_after: Duration, now: Instant) -> Self {
-        let seed = me.life;
+        let seed = me.incarnation;
         Self {
             swim: swim(me, seed),
             outbox: Outbox {
@@ -59,8 +59,10 @@ impl Membership {
         self.peers.get(name)
     }
 
-    pub fn peer_by_life(&self, life: u64) -> Option<&Peer> {
-        self.peers.values().find(|peer| peer.id().life == life)
+    pub fn peer_by_incarnation(&self, incarnation: u64) -> Option<&Peer> {
+        self.peers
+            .values()
+            .find(|peer| peer.id().incarnation == incarnation)
     }
 
     /// The other members that are live, suspect or draining.
@@ -87,7 +89,7 @@ impl Membership {
         missing.filter(|&(_, gone)| gone < self.forget_after)
     }
 
-    /// A digest of the lives that must confirm a purge, this one included.
+    /// A digest of the incarnations that must confirm a purge, this one included.
     pub fn confirmers(&self, now: Instant) -> u64 {
         let others = self
             .active()
@@ -95,16 +97,16 @@ impl Membership {
             .chain(self.vanished(now).map(|(id, _)| id));
         let hashes = others
             .chain([self.me()])
-            .map(|id| xxh3_64_with_seed(id.name.as_bytes(), id.life));
+            .map(|id| xxh3_64_with_seed(id.name.as_bytes(), id.incarnation));
         hashes.fold(0, |digest, hash| digest ^ hash)
     }
 
-    pub fn roll(&self, holds_copies: bool, now: Instant) -> Roll {
+    pub fn member_list(&self, holds_copies: bool, now: Instant) -> MemberList {
         let record = |peer: &Peer| Record {
             member: peer.member.clone(),
             down_for: peer.down_for(now).as_millis() as u64,
         };
-        Roll {
+        MemberList {
             sender: self.me().clone(),
             holds_copies,
             others: self.peers.values().map(record).collect(),
@@ -172,33 +174,36 @@ impl Membership {
         }
     }
 
-    /// Takes in another node's roll. What it says of other holders of our name is left out.
-    pub fn merge(&mut self, roll: &Roll, now: Instant) {
+    /// Takes in another node's member list. What it says of other holders of our name is left out.
+    pub fn merge(&mut self, member_list: &MemberList, now: Instant) {
         if self.has_left() {
             return;
         }
         self.outbox.now = now;
         let remember = self.forget_after.max(REMEMBER);
-        let news: Vec<&Record> = (roll.others.iter())
+        let news: Vec<&Record> = (member_list.others.iter())
             .filter(|record| Duration::from_millis(record.down_for) < remember)
             .filter(|record| self.believes(&record.member))
             .collect();
         let unknown: Vec<&Record> = (news.iter().copied())
-            .filter(|record| self.peer_by_life(record.member.id().life).is_none())
+            .filter(|record| {
+                self.peer_by_incarnation(record.member.id().incarnation)
+                    .is_none()
+            })
             .collect();
         // The sender first, so that a refutation has somebody to go to.
-        self.apply([SwimMember::alive(roll.sender.clone())], true);
+        self.apply([SwimMember::alive(member_list.sender.clone())], true);
         self.apply(news.iter().map(|record| record.member.clone()), false);
         self.review(None);
 
-        self.hear(roll.sender.life, roll.holds_copies);
+        self.hear(member_list.sender.incarnation, member_list.holds_copies);
         for record in unknown {
             let id = record.member.id();
             let Some(peer) = self.peers.get_mut(&id.name).filter(|peer| peer.id() == id) else {
                 continue;
             };
-            // Until it answers our greeting, it is taken to be as warm as the roll's sender.
-            peer.held_copies = roll.holds_copies;
+            // Until it answers our greeting, it is taken to be as warm as the member list's sender.
+            peer.held_copies = member_list.holds_copies;
             if let Some(since) = &mut peer.down_since {
                 *since = now
                     .checked_sub(Duration::from_millis(record.down_for))
@@ -210,7 +215,9 @@ impl Membership {
             record.member.id() == self.me() && record.member.state() == foca::State::Suspect
         };
         if news.iter().any(suspected) {
-            log(self.swim.announce(roll.sender.clone(), &mut self.outbox));
+            log(self
+                .swim
+                .announce(member_list.sender.clone(), &mut self.outbox));
         }
     }
 
@@ -314,11 +321,11 @@ impl Membership {
             .apply_many(updates.into_iter(), spread, &mut self.outbox));
     }
 
-    fn hear(&mut self, life: u64, holds_copies: bool) -> Option<&mut Peer> {
+    fn hear(&mut self, incarnation: u64, holds_copies: bool) -> Option<&mut Peer> {
         let peer = self
             .peers
             .values_mut()
-            .find(|peer| peer.id().life == life && peer.is_active())?;
+            .find(|peer| peer.id().incarnation == incarnation && peer.is_active())?;
         if !std::mem::replace(&mut peer.has_spoken, true) {
             self.outbox.effects.changed |= peer.held_copies != holds_copies;
             peer.held_copies = holds_copies;

@@ -65,7 +65,7 @@ impl Membership {
     fn note(&mut self, mut member: SwimMember, speaker: Option<u64>) {
         let id = member.id().clone();
         if id.name == self.me().name {
-            self.outbox.effects.disowned |= id.outranks(self.me());
+            self.outbox.effects.declared_down |= id.outranks(self.me());
             log(self
                 .swim
                 .handle_timer(Timer::RemoveDown(id), &mut self.outbox));
@@ -79,7 +79,7 @@ impl Membership {
         let before = self
             .peers
             .remove(&id.name)
-            .filter(|peer| peer.id().life == id.life);
+            .filter(|peer| peer.id().incarnation == id.incarnation);
         let peer = match before {
             Some(before) if before.is_active() == is_active => Peer { member, ..before },
             before => {
@@ -91,7 +91,7 @@ impl Membership {
                     tracing::warn!(name = %id.name, address = %id.address, "a member vanished");
                 }
                 // One datagram each way, and no handshake, makes two members know each other.
-                if is_active && speaker != Some(id.life) {
+                if is_active && speaker != Some(id.incarnation) {
                     log(self.swim.announce(id.clone(), &mut self.outbox));
                 }
                 let down_since = (!is_active).then_some(self.outbox.now);
@@ -111,7 +111,10 @@ impl Membership {
     /// A node that was cut off has had nobody to tell that all the others are down. It must not
     /// tell them when it returns, and foca cannot drop its news.
     fn start_over(&mut self) {
-        self.swim = swim(self.me().clone(), self.me().life ^ self.me().generation);
+        self.swim = swim(
+            self.me().clone(),
+            self.me().incarnation ^ self.me().generation,
+        );
         self.outbox.timers.clear();
         let known: Vec<SwimMember> = self
             .peers

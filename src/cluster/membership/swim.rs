@@ -35,8 +35,9 @@ pub(in crate::cluster) struct Effects {
     pub datagrams: Vec<(Identity, Vec<u8>)>,
     /// Members that failed a probe of this node's own.
     pub suspects: Vec<SocketAddr>,
-    /// Others have given this node up, or given its name to another: it may have missed marks.
-    pub disowned: bool,
+    /// Others have given this node up, or given its name to another: it may have missed
+    /// invalidations.
+    pub declared_down: bool,
     /// The view may differ.
     pub changed: bool,
 }
@@ -50,7 +51,7 @@ pub(super) struct Outbox {
 
 impl foca::Runtime<Identity> for Outbox {
     fn notify(&mut self, notification: Notification<'_, Identity>) {
-        self.effects.disowned |= matches!(notification, Notification::Rejoin(_));
+        self.effects.declared_down |= matches!(notification, Notification::Rejoin(_));
     }
 
     fn send_to(&mut self, to: Identity, data: &[u8]) {

@@ -12,7 +12,7 @@ fn identity() -> Identity {
     Identity {
         name: "a".into(),
         generation: 2,
-        life: 3,
+        incarnation: 3,
         phase: Phase::Draining,
         address: "10.0.0.1:7000".parse().unwrap(),
         weight: 1.5,
@@ -24,21 +24,21 @@ fn identity() -> Identity {
 }
 
 fn messages() -> Vec<(&'static str, Vec<u8>)> {
-    let marks = Marks::new(7, 0);
-    for mark in [
-        Mark::url("a/b"),
-        Mark::prefix("a/"),
-        Mark::tag("t").soft(),
-        Mark::all(),
+    let invalidations = Invalidations::new(7, 0);
+    for invalidation in [
+        Invalidation::url("a/b"),
+        Invalidation::prefix("a/"),
+        Invalidation::tag("t").soft(),
+        Invalidation::all(),
     ] {
-        marks.issue(mark);
+        invalidations.issue(invalidation);
     }
-    let (frontier, delta) = (marks.frontier().0, marks.issued_after(3));
+    let (frontier, delta) = (invalidations.frontier().0, invalidations.issued_after(3));
     let others = vec![Record {
         member: foca::Member::down(identity()),
         down_for: 1000,
     }];
-    let roll = Roll {
+    let member_list = MemberList {
         sender: identity(),
         holds_copies: true,
         others,
@@ -49,14 +49,14 @@ fn messages() -> Vec<(&'static str, Vec<u8>)> {
     };
     let key = Key::new(SECRET.as_bytes());
     let now = Instant::now();
-    let mut members = Membership::new(identity(), PATIENCE, now);
+    let mut members = Membership::new(identity(), TIMEOUT, now);
     let sender = Identity {
         name: "b".into(),
-        life: 4,
+        incarnation: 4,
         ..identity()
     };
     members.merge(
-        &Roll {
+        &MemberList {
             sender,
             holds_copies: false,
             others: vec![],
@@ -66,17 +66,21 @@ fn messages() -> Vec<(&'static str, Vec<u8>)> {
     let view = view::snapshot(&members);
     let view = View::new(&settings("a").build().unwrap(), view.0, view.1, None);
     vec![
-        ("marks", encode(&marks.issued_after(0))),
+        ("marks", encode(&invalidations.issued_after(0))),
         (
             "digests",
-            encode(&(marks.digest().0, members.confirmers(now), view.digest)),
+            encode(&(
+                invalidations.digest().0,
+                members.confirmers(now),
+                view.digest,
+            )),
         ),
         (
             "met",
-            encode(&Met {
+            encode(&PushPullReply {
                 admitted: true,
                 current: false,
-                roll,
+                member_list,
             }),
         ),
         (
@@ -91,15 +95,15 @@ fn messages() -> Vec<(&'static str, Vec<u8>)> {
         ),
         (
             "trade",
-            encode(&Trade {
+            encode(&Exchange {
                 frontier: frontier.clone(),
                 delta: delta.clone(),
             }),
         ),
         (
             "traded",
-            encode(&Traded {
-                life: 3,
+            encode(&Exchanged {
+                incarnation: 3,
                 frontier,
                 delta: delta.clone(),
             }),
@@ -115,15 +119,15 @@ fn messages() -> Vec<(&'static str, Vec<u8>)> {
         (
             "pushed",
             encode(&Pushed {
-                life: 3,
+                incarnation: 3,
                 seq: 4,
-                roll: None,
+                member_list: None,
             }),
         ),
         (
             "gossip",
             encode(&Gossip {
-                marks: 1,
+                invalidations: 1,
                 fingerprint: 2,
                 holds_copies: true,
                 swim: b"s",
@@ -159,9 +163,9 @@ fn version_1_is_as_recorded() {
 fn a_reader_ignores_fields_appended_by_a_later_release() {
     let longer = encode(&(
         Pushed {
-            life: 3,
+            incarnation: 3,
             seq: 4,
-            roll: None,
+            member_list: None,
         },
         "a later field",
     ));

@@ -3,7 +3,7 @@ use futures_util::future::{join, join_all};
 use super::*;
 
 /// For work that can keep a debug build's only thread busy for longer than the usual timeout.
-async fn patient_pair() -> [Node; 2] {
+async fn pair_with_long_timeout() -> [Node; 2] {
     let patient = |name| settings(name).set("cluster.peer_timeout", "30s");
     let a = Node::start(patient("a"), &[]).await;
     let b = Node::start(patient("b"), &[&a]).await;
@@ -12,7 +12,7 @@ async fn patient_pair() -> [Node; 2] {
 
 #[tokio::test]
 async fn large_headers_pass_and_none_makes_content_a_call() {
-    let [a, b] = patient_pair().await;
+    let [a, b] = pair_with_long_timeout().await;
     let request = Request::get("http://peer/x")
         .header("treering-peer", "1")
         .header("treering-call", "ping")
@@ -78,9 +78,9 @@ async fn a_body_that_the_peer_cuts_is_no_failure_of_the_link() {
 #[tokio::test]
 async fn a_restarted_peer_has_all_that_was_settled_before_it_answers() {
     let [a, b] = cluster().await;
-    a.marks.issue(Mark::url("site/x"));
+    a.invalidations.issue(Invalidation::url("site/x"));
     a.sync(b.at()).await.unwrap();
-    assert_eq!(a.link(b.at()).settled(), a.marks.epoch());
+    assert_eq!(a.link(b.at()).settled(), a.invalidations.epoch());
     let address = b.kill().await;
     let b = Node::start(settings("b").set("cluster.listen", address), &[]).await;
     a.link(address).revive().await.unwrap();
@@ -90,10 +90,10 @@ async fn a_restarted_peer_has_all_that_was_settled_before_it_answers() {
 
 #[tokio::test]
 async fn stalled_waiting_and_cancelled_streams_do_not_hinder_others() {
-    let [a, b] = patient_pair().await;
+    let [a, b] = pair_with_long_timeout().await;
     let address = b.at();
     let stalled = join_all((0..20).map(|_| a.get(address, "/endless"))).await;
-    let witness = a.get(address, "/cut").await.unwrap();
+    let sync_source = a.get(address, "/cut").await.unwrap();
     for _ in 0..12 {
         let cancelled = join_all((0..100).map(|_| a.get(address, "/cut"))).await;
         assert!(cancelled.iter().all(Result::is_ok));
@@ -115,7 +115,7 @@ async fn stalled_waiting_and_cancelled_streams_do_not_hinder_others() {
     );
     // It was the same connection throughout.
     assert!(!link_failed(
-        &soon(witness.into_body().collect()).await.unwrap_err()
+        &soon(sync_source.into_body().collect()).await.unwrap_err()
     ));
     drop(stalled);
 }

@@ -4,10 +4,10 @@ use super::*;
 #[tokio::test]
 async fn a_lone_node_is_a_whole_cluster() {
     let node = Node::launch(Config::builder().set("origin", "http://127.0.0.1:1"), &[]).await;
-    assert!(node.is_ready() && node.is_current(Instant::now() + PATIENCE));
+    assert!(node.is_ready() && node.is_current(Instant::now() + TIMEOUT));
     assert_eq!((node.address(), node.names()), (None, port::host_name()));
     assert_eq!(
-        node.purge(Mark::all()).await,
+        node.purge(Invalidation::all()).await,
         Purged {
             confirmed: 1,
             unconfirmed: vec![]
@@ -98,7 +98,7 @@ async fn a_restart_takes_its_old_place_at_any_address() {
     })
     .await;
     assert_eq!(
-        c.purge(Mark::all()).await,
+        c.purge(Invalidation::all()).await,
         Purged {
             confirmed: 3,
             unconfirmed: vec![]
@@ -131,7 +131,7 @@ async fn a_name_that_a_live_member_holds_is_refused() {
 async fn a_port_in_use_is_named() {
     let [a] = cluster().await;
     let config = settings("b").set("cluster.listen", a.at()).build().unwrap();
-    let error = Cluster::bind(&config, Arc::new(Marks::new(1, 0)))
+    let error = Cluster::bind(&config, Arc::new(Invalidations::new(1, 0)))
         .await
         .err()
         .unwrap();
@@ -155,15 +155,15 @@ async fn a_member_that_drains_and_leaves_has_not_vanished() {
         &before.placement,
         &a.view().with_draining.as_ref().unwrap().1
     ));
-    assert_eq!(a.purge(Mark::all()).await.confirmed, 3);
+    assert_eq!(a.purge(Invalidation::all()).await.confirmed, 3);
 
-    c.marks.issue(Mark::url("site/last"));
-    let epoch = c.marks.epoch();
+    c.invalidations.issue(Invalidation::url("site/last"));
+    let epoch = c.invalidations.epoch();
     soon(c.leave()).await;
     c.kill().await;
-    assert_eq!((a.names(), b.marks.epoch()), ("a b".into(), epoch));
+    assert_eq!((a.names(), b.invalidations.epoch()), ("a b".into(), epoch));
     assert_eq!(
-        b.purge(Mark::all()).await,
+        b.purge(Invalidation::all()).await,
         Purged {
             confirmed: 2,
             unconfirmed: vec![]
@@ -191,8 +191,14 @@ async fn the_sides_of_a_partition_serve_on_and_merge() {
     }
     until("each is alone", || all_see(1)).await;
     soon(b.current()).await;
-    assert_eq!(a.purge(Mark::url("site/a")).await.unconfirmed, ["b", "c"]);
-    assert_eq!(b.purge(Mark::url("site/b")).await.unconfirmed, ["a", "c"]);
+    assert_eq!(
+        a.purge(Invalidation::url("site/a")).await.unconfirmed,
+        ["b", "c"]
+    );
+    assert_eq!(
+        b.purge(Invalidation::url("site/b")).await.unconfirmed,
+        ["a", "c"]
+    );
 
     for relay in [&to_a, &to_b, &to_c] {
         relay.set_cut(false);

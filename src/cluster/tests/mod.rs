@@ -25,10 +25,10 @@ use tokio::time::{sleep, timeout};
 use super::*;
 use crate::body::Body;
 use crate::config::ConfigBuilder;
-use crate::store::marks::{Epoch, Mark, Verdict};
+use crate::store::invalidation::{Epoch, Invalidation, Validity};
 
 const SECRET: &str = "a secret of enough bytes";
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The test's own. Nodes keep trying a vanished member's port, which another test's node may get.
 fn secret() -> String {
@@ -62,8 +62,8 @@ impl Node {
         });
         let content = script.clone();
         let cluster = runtime.spawn(async move {
-            let marks = Arc::new(Marks::new(rand::random(), 1 << 20));
-            let cluster = Cluster::bind(&config, marks).await.unwrap();
+            let invalidations = Arc::new(Invalidations::new(rand::random(), 1 << 20));
+            let cluster = Cluster::bind(&config, invalidations).await.unwrap();
             cluster.start(content);
             cluster
         });
@@ -95,7 +95,7 @@ impl Node {
     }
 
     fn has_purged(&self, url: &str) -> bool {
-        self.marks.verdict(url, &[], Epoch(0)) == Verdict::Hard
+        self.invalidations.validity(url, &[], Epoch(0)) == Validity::Hard
     }
 
     /// Stops the node's thread, as SIGSTOP would, until the result is dropped.
@@ -159,13 +159,13 @@ async fn cluster<const N: usize>() -> [Node; N] {
 async fn until(what: &str, condition: impl Fn() -> bool) {
     let began = Instant::now();
     while !condition() {
-        assert!(began.elapsed() < PATIENCE, "waited in vain until {what}");
+        assert!(began.elapsed() < TIMEOUT, "waited in vain until {what}");
         sleep(Duration::from_millis(5)).await;
     }
 }
 
 async fn soon<T>(future: impl Future<Output = T>) -> T {
-    timeout(PATIENCE, future).await.expect("waited in vain")
+    timeout(TIMEOUT, future).await.expect("waited in vain")
 }
 
 async fn text(response: Response<LinkBody>) -> Bytes {

@@ -109,9 +109,9 @@ async fn replayed_altered_and_garbage_gossip_is_rejected() {
 }
 
 #[test]
-fn a_datagram_opens_only_for_the_life_that_it_was_sealed_for() {
+fn a_datagram_opens_only_for_the_incarnation_that_it_was_sealed_for() {
     let key = Key::new(SECRET.as_bytes());
-    let seal = |life| Seal::new(vec![key.clone()], life);
+    let seal = |incarnation| Seal::new(vec![key.clone()], incarnation);
     let datagram = seal(1).close(2, &[key.id], b"news".to_vec()).unwrap();
     assert_eq!(seal(3).open(&datagram), None);
     assert_eq!(seal(2).open(&datagram), Some((1, b"news".to_vec())));

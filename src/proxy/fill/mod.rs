@@ -20,7 +20,7 @@ use super::original::Original;
 use super::report::{Failure, Report};
 use crate::body::{Body, SMALL};
 use crate::semantics::{self, Refusal, SLICE, Slice, Slices, Validators};
-use crate::store::marks::{Epoch, Verdict};
+use crate::store::invalidation::{Epoch, Validity};
 use crate::store::{BodyId, Stored};
 
 impl Proxy {
@@ -97,7 +97,7 @@ impl<'a> Fill<'a> {
         let (born, now, markers) = (proxy.marks.epoch(), Instant::now(), &proxy.markers);
         // A purge since the copy was looked up would not count against what a 304 renewed.
         let held =
-            held.filter(|copy| copy.head.verdict(&ask.key, &proxy.marks, now) != Verdict::Hard);
+            held.filter(|copy| copy.head.validity(&ask.key, &proxy.marks, now) != Validity::Hard);
         let is_unshared = || markers.bypass(&ask.key, ask.has_credentials, now).is_some();
         let was_for_one_host =
             held.is_some_and(|copy| ShownHost::of(&copy.head) == ShownHost::Client);

@@ -263,7 +263,7 @@ impl Flying {
             .keeps()
             .then(|| flight.spool.assemble(&last))
             .flatten()
-            .map(|body| self.proxy.store.ledger().own(body));
+            .map(|body| self.proxy.store.budget().own(body));
         self.complete(head, excuse, whole, last);
     }
 

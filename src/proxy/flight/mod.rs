@@ -23,7 +23,7 @@ use super::report::{Failure, Report};
 use super::route::Rank;
 use crate::semantics::{Key, KeyHasher, Refusal};
 use crate::store::Head;
-use crate::store::marks::Epoch;
+use crate::store::invalidation::Epoch;
 
 pub(super) struct Flight {
     /// The request whose headers it sends.

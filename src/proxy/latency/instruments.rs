@@ -2,16 +2,16 @@
 
 use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
 
-use crate::metrics::{Each, Registry, label};
+use crate::metrics::{Each, Registry};
 
-label! {
-    /// Why a holder has no fresh copy of an object that the plan gives it.
-    pub(super) enum Unplaced {
-        Memory = "memory",
-        TooLarge = "too-large",
-        Uncacheable = "uncacheable",
-        Failing = "failing",
-    }
+/// Why a holder has no fresh copy of an object that the plan gives it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+pub(super) enum Unplaced {
+    Memory,
+    TooLarge,
+    Uncacheable,
+    Failing,
 }
 
 impl Unplaced {

@@ -6,7 +6,7 @@ use super::instruments::Unplaced;
 use super::popularity::FORGET_AFTER;
 use super::*;
 use crate::semantics::Terms;
-use crate::store::marks::Epoch;
+use crate::store::invalidation::Epoch;
 use crate::store::{BodyId, Head, Provenance};
 
 const SECOND: Duration = Duration::from_secs(1);

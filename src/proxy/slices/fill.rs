@@ -15,7 +15,7 @@ use crate::proxy::report::{Failure, Report};
 use crate::proxy::route::{Rank, Stop};
 use crate::proxy::wire::{Purpose, Reply};
 use crate::semantics::{self, Fit, Key, SLICE, Slice};
-use crate::store::marks::{Epoch, Verdict};
+use crate::store::invalidation::{Epoch, Validity};
 use crate::store::{BodyId, Head};
 
 /// An open response is read on to a wanted slice past at most this many others.
@@ -87,7 +87,7 @@ impl Proxy {
 
     async fn take_from_transfer(&self, key: &Key) -> Option<Shared> {
         let (slice, now) = (Slice::of(key)?, Instant::now());
-        let is_valid = |head: &Head| head.verdict(key, &self.marks, now) == Verdict::Valid;
+        let is_valid = |head: &Head| head.validity(key, &self.marks, now) == Validity::Valid;
         let (head, body) = (self.transfers.take(&slice.file(), slice.bytes(), is_valid)).await?;
         Some(Shared::new(head, body))
     }

@@ -20,7 +20,7 @@ use crate::proxy::client::Client;
 use crate::proxy::report::Failure;
 use crate::semantics::{SLICE, Selection};
 use crate::store::Head;
-use crate::store::marks::Verdict;
+use crate::store::invalidation::Validity;
 
 impl Proxy {
     pub(super) fn ask_slice(&self, url: &Ask, head: &Head, index: u64) -> Option<Ask> {
@@ -162,8 +162,8 @@ impl Reading {
         let (proxy, index) = (&self.proxy, self.index());
         let (start, next) = (index * SLICE, (index + 1).saturating_mul(SLICE));
         let part = self.wanted.start - start..self.wanted.end.min(next) - start;
-        let validity = (self.head).verdict(&self.url.key, &proxy.marks, Instant::now());
-        if validity == Verdict::Hard && self.progress.has_begun() {
+        let validity = (self.head).validity(&self.url.key, &proxy.marks, Instant::now());
+        if validity == Validity::Hard && self.progress.has_begun() {
             self.ahead = None;
             let rest = proxy.recover_from_purge(&self.url, &self.head, &mut self.progress);
             let rest = Box::pin(rest).await.ok_or(Failure::Changed)?;

@@ -17,7 +17,7 @@ use crate::proxy::report::{Failure, Uncached};
 use crate::proxy::wire::Query;
 use crate::semantics::{Key, Validators};
 use crate::store::Head;
-use crate::store::marks::{Mark, Verdict};
+use crate::store::invalidation::{Invalidation, Validity};
 
 /// What a client has been sent of a file.
 pub(super) struct Progress {
@@ -82,7 +82,7 @@ impl Proxy {
         progress: &mut Progress,
         failure: Failure,
     ) -> Option<Body> {
-        let mark = Mark::url(url.key.schemeless());
+        let mark = Invalidation::url(url.key.schemeless());
         match failure {
             Failure::Changed => self.stop_slicing(url, head, mark).await,
             Failure::RangeIgnored => self.stop_slicing(url, head, mark.soft()).await,
@@ -131,7 +131,7 @@ impl Proxy {
     }
 
     /// Has the URL fetched whole for a while, and purges its sliced `head` by `mark`.
-    async fn stop_slicing(&self, url: &Ask, head: &Head, mark: Mark) {
+    async fn stop_slicing(&self, url: &Ask, head: &Head, mark: Invalidation) {
         self.keep_whole(&url.key);
         let (view, query) = (self.cluster.view(), Query::KeepWhole(url.key.to_string()));
         for root in self.other_roots_of_url(url) {
@@ -140,7 +140,7 @@ impl Proxy {
             }
         }
         // Other readers fail too, and each purge would start the next fetch all over again.
-        if head.verdict(&url.key, &self.marks, Instant::now()) == Verdict::Valid {
+        if head.validity(&url.key, &self.marks, Instant::now()) == Validity::Valid {
             self.cluster.invalidate(mark);
         }
     }

@@ -1,4 +1,5 @@
 use super::{date, judge, judge_plain, secs};
+use crate::metrics::Label;
 use crate::semantics::{Policy, Refusal, SetCookie};
 
 const FRESH: &str = "cache-control: max-age=60";
@@ -145,7 +146,7 @@ fn personal_fields_are_those_named_and_present() {
 
 #[test]
 fn a_refusal_has_one_name_everywhere() {
-    for (index, refusal) in Refusal::ALL.into_iter().enumerate() {
+    for (index, refusal) in Refusal::all().enumerate() {
         assert_eq!(refusal as usize, index);
         assert_eq!(serde_json::to_value(refusal).unwrap(), refusal.as_str());
     }

@@ -15,13 +15,13 @@ use super::index::Place;
 /// Enough for all the segments of 32 GiB. On a larger disk, most reads wait for the device anyway.
 const MOST_OPEN: usize = 128;
 /// A longer record is worth a thread of its own, and would hold up the others in its batch.
-const LONGEST_IN_HASTE: u32 = 128 << 10;
+const LONGEST_CACHED_READ: u32 = 128 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Haste {
+pub(super) enum ReadMode {
     /// Fail rather than wait for the device.
     CachedOnly,
-    None,
+    Blocking,
 }
 
 #[derive(Default)]
@@ -35,18 +35,18 @@ struct Open {
 }
 
 impl Files {
-    pub fn read(&self, folder: &Folder, place: Place, haste: Haste) -> io::Result<Bytes> {
+    pub fn read(&self, folder: &Folder, place: Place, mode: ReadMode) -> io::Result<Bytes> {
         let open = self.0.lock().files.get(&place.segment).cloned();
-        let file = match (open, haste) {
-            (Some(file), Haste::CachedOnly) if place.length <= LONGEST_IN_HASTE => file,
-            (_, Haste::CachedOnly) => return Err(ErrorKind::WouldBlock.into()),
-            (Some(file), Haste::None) => file,
-            (None, Haste::None) => self.open(folder, place.segment)?,
+        let file = match (open, mode) {
+            (Some(file), ReadMode::CachedOnly) if place.length <= LONGEST_CACHED_READ => file,
+            (_, ReadMode::CachedOnly) => return Err(ErrorKind::WouldBlock.into()),
+            (Some(file), ReadMode::Blocking) => file,
+            (None, ReadMode::Blocking) => self.open(folder, place.segment)?,
         };
         let mut record = vec![0; place.length as usize];
-        match haste {
-            Haste::CachedOnly => read_cached(&file, &mut record, place.offset.into())?,
-            Haste::None => file.read_exact_at(&mut record, place.offset.into())?,
+        match mode {
+            ReadMode::CachedOnly => read_cached(&file, &mut record, place.offset.into())?,
+            ReadMode::Blocking => file.read_exact_at(&mut record, place.offset.into())?,
         }
         Ok(record.into())
     }

@@ -9,21 +9,21 @@ use std::time::{Duration, Instant};
 /// An empty file, which holds the lock. The version is in its name, where no torn write reaches.
 const LABEL: &str = "treering-store-1";
 const ANY_LABEL: &str = "treering-store-";
-pub(super) const MARKS: &str = "marks";
-pub(super) const NEW_MARKS: &str = "marks.new";
+pub(super) const INVALIDATIONS: &str = "marks";
+pub(super) const NEW_INVALIDATIONS: &str = "marks.new";
 /// A process that was just killed may hold its lock a moment longer.
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Why a folder cannot be the disk tier.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot use {} (`disk.path`): {cause}", path.display())]
 pub(crate) struct OpenError {
     pub(super) path: PathBuf,
-    pub(super) cause: Refusal,
+    pub(super) cause: Unusable,
 }
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Refusal {
+pub(super) enum Unusable {
     #[error("another node is using it")]
     InUse,
     #[error("it holds {0:?}, which is not treering's; give the node a folder of its own")]
@@ -41,33 +41,34 @@ pub(super) struct Folder {
 
 impl Folder {
     /// Changes nothing in a folder that it refuses.
-    pub fn claim(path: &Path) -> Result<Self, Refusal> {
+    pub fn claim(path: &Path) -> Result<Self, Unusable> {
         DirBuilder::new().recursive(true).mode(0o700).create(path)?;
         let names = names(path)?;
         let labelled = names.iter().any(|name| name == LABEL);
         if let Some(version) = names.iter().find_map(|name| name.strip_prefix(ANY_LABEL))
             && !labelled
         {
-            return Err(Refusal::Version(version.into()));
+            return Err(Unusable::Version(version.into()));
         }
         let is_ours = |name: &str| {
-            [LABEL, MARKS, NEW_MARKS].contains(&name) || segment_number(name).is_some()
+            [LABEL, INVALIDATIONS, NEW_INVALIDATIONS].contains(&name)
+                || segment_number(name).is_some()
         };
         // The top folder of a file system has `lost+found`.
         let is_foreign = |name: &String| name != "lost+found" && !(labelled && is_ours(name));
         if let Some(name) = names.into_iter().find(is_foreign) {
-            return Err(Refusal::Foreign(name));
+            return Err(Unusable::Foreign(name));
         }
 
         let lock = private().open(path.join(LABEL))?;
-        let deadline = Instant::now() + LOCK_PATIENCE;
+        let deadline = Instant::now() + LOCK_TIMEOUT;
         while let Err(error) = lock.try_lock() {
             match error {
                 TryLockError::Error(error) => return Err(error.into()),
                 TryLockError::WouldBlock if Instant::now() > deadline => {
-                    return Err(Refusal::InUse);
+                    return Err(Unusable::InUse);
                 }
-                TryLockError::WouldBlock => std::thread::sleep(LOCK_PATIENCE / 100),
+                TryLockError::WouldBlock => std::thread::sleep(LOCK_TIMEOUT / 100),
             }
         }
         Ok(Self {

@@ -6,9 +6,11 @@ use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::index::{Entry, LINE, encode_line};
-use super::journal::{self, Legacy, Notes};
+use super::journal::{self, Notes, Recovered};
 use super::record::{self, Clock, Description};
-use crate::store::marks::{Epoch, Mark, Marks, Reach, Tag, UrlHashes, Verdict};
+use crate::store::invalidation::{
+    Epoch, Invalidation, Invalidations, Reach, Tag, UrlHashes, Validity,
+};
 
 /// A description, a line end and a body; and the same bytes as the lines of an index file.
 pub(crate) fn records(input: &[u8]) {
@@ -37,7 +39,8 @@ pub(crate) fn records(input: &[u8]) {
     };
     assert_eq!(copy.body, body);
 
-    let written = record::encode(&key, &copy, &Marks::new(1, 0), now).expect("it is not purged");
+    let written =
+        record::encode(&key, &copy, &Invalidations::new(1, 0), now).expect("it is not purged");
     let written = whole(written);
     let (again, same_key) = revive(&written).expect("what was written can be read");
     let (head, other) = (&copy.head, &again.head);
@@ -79,50 +82,63 @@ pub(crate) fn journal(mut input: &[u8]) {
         journal::put_payload(&mut frames, payload).expect("it is short");
     }
     let file = journal::file_of(&frames);
-    // As good as random: no file can name the life that will read it.
-    let life = xxh3_64(&file);
-    let is_whole = |file: &[u8]| journal::parse(file).is_some_and(|legacy| legacy.is_whole);
+    // As good as random: no file can name the incarnation that will read it.
+    let incarnation = xxh3_64(&file);
+    let is_whole = |file: &[u8]| journal::parse(file).is_some_and(|recovered| recovered.is_whole);
     assert!(
         !is_whole(&file[..file.len() - 1]),
         "a lost end goes unnoticed"
     );
-    let Some(marks) = journal::parse(&file).map(|legacy| restore(legacy, life)) else {
+    let Some(invalidations) =
+        journal::parse(&file).map(|recovered| restore(recovered, incarnation))
+    else {
         return;
     };
 
-    let before = marks.epoch();
-    marks.issue(Mark::url("a/new"));
-    assert_eq!(marks.verdict("a/new", &[], before), Verdict::Hard);
-    let peer = Marks::new(2, 0);
-    peer.apply(&marks.beyond(&peer.frontier().0));
+    let before = invalidations.epoch();
+    invalidations.issue(Invalidation::url("a/new"));
+    assert_eq!(invalidations.validity("a/new", &[], before), Validity::Hard);
+    let peer = Invalidations::new(2, 0);
+    peer.apply(&invalidations.beyond(&peer.frontier().0));
     assert!(
-        marks
+        invalidations
             .after(before)
-            .is_some_and(|(_, later)| later.marks.len() == 1)
+            .is_some_and(|(_, later)| later.invalidations.len() == 1)
     );
-    assert!(marks.is_sweep_due(Reach::Urls));
-    assert!(marks.marked_urls().contains(UrlHashes::of("a/new")));
+    assert!(invalidations.is_sweep_due(Reach::Urls));
+    assert!(
+        invalidations
+            .invalidated_urls()
+            .contains(UrlHashes::of("a/new"))
+    );
 
     let mut frames = Vec::new();
-    journal::put_snapshot(&mut frames, marks.snapshot(), &Notes::default()).expect("it is short");
+    journal::put_snapshot(&mut frames, invalidations.snapshot(), &Notes::default())
+        .expect("it is short");
     let Some(again) = journal::parse(&journal::file_of(&frames)) else {
         return assert!(
-            marks.epoch().0 >= 1 << 62,
+            invalidations.epoch().0 >= 1 << 62,
             "what was written cannot be read"
         );
     };
     assert!(again.is_whole);
-    let again = restore(again, !life);
-    assert!(again.epoch() > marks.epoch());
-    assert_eq!(again.frontier().0, marks.frontier().0);
+    let again = restore(again, !incarnation);
+    assert!(again.epoch() > invalidations.epoch());
+    assert_eq!(again.frontier().0, invalidations.frontier().0);
     for since in [0, 1, 2, 3, 8, 100, before.0].map(Epoch) {
         for url in ["a/b", "a/new", "c/"] {
-            let verdict = |marks: &Marks| marks.verdict_on_disk(url, &[Tag::new("t")], since);
-            assert_eq!(verdict(&again), verdict(&marks), "{url} since {since:?}");
+            let validity = |invalidations: &Invalidations| {
+                invalidations.validity_on_disk(url, &[Tag::new("t")], since)
+            };
+            assert_eq!(
+                validity(&again),
+                validity(&invalidations),
+                "{url} since {since:?}"
+            );
         }
     }
 }
 
-fn restore(legacy: Legacy, life: u64) -> Marks {
-    Marks::restore(life, 0, legacy.snapshot, legacy.later)
+fn restore(recovered: Recovered, incarnation: u64) -> Invalidations {
+    Invalidations::restore(incarnation, 0, recovered.snapshot, recovered.later)
 }

@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::semantics::Key;
 use crate::store::Stored;
-use crate::store::marks::UrlHashes;
+use crate::store::invalidation::UrlHashes;
 
 /// What an entry takes in memory, in a B-tree whose nodes are two thirds full.
 pub(super) const BYTES_AN_ENTRY: u64 = 50;

@@ -1,7 +1,7 @@
-//! The marks on disk: a snapshot, and then whatever has changed since.
+//! The invalidations on disk: a snapshot, and then whatever has changed since.
 //!
-//! The file begins with its own length, so that a lost end is noticed like any other damage.
-//! A frame may end in an appendix, which an earlier release neither reads nor writes.
+//! The file begins with its own length, so that a lost end is noticed like any other damage. A
+//! frame may end in an appendix, which an earlier release neither reads nor writes.
 
 use std::fs::{self, File};
 use std::io;
@@ -13,11 +13,13 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::folder::{self, Folder, MARKS, NEW_MARKS};
-use super::instruments::{Fault, Instruments};
-use super::roster::Lives;
+use super::folder::{self, Folder, INVALIDATIONS, NEW_INVALIDATIONS};
+use super::known_members::Incarnations;
+use super::metrics::{Fault, Metrics};
 use super::segments::Checkpoint;
-use crate::store::marks::{Appendix, Entry, Epoch, Later, MarkId, Marks, Snapshot, Swept};
+use crate::store::invalidation::{
+    Appendix, Entry, Epoch, InvalidationId, Invalidations, Later, Snapshot, Swept,
+};
 
 const HEADER: usize = 16;
 /// A new snapshot is taken when the changes outweigh the last one by this much.
@@ -30,33 +32,33 @@ enum Frame {
     /// Followed by its [`Appendix`].
     Snapshot(Snapshot),
     /// Followed by [`Swept`].
-    Marks(Vec<(MarkId, Entry)>),
+    Invalidations(Vec<(InvalidationId, Entry)>),
     /// Followed by the [`Checkpoint`].
-    Roster(Lives),
+    KnownMembers(Incarnations),
 }
 
-/// What the file holds besides marks.
+/// What the file holds besides invalidations.
 #[derive(Clone, Default, PartialEq)]
 pub(super) struct Notes {
-    pub roster: Lives,
+    pub known_members: Incarnations,
     pub checkpoint: Checkpoint,
 }
 
-/// What the last life left.
-pub(super) struct Legacy {
+/// What the last incarnation left.
+pub(super) struct Recovered {
     pub snapshot: (Snapshot, Option<Appendix>),
     pub later: Later,
     pub notes: Notes,
-    /// If not, marks may be missing from its end.
+    /// If not, invalidations may be missing from its end.
     pub is_whole: bool,
 }
 
 /// None unless the snapshot at least can be read.
-pub(super) fn read(folder: &Folder) -> Option<Legacy> {
-    parse(&fs::read(folder.path().join(MARKS)).ok()?)
+pub(super) fn read(folder: &Folder) -> Option<Recovered> {
+    parse(&fs::read(folder.path().join(INVALIDATIONS)).ok()?)
 }
 
-pub(super) fn parse(bytes: &[u8]) -> Option<Legacy> {
+pub(super) fn parse(bytes: &[u8]) -> Option<Recovered> {
     let (stated, _) = bytes.split_first_chunk::<HEADER>()?;
     let length = u64::from_le_bytes(*stated.first_chunk()?);
     // Bytes past the stated length were never confirmed.
@@ -72,18 +74,21 @@ pub(super) fn parse(bytes: &[u8]) -> Option<Legacy> {
     while let Some((frame, appendix)) = take_frame(&mut rest) {
         match frame {
             Frame::Snapshot(_) => return None,
-            Frame::Marks(marks) => {
-                later.marks.extend(marks);
+            Frame::Invalidations(invalidations) => {
+                later.invalidations.extend(invalidations);
                 later.swept = optional(appendix).ok()?.unwrap_or_default();
             }
-            Frame::Roster(roster) => {
+            Frame::KnownMembers(known_members) => {
                 let checkpoint = optional(appendix).ok()?.unwrap_or_default();
-                notes = Notes { roster, checkpoint };
+                notes = Notes {
+                    known_members,
+                    checkpoint,
+                };
             }
         }
     }
     let is_consistent = snapshot.0.is_consistent(snapshot.1.as_ref(), &later);
-    is_consistent.then_some(Legacy {
+    is_consistent.then_some(Recovered {
         snapshot,
         later,
         notes,
@@ -113,50 +118,57 @@ impl Journal {
         self.open.as_ref().map_or(0, |open| open.length)
     }
 
-    /// Makes the marks safe, by writing them, or else by removing the file: without it the next
-    /// life discards every copy. If neither can be done, they stay unconfirmed.
+    /// Makes the invalidations safe, by writing them, or else by removing the file: without it the
+    /// next incarnation discards every copy. If neither can be done, they stay unconfirmed.
     ///
-    /// `checkpoint` is read after the marks, so that it covers every sweep that they count on.
+    /// `checkpoint` is read after the invalidations, so that it covers every sweep that they count
+    /// on.
     pub fn save(
         &mut self,
         folder: &Folder,
-        marks: &Marks,
-        (roster, checkpoint): (Lives, &Mutex<Checkpoint>),
-        instruments: &Instruments,
+        invalidations: &Invalidations,
+        (known_members, checkpoint): (Incarnations, &Mutex<Checkpoint>),
+        metrics: &Metrics,
         now: Instant,
     ) {
-        let epoch = marks.epoch();
+        let epoch = invalidations.epoch();
         if self.voided.is_none_or(|voided| now >= voided + RETRY) {
             self.voided = None;
             let notes = || Notes {
-                roster,
+                known_members,
                 checkpoint: checkpoint.lock().clone(),
             };
-            if let Err(error) = self.write(folder, marks, notes) {
-                instruments.fault(Fault::Marks, &error);
+            if let Err(error) = self.write(folder, invalidations, notes) {
+                metrics.fault(Fault::Invalidations, &error);
                 if self.void(folder).is_err() {
                     return;
                 }
                 self.voided = Some(now);
             }
         }
-        marks.set_saved(epoch);
+        invalidations.set_saved(epoch);
     }
 
     fn write(
         &mut self,
         folder: &Folder,
-        marks: &Marks,
+        invalidations: &Invalidations,
         notes: impl FnOnce() -> Notes,
     ) -> io::Result<()> {
         let mut frames = Vec::new();
         if let Some(open) = &mut self.open
             && open.length < 2 * open.snapshot_length + SLACK
-            && let Some((epoch, Later { marks, swept })) = marks.after(open.epoch)
+            && let Some((
+                epoch,
+                Later {
+                    invalidations,
+                    swept,
+                },
+            )) = invalidations.after(open.epoch)
         {
             let notes = notes();
-            if !marks.is_empty() || swept != open.swept {
-                put_frame(&mut frames, &Frame::Marks(marks), &swept)?;
+            if !invalidations.is_empty() || swept != open.swept {
+                put_frame(&mut frames, &Frame::Invalidations(invalidations), &swept)?;
             }
             if notes != open.notes {
                 notes.put(&mut frames)?;
@@ -166,7 +178,10 @@ impl Journal {
             return Ok(());
         }
 
-        let (snapshot, new) = (marks.snapshot(), folder.path().join(NEW_MARKS));
+        let (snapshot, new) = (
+            invalidations.snapshot(),
+            folder.path().join(NEW_INVALIDATIONS),
+        );
         let mut open = Open {
             file: folder::create(&new)?,
             length: HEADER as u64,
@@ -178,7 +193,7 @@ impl Journal {
         put_snapshot(&mut frames, snapshot, &open.notes)?;
         open.append(&frames)?;
         open.snapshot_length = open.length;
-        fs::rename(new, folder.path().join(MARKS))?;
+        fs::rename(new, folder.path().join(INVALIDATIONS))?;
         self.open = Some(open);
         folder.sync()
     }
@@ -187,8 +202,8 @@ impl Journal {
         let emptied = self.open.take().is_some_and(|Open { file, .. }| {
             file.set_len(0).and_then(|()| file.sync_all()).is_ok()
         });
-        folder::remove(&folder.path().join(NEW_MARKS)).ok();
-        match folder::remove(&folder.path().join(MARKS)).and_then(|()| folder.sync()) {
+        folder::remove(&folder.path().join(NEW_INVALIDATIONS)).ok();
+        match folder::remove(&folder.path().join(INVALIDATIONS)).and_then(|()| folder.sync()) {
             Err(error) if !emptied && error.kind() != io::ErrorKind::NotFound => Err(error),
             _ => Ok(()),
         }
@@ -212,7 +227,11 @@ impl Open {
 
 impl Notes {
     fn put(&self, bytes: &mut Vec<u8>) -> io::Result<()> {
-        put_frame(bytes, &Frame::Roster(self.roster.clone()), &self.checkpoint)
+        put_frame(
+            bytes,
+            &Frame::KnownMembers(self.known_members.clone()),
+            &self.checkpoint,
+        )
     }
 }
 

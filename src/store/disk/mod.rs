@@ -1,11 +1,11 @@
-//! The disk tier: root copies, and the marks that they are checked against when read.
+//! The disk tier: root copies, and the invalidations that they are checked against when read.
 //!
 //! | file | job |
 //! |---|---|
 //! | `folder` | whose folder it is, and the names in it |
 //! | `record`, `index`, `segments` | copies: their format, their places, and writing them |
-//! | `recall`, `read`, `files`, `worker` | reading them back |
-//! | `journal`, `roster`, `sweep` | no purged copy after a restart |
+//! | `load`, `read`, `files`, `worker` | reading them back |
+//! | `journal`, `known_members`, `sweep` | no purged copy after a restart |
 //!
 //! Request threads touch only the index and the queue of reads.
 //! `docs/storage.md` specifies the format.
@@ -15,12 +15,12 @@ mod folder;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzz;
 mod index;
-mod instruments;
 mod journal;
+mod known_members;
+mod load;
+mod metrics;
 mod read;
-mod recall;
 mod record;
-mod roster;
 mod segments;
 mod sweep;
 #[cfg(test)]
@@ -38,17 +38,17 @@ use tokio::time::{sleep, timeout};
 
 use self::files::Files;
 pub(crate) use self::folder::OpenError;
-use self::folder::{Folder, Refusal};
+use self::folder::{Folder, Unusable};
 use self::index::{BYTES_AN_ENTRY, Id, Index};
-use self::instruments::{Event, Fault, Instruments};
 use self::journal::{Journal, Notes};
-use self::recall::Reads;
+pub(crate) use self::known_members::Incarnations;
+use self::load::Reads;
+use self::metrics::{Event, Fault, Metrics};
 use self::record::Clock;
-pub(crate) use self::roster::Lives;
 use self::segments::{Checkpoint, Segments};
 use self::sweep::Sweeps;
-use super::marks::{Epoch, Marks};
-use super::{Ledger, Shares, Stored};
+use super::invalidation::{Epoch, Invalidations};
+use super::{MemoryBudget, Shares, Stored};
 use crate::config;
 use crate::metrics::Registry;
 use crate::semantics::Key;
@@ -65,8 +65,8 @@ pub(crate) struct Disk {
     most_backlog: u64,
     max_variants: usize,
     clock: Clock,
-    ledger: Ledger,
-    instruments: Instruments,
+    budget: MemoryBudget,
+    metrics: Metrics,
 
     index: Mutex<Index>,
     segments: Mutex<Segments>,
@@ -81,39 +81,46 @@ pub(crate) struct Disk {
     reads: Reads,
     files: Files,
 
-    marks: Arc<Marks>,
+    invalidations: Arc<Invalidations>,
     journal: Mutex<Journal>,
-    marks_bytes: AtomicU64,
+    invalidations_bytes: AtomicU64,
     sweeps: Sweeps,
     checkpoint: Mutex<Checkpoint>,
-    /// Copies checked before this epoch are from an earlier life.
+    /// Copies checked before this epoch are from an earlier incarnation.
     first_epoch: Epoch,
-    /// Whether purges may have been missed. Until that is settled, the roster is the last life's.
+    /// Whether purges may have been missed. Until that is settled, the list of known members is the
+    /// last incarnation's.
     is_unsure: AtomicBool,
-    roster: Mutex<Lives>,
-    roster_changed: Notify,
+    known_members: Mutex<Incarnations>,
+    known_members_changed: Notify,
 }
 
 impl Disk {
-    /// Blocks until the marks and the index are loaded. Without a disk, its metrics stay at zero.
+    /// Blocks until the invalidations and the index are loaded. Without a disk, its metrics stay at
+    /// zero.
     pub fn open(
         config: Option<&config::Disk>,
         shares: &Shares,
         max_variants: usize,
-        ledger: Ledger,
+        budget: MemoryBudget,
         registry: &Registry,
     ) -> Result<Option<Arc<Self>>, OpenError> {
-        let instruments = Instruments::new(registry);
+        let metrics = Metrics::new(registry);
         let Some(config) = config else {
             return Ok(None);
         };
-        let refused = |cause: Refusal| OpenError {
+        let refused = |cause: Unusable| OpenError {
             path: config.path.clone(),
             cause,
         };
         let folder = Folder::claim(&config.path).map_err(refused)?;
-        let (marks, Notes { roster, checkpoint }) =
-            inherit(&folder, shares, &instruments).map_err(refused)?;
+        let (
+            invalidations,
+            Notes {
+                known_members,
+                checkpoint,
+            },
+        ) = inherit(&folder, shares, &metrics).map_err(refused)?;
         let disk = Arc::new(Self {
             folder,
             limit: config.limit,
@@ -121,8 +128,8 @@ impl Disk {
             most_backlog: shares.disk_backlog,
             max_variants,
             clock: Clock::new(Instant::now(), SystemTime::now()),
-            ledger,
-            instruments,
+            budget,
+            metrics,
             index: Mutex::default(),
             segments: Mutex::default(),
             segment_bytes: AtomicU64::new(0),
@@ -133,41 +140,41 @@ impl Disk {
             doomed: AtomicU32::new(0),
             reads: Reads::new(),
             files: Files::default(),
-            first_epoch: marks.epoch(),
-            marks: Arc::new(marks),
+            first_epoch: invalidations.epoch(),
+            invalidations: Arc::new(invalidations),
             journal: Mutex::default(),
-            marks_bytes: AtomicU64::new(0),
+            invalidations_bytes: AtomicU64::new(0),
             sweeps: Sweeps::default(),
             checkpoint: Mutex::new(checkpoint),
-            is_unsure: AtomicBool::new(!roster.is_empty()),
-            roster: Mutex::new(roster),
-            roster_changed: Notify::new(),
+            is_unsure: AtomicBool::new(!known_members.is_empty()),
+            known_members: Mutex::new(known_members),
+            known_members_changed: Notify::new(),
         });
-        disk.marks.set_saved(Epoch(0));
-        disk.save_marks();
+        disk.invalidations.set_saved(Epoch(0));
+        disk.save_invalidations();
         let loaded = disk.segments.lock().load(&disk);
         if !loaded.map_err(|error| refused(error.into()))? {
             let error = "entries of its index are lost, so copies that may be purged are dropped";
-            disk.instruments.fault(Fault::Corrupt, &error);
-            disk.marks.undo_sweeps();
-            disk.save_marks();
+            disk.metrics.fault(Fault::Corrupt, &error);
+            disk.invalidations.undo_sweeps();
+            disk.save_invalidations();
         }
         Ok(Some(disk))
     }
 
-    /// This life's marks, which go on from the last one's.
-    pub fn marks(&self) -> &Arc<Marks> {
-        &self.marks
+    /// This incarnation's invalidations, which go on from the last one's.
+    pub fn invalidations(&self) -> &Arc<Invalidations> {
+        &self.invalidations
     }
 
-    /// Writes copies and marks as they come. It never returns.
+    /// Writes copies and invalidations as they come. It never returns.
     pub async fn run(self: Arc<Self>) {
-        tokio::join!(self.write_copies(), self.write_marks());
+        tokio::join!(self.write_copies(), self.write_invalidations());
     }
 
     /// Waits until nothing is left to write.
     pub async fn flush(&self) {
-        self.marks.saved().await;
+        self.invalidations.saved().await;
         loop {
             let written = self.written.notified();
             if self.index.lock().waiting().is_empty() {
@@ -177,32 +184,33 @@ impl Disk {
         }
     }
 
-    /// Whether copies of an earlier life are held back, for purges that may have been missed.
+    /// Whether copies of an earlier incarnation are held back, for purges that may have been
+    /// missed.
     pub fn is_unsure(&self) -> bool {
         self.is_unsure.load(Relaxed)
     }
 
-    /// Those of the `present` members whose marks would end the doubt, if there are enough.
-    pub fn witnesses(&self, present: &Lives, random: usize) -> Option<Vec<u64>> {
-        roster::witnesses(&self.roster.lock(), present, random)
+    /// Those of the `present` members whose invalidations would end the doubt, if there are enough.
+    pub fn sync_sources(&self, present: &Incarnations, random: usize) -> Option<Vec<u64>> {
+        known_members::sync_sources(&self.known_members.lock(), present, random)
     }
 
-    /// Notes that the witnesses' marks have been applied.
+    /// Notes that the sync sources' invalidations have been applied.
     pub fn be_sure(&self) {
         self.is_unsure.store(false, Relaxed);
     }
 
-    /// Stops waiting for witnesses. Every copy of an earlier life counts as purged.
+    /// Stops waiting for sync sources. Every copy of an earlier incarnation counts as purged.
     pub fn give_up_old_copies(&self) {
-        self.marks.purge_before(self.first_epoch);
+        self.invalidations.purge_before(self.first_epoch);
         self.be_sure();
     }
 
     /// Records who may take purges if this node stops now.
-    pub fn set_roster(&self, members: Lives) {
+    pub fn set_known_members(&self, members: Incarnations) {
         if !self.is_unsure() {
-            *self.roster.lock() = members;
-            self.roster_changed.notify_one();
+            *self.known_members.lock() = members;
+            self.known_members_changed.notify_one();
         }
     }
 
@@ -212,7 +220,7 @@ impl Disk {
     }
 
     pub(super) fn usage(&self) -> (u64, u64) {
-        let bytes = self.segment_bytes.load(Relaxed) + self.marks_bytes.load(Relaxed);
+        let bytes = self.segment_bytes.load(Relaxed) + self.invalidations_bytes.load(Relaxed);
         (bytes, self.index.lock().places.len() as u64)
     }
 
@@ -224,7 +232,7 @@ impl Disk {
     /// Queues a copy. One that must be skipped still displaces its predecessor.
     pub(super) fn save(&self, key: &Key, copy: &Arc<Stored>) {
         if copy.size() > self.limit / 2 || !self.has_time_for(copy) {
-            self.instruments.copies[Event::Skipped].inc();
+            self.metrics.copies[Event::Skipped].inc();
             return self.forget(key, copy);
         }
         let id = Id::of(key, copy);
@@ -253,7 +261,7 @@ impl Disk {
             self.unwritten.notified().await;
             let written = self.blocking(|disk| disk.segments.lock().write(disk)).await;
             if let Some(Err(error)) = written {
-                self.instruments.fault(Fault::Write, &error);
+                self.metrics.fault(Fault::Write, &error);
                 self.is_behind.store(true, Relaxed);
                 sleep(journal::RETRY).await;
             } else if self.index.lock().backlog() < self.most_backlog / 8 {
@@ -263,24 +271,25 @@ impl Disk {
         }
     }
 
-    /// All the marks that come during one write share the next.
-    async fn write_marks(self: &Arc<Self>) {
+    /// All the invalidations that come during one write share the next.
+    async fn write_invalidations(self: &Arc<Self>) {
         loop {
             tokio::select! {
-                _ = timeout(journal::RETRY, self.marks.changed()) => {}
-                () = self.roster_changed.notified() => {}
+                _ = timeout(journal::RETRY, self.invalidations.changed()) => {}
+                () = self.known_members_changed.notified() => {}
             }
-            self.blocking(Self::save_marks).await;
+            self.blocking(Self::save_invalidations).await;
         }
     }
 
-    fn save_marks(&self) {
-        // Before the marks: a new roster must not reach the disk without what ended the doubt.
-        let roster = self.roster.lock().clone();
+    fn save_invalidations(&self) {
+        // Before the invalidations: a new list of known members must not reach the disk without
+        // what ended the doubt.
+        let known_members = self.known_members.lock().clone();
         let (mut journal, now) = (self.journal.lock(), Instant::now());
-        let notes = (roster, &self.checkpoint);
-        journal.save(&self.folder, &self.marks, notes, &self.instruments, now);
-        self.marks_bytes.store(journal.length(), Relaxed);
+        let notes = (known_members, &self.checkpoint);
+        journal.save(&self.folder, &self.invalidations, notes, &self.metrics, now);
+        self.invalidations_bytes.store(journal.length(), Relaxed);
     }
 
     /// None if the runtime is shutting down.
@@ -293,44 +302,52 @@ impl Disk {
     }
 }
 
-/// The marks to begin with, and the members that may have more.
+/// The invalidations to begin with, and the members that may have more.
 fn inherit(
     folder: &Folder,
     shares: &Shares,
-    instruments: &Instruments,
-) -> Result<(Marks, Notes), Refusal> {
+    metrics: &Metrics,
+) -> Result<(Invalidations, Notes), Unusable> {
     let segments = folder.segments()?;
-    let Some(legacy) = journal::read(folder) else {
+    let Some(recovered) = journal::read(folder) else {
         if !segments.is_empty() {
             let error = "the record of purges is lost, so every copy is discarded";
-            instruments.fault(Fault::Corrupt, &error);
+            metrics.fault(Fault::Corrupt, &error);
         }
         for segment in segments {
             folder.remove_segment(segment)?;
         }
         folder.sync()?;
-        return Ok((Marks::new(rand::random(), shares.marks), Notes::default()));
+        return Ok((
+            Invalidations::new(rand::random(), shares.invalidations),
+            Notes::default(),
+        ));
     };
 
-    let mut life = rand::random();
-    if legacy.is_whole {
-        life = roster::heir_of(legacy.snapshot.0.issuer, life);
+    let mut incarnation = rand::random();
+    if recovered.is_whole {
+        incarnation = known_members::successor_of(recovered.snapshot.0.issuer, incarnation);
     } else {
         let error = "the record of purges is incomplete, so every copy is discarded";
-        instruments.fault(Fault::Corrupt, &error);
+        metrics.fault(Fault::Corrupt, &error);
     }
-    let marks = Marks::restore(life, shares.marks, legacy.snapshot, legacy.later);
+    let invalidations = Invalidations::restore(
+        incarnation,
+        shares.invalidations,
+        recovered.snapshot,
+        recovered.later,
+    );
 
-    if !legacy.is_whole {
-        marks.purge_before(marks.epoch());
-        return Ok((marks, Notes::default()));
+    if !recovered.is_whole {
+        invalidations.purge_before(invalidations.epoch());
+        return Ok((invalidations, Notes::default()));
     }
 
     let written = |&newest| folder.index(newest).metadata().ok()?.modified().ok();
     let written = segments.last().and_then(written);
     if written.is_some_and(|time| time > SystemTime::now() + CLOCK_SLACK) {
         tracing::warn!("the clock has gone back, so every copy on the disk will be revalidated");
-        marks.doubt_before(marks.epoch());
+        invalidations.doubt_before(invalidations.epoch());
     }
-    Ok((marks, legacy.notes))
+    Ok((invalidations, recovered.notes))
 }

@@ -7,13 +7,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
-use super::files::Haste;
+use super::files::ReadMode;
 use super::index::{Id, Place};
-use super::instruments::{Event, Fault};
+use super::metrics::{Event, Fault};
 use super::{Disk, record};
 use crate::semantics::Key;
 use crate::store::Stored;
-use crate::store::marks::Verdict;
+use crate::store::invalidation::Validity;
 use crate::store::memory::Copies;
 
 /// What may be read even while slow readers hold all the memory that they can.
@@ -24,7 +24,7 @@ pub(super) struct MustWait;
 
 enum Found {
     Copy(Arc<Stored>),
-    /// It is from an earlier life, and nobody has said yet what was purged since.
+    /// It is from an earlier incarnation, and nobody has said yet what was purged since.
     Unsure,
     /// It has been purged, or is not the copy asked for.
     Useless,
@@ -32,7 +32,12 @@ enum Found {
 
 impl Disk {
     /// The newest first.
-    pub(super) fn read_url(&self, key: &Key, rules: u64, haste: Haste) -> Result<Copies, MustWait> {
+    pub(super) fn read_url(
+        &self,
+        key: &Key,
+        rules: u64,
+        mode: ReadMode,
+    ) -> Result<Copies, MustWait> {
         let (ids, index) = (Id::all_of(key), self.index.lock());
         let waiting = index.waiting().range(ids.clone());
         let mut waiting: Vec<_> = waiting.map(|(_, change)| change.clone()).collect();
@@ -42,17 +47,17 @@ impl Disk {
         waiting.sort_unstable_by_key(|change| Reverse(change.number));
         places.sort_unstable_by_key(|&(_, place)| Reverse(place));
 
-        let mut room = self.ledger.capacity() / 2;
+        let mut room = self.budget.capacity() / 2;
         places.retain(|(_, place)| {
             let fits = u64::from(place.length) <= room
-                && (place.length <= ALWAYS_READ || !self.ledger.is_spent());
+                && (place.length <= ALWAYS_READ || !self.budget.is_spent());
             room -= if fits { place.length.into() } else { 0 };
             fits
         });
         let waiting = waiting.into_iter().filter_map(|change| change.copy);
         let waiting = waiting.filter(|(other, copy)| other == key && copy.rules == rules);
-        let read = |(id, place)| match self.read_record(key, rules, place, haste) {
-            Err(_) if haste == Haste::CachedOnly => Some(Err(MustWait)),
+        let read = |(id, place)| match self.read_record(key, rules, place, mode) {
+            Err(_) if mode == ReadMode::CachedOnly => Some(Err(MustWait)),
             outcome => self.settle_read(key, id, place, outcome).map(Ok),
         };
         (waiting.map(|(_, copy)| Ok(copy)))
@@ -70,14 +75,14 @@ impl Disk {
         outcome: io::Result<Found>,
     ) -> Option<Arc<Stored>> {
         let mut index = self.index.lock();
-        // It was replaced, dropped or swept during the read. This must follow the verdict: a sweep
-        // removes a record before the mark that named it is forgotten.
+        // It was replaced, dropped or swept during the read. This must follow the validity: a sweep
+        // removes a record before the invalidation that named it is forgotten.
         if index.place(id) != Some(place) || matches!(outcome, Ok(Found::Unsure)) {
             return None;
         }
         if let Ok(Found::Copy(copy)) = outcome {
             drop(index);
-            self.instruments.copies[Event::Read].inc();
+            self.metrics.copies[Event::Read].inc();
             if place.segment <= self.doomed.load(Relaxed) && self.has_time_for(&copy) {
                 self.save(key, &copy);
             }
@@ -96,16 +101,22 @@ impl Disk {
         }
         drop(index);
         if let Some((fault, error)) = fault {
-            self.instruments.fault(fault, &error);
+            self.metrics.fault(fault, &error);
         }
         None
     }
 
-    fn read_record(&self, key: &Key, rules: u64, place: Place, haste: Haste) -> io::Result<Found> {
-        let record = self.files.read(&self.folder, place, haste)?;
+    fn read_record(
+        &self,
+        key: &Key,
+        rules: u64,
+        place: Place,
+        mode: ReadMode,
+    ) -> io::Result<Found> {
+        let record = self.files.read(&self.folder, place, mode)?;
         match self.revive(key, rules, &record) {
             // A sweep may have been rewriting it.
-            Err(_) if haste == Haste::None => {
+            Err(_) if mode == ReadMode::Blocking => {
                 self.revive(key, rules, &self.read_between_rewrites(place)?)
             }
             outcome => outcome,
@@ -114,7 +125,7 @@ impl Disk {
 
     pub(super) fn read_between_rewrites(&self, place: Place) -> io::Result<Bytes> {
         let _no_rewrite = self.sweeps.rewritten.lock();
-        self.files.read(&self.folder, place, Haste::None)
+        self.files.read(&self.folder, place, ReadMode::Blocking)
     }
 
     fn revive(&self, key: &Key, rules: u64, record: &Bytes) -> io::Result<Found> {
@@ -123,9 +134,12 @@ impl Disk {
             return Ok(Found::Unsure);
         }
         let now = self.clock.now();
-        let copy = description.revive(key, rules, self.ledger.own(body), now);
-        let verdict = |copy: &Stored| copy.head.verdict_on_disk(key, &self.marks, now.instant);
-        let copy = copy.filter(|copy| verdict(copy) != Verdict::Hard);
+        let copy = description.revive(key, rules, self.budget.own(body), now);
+        let validity = |copy: &Stored| {
+            copy.head
+                .validity_on_disk(key, &self.invalidations, now.instant)
+        };
+        let copy = copy.filter(|copy| validity(copy) != Validity::Hard);
         Ok(copy.map_or(Found::Useless, Found::Copy))
     }
 }

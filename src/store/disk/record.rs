@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::semantics::{Key, Slices, Terms};
-use crate::store::marks::{Epoch, Marks, Verdict};
+use crate::store::invalidation::{Epoch, Invalidations, Validity};
 use crate::store::{BodyId, Head, Provenance, Stored};
 
 const PREFIX: usize = 12;
@@ -70,7 +70,7 @@ pub(super) struct Description<'a> {
     /// In microseconds since 1970, and its age then.
     written: u64,
     age: u64,
-    /// The marks up to here are reflected in `terms`.
+    /// The invalidations up to here are reflected in `terms`.
     pub checked: Epoch,
 }
 
@@ -79,9 +79,14 @@ pub(super) struct Description<'a> {
 struct Field<'a>(&'a str, #[serde(borrow)] Cow<'a, str>);
 
 /// All of a record that precedes the body, unless the copy has been purged.
-pub(super) fn encode(key: &Key, copy: &Stored, marks: &Marks, now: Moment) -> Option<Vec<u8>> {
-    let (head, checked) = (&copy.head, marks.epoch());
-    if head.verdict(key, marks, now.instant) == Verdict::Hard {
+pub(super) fn encode(
+    key: &Key,
+    copy: &Stored,
+    invalidations: &Invalidations,
+    now: Moment,
+) -> Option<Vec<u8>> {
+    let (head, checked) = (&copy.head, invalidations.epoch());
+    if head.validity(key, invalidations, now.instant) == Validity::Hard {
         return None;
     }
     let micros = |time: Duration| u64::try_from(time.as_micros()).unwrap_or(u64::MAX);

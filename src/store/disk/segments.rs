@@ -8,9 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 
 use super::index::{BYTES_AN_ENTRY, Change, Entry, Id, LINE, Place, Slot, count_sound};
-use super::instruments::{Event, Fault};
+use super::metrics::{Event, Fault};
 use super::{Disk, folder, record};
-use crate::store::marks::UrlHashes;
+use crate::store::invalidation::UrlHashes;
 
 /// How many segments a full disk has at least, and so how much of it goes at once.
 const SEGMENTS: u64 = 32;
@@ -96,7 +96,7 @@ impl Segments {
                     "a part of {} is damaged",
                     disk.folder.index(number).display()
                 );
-                disk.instruments.fault(Fault::Corrupt, &error);
+                disk.metrics.fault(Fault::Corrupt, &error);
             }
             let size = |path| fs::metadata(path).map_or(0, |file| file.len());
             let bytes = size(disk.folder.copies(number)) + size(disk.folder.index(number));
@@ -164,7 +164,7 @@ impl Segments {
             for (number, id) in batch {
                 disk.index.lock().settle(number, Entry(id, None));
             }
-            // The marks need room more than old copies do.
+            // The invalidations need room more than old copies do.
             if matches!(
                 error.kind(),
                 ErrorKind::StorageFull | ErrorKind::QuotaExceeded
@@ -178,7 +178,7 @@ impl Segments {
 
     fn append(&mut self, disk: &Disk, id: Id, change: &Change) -> io::Result<()> {
         let record = change.copy.as_ref().and_then(|(key, copy)| {
-            let head = record::encode(key, copy, &disk.marks, disk.clock.now())?;
+            let head = record::encode(key, copy, &disk.invalidations, disk.clock.now())?;
             Some((head, &copy.body, UrlHashes::of(key.schemeless())))
         });
         let length = (record.as_ref()).map_or(0, |(head, body, _)| head.len() + body.len()) as u64;
@@ -233,7 +233,7 @@ impl Segments {
         newest.lines.sound += lines.len() as u64;
         let mut index = disk.index.lock();
         for (number, entry) in open.unlisted.drain(..) {
-            disk.instruments.copies[Event::Written].inc_by(entry.1.is_some().into());
+            disk.metrics.copies[Event::Written].inc_by(entry.1.is_some().into());
             index.settle(number, entry);
         }
         drop(index);
@@ -264,7 +264,9 @@ impl Segments {
     }
 
     fn make_room(&mut self, disk: &Disk, bytes: u64) -> io::Result<()> {
-        let limit = disk.limit.saturating_sub(disk.marks_bytes.load(Relaxed));
+        let limit = disk
+            .limit
+            .saturating_sub(disk.invalidations_bytes.load(Relaxed));
         while self.all.len() > usize::from(self.open.is_some())
             && (self.bytes + bytes > limit
                 || disk.index.lock().places.len() as u64 >= disk.most_entries)
@@ -300,7 +302,7 @@ impl Segments {
 
     fn publish(&self, disk: &Disk) {
         let entries = disk.index.lock().places.len() as u64;
-        disk.ledger
+        disk.budget
             .disk_index
             .set((entries * BYTES_AN_ENTRY) as i64);
         disk.segment_bytes.store(self.bytes, Relaxed);

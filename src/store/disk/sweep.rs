@@ -1,4 +1,5 @@
-//! Applying marks to the records on disk, so that no restart can bring back what they named.
+//! Applying invalidations to the records on disk, so that no restart can bring back what they
+//! named.
 //!
 //! A purged record gets a removal in the index file. A softly purged one is made stale where it
 //! lies: appending it anew would push other copies off a full disk.
@@ -17,11 +18,11 @@ use tokio_util::sync::CancellationToken;
 
 use super::Disk;
 use super::index::{Id, Place, Slot};
-use super::instruments::Fault;
 use super::journal::RETRY;
+use super::metrics::Fault;
 use super::record::{self, Description};
 use crate::semantics::Key;
-use crate::store::marks::{Reach, UrlHashes, Verdict};
+use crate::store::invalidation::{Reach, UrlHashes, Validity};
 
 /// The most entries that are looked at under one hold of the index's lock.
 const BATCH: usize = 512;
@@ -40,7 +41,8 @@ pub(super) struct Sweeps {
 }
 
 impl Disk {
-    /// On success, the marks of this reach that had come before the call are applied for good.
+    /// On success, the invalidations of this reach that had come before the call are applied for
+    /// good.
     pub(in crate::store) fn sweep(&self, reach: Reach, stop: &CancellationToken) -> io::Result<()> {
         if (self.sweeps.failed.lock()).is_some_and(|failed| failed.elapsed() < RETRY) {
             return Err(ErrorKind::WouldBlock.into());
@@ -50,21 +52,24 @@ impl Disk {
             && !stop.is_cancelled()
         {
             *self.sweeps.failed.lock() = Some(Instant::now());
-            self.instruments.fault(Fault::Write, error);
+            self.metrics.fault(Fault::Write, error);
         }
         outcome
     }
 
     fn visit_records(&self, reach: Reach, stop: &CancellationToken) -> io::Result<()> {
-        // A record that was checked before the call is in the index once the writer has let go.
-        // One that is written later is checked against the marks then.
+        // A record that was checked before the call is in the index once the writer has let go. One
+        // that is written later is checked against the invalidations then.
         self.segments.lock().write(self)?;
-        let marked = (reach == Reach::Urls).then(|| self.marks.marked_urls());
-        if marked.as_ref().is_some_and(|marked| marked.is_empty()) {
+        let invalidated = (reach == Reach::Urls).then(|| self.invalidations.invalidated_urls());
+        if invalidated
+            .as_ref()
+            .is_some_and(|invalidated| invalidated.is_empty())
+        {
             return Ok(());
         }
-        let is_wanted = |slot: &Slot| match (&marked, slot.url()) {
-            (Some(marked), Some(url)) => marked.contains(url),
+        let is_wanted = |slot: &Slot| match (&invalidated, slot.url()) {
+            (Some(invalidated), Some(url)) => invalidated.contains(url),
             _ => true,
         };
         let (mut from, mut wanted) = (Bound::Unbounded, Vec::new());
@@ -78,7 +83,7 @@ impl Disk {
             wanted.extend(batch.map(|(id, slot)| (slot.place, id)));
             if last.is_none() || wanted.len() >= READ_TOGETHER {
                 wanted.sort_unstable();
-                self.visit(&std::mem::take(&mut wanted), stop)?;
+                self.sweep_records(&std::mem::take(&mut wanted), stop)?;
             }
             match last {
                 Some(last) => from = Bound::Excluded(last),
@@ -87,7 +92,7 @@ impl Disk {
         }
     }
 
-    fn visit(&self, records: &[(Place, Id)], stop: &CancellationToken) -> io::Result<()> {
+    fn sweep_records(&self, records: &[(Place, Id)], stop: &CancellationToken) -> io::Result<()> {
         for records in records.chunk_by(|a, b| a.0.segment == b.0.segment) {
             // A failure to open may pass, as when the process is out of file descriptors.
             let file = open(&self.folder.copies(records[0].0.segment), false)?;
@@ -97,8 +102,8 @@ impl Disk {
                 }
                 let judged = file.as_ref().and_then(|file| self.judge(file, place));
                 let stays = match judged {
-                    None | Some((Verdict::Hard, _)) => false,
-                    Some((Verdict::Soft, _)) => self.make_stale(place)?,
+                    None | Some((Validity::Hard, _)) => false,
+                    Some((Validity::Soft, _)) => self.make_stale(place)?,
                     Some(_) => true,
                 };
                 let mut index = self.index.lock();
@@ -112,7 +117,7 @@ impl Disk {
                 }
                 drop(index);
                 if judged.is_none() {
-                    (self.instruments).fault(Fault::Corrupt, &"a copy cannot be read");
+                    (self.metrics).fault(Fault::Corrupt, &"a copy cannot be read");
                 }
             }
             self.unwritten.notify_one();
@@ -124,7 +129,7 @@ impl Disk {
     ///
     /// The checksum covers the body, which is not read here. A record whose description is damaged
     /// may so be spared, but it is never served.
-    fn judge(&self, file: &File, place: Place) -> Option<(Verdict, UrlHashes)> {
+    fn judge(&self, file: &File, place: Place) -> Option<(Validity, UrlHashes)> {
         let read = |length: u32| {
             let mut start = vec![0; length.min(place.length) as usize];
             file.read_exact_at(&mut start, place.offset.into()).ok()?;
@@ -142,11 +147,14 @@ impl Disk {
         let (rules, now) = (description.rules, self.clock.now());
         let copy = description.revive(&key, rules, Bytes::new(), now)?;
         let (url, head) = (key.schemeless(), &copy.head);
-        let verdict = match self.marks.verdict_to_apply(url, head.tags(), checked) {
-            Verdict::Soft if is_part(&key) || head.has_expired(now.instant) => Verdict::Valid,
-            verdict => verdict,
+        let validity = match self
+            .invalidations
+            .validity_to_apply(url, head.tags(), checked)
+        {
+            Validity::Soft if is_part(&key) || head.has_expired(now.instant) => Validity::Valid,
+            validity => validity,
         };
-        Some((verdict, UrlHashes::of(url)))
+        Some((validity, UrlHashes::of(url)))
     }
 
     /// False if the record must be removed instead.
@@ -164,8 +172,8 @@ impl Disk {
         Ok(file.write_all_at(&start, place.offset.into()).is_ok())
     }
 
-    /// Makes every removal, replacement and rewrite so far outlast a power cut, and has the marks
-    /// file note how long the index files are, so that the loss of one is noticed.
+    /// Makes every removal, replacement and rewrite so far outlast a power cut, and has the
+    /// invalidation journal note how long the index files are, so that the loss of one is noticed.
     fn sync(&self) -> io::Result<()> {
         let _turn = self.sweeps.syncing.lock();
         let sync = |path: &Path| open(path, false)?.map_or(Ok(()), |file| file.sync_data());

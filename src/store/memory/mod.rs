@@ -1,6 +1,6 @@
 //! The copies in memory, bounded in bytes.
 
-mod ebb;
+mod heap_trim;
 mod queues;
 mod table;
 #[cfg(test)]
@@ -14,10 +14,10 @@ use parking_lot::{Mutex, MutexGuard};
 use prometheus::IntCounter;
 use smallvec::SmallVec;
 
-use self::ebb::Ebb;
+use self::heap_trim::HeapTrim;
 use self::queues::Queues;
 use self::table::{Link, Table};
-use super::{Ledger, Stored};
+use super::{MemoryBudget, Stored};
 use crate::semantics::Key;
 
 /// What an entry takes in the table, the queues and the ghosts, and in the allocator's rounding.
@@ -63,25 +63,25 @@ pub(super) struct Memory {
     queues: Mutex<Queues>,
     /// A copy of the queues' total, to read without the lock.
     bytes: AtomicU64,
-    ebb: Mutex<Ebb>,
-    ledger: Ledger,
+    heap_trim: Mutex<HeapTrim>,
+    budget: MemoryBudget,
     evictions: IntCounter,
 }
 
 impl Memory {
-    pub fn new(ledger: Ledger, evictions: IntCounter) -> Self {
+    pub fn new(budget: MemoryBudget, evictions: IntCounter) -> Self {
         Self {
-            table: Table::new(ledger.capacity()),
+            table: Table::new(budget.capacity()),
             queues: Mutex::default(),
             bytes: AtomicU64::new(0),
-            ebb: Mutex::default(),
-            ledger,
+            heap_trim: Mutex::default(),
+            budget,
             evictions,
         }
     }
 
     /// Reads a URL's copies for a request, which counts as a use.
-    pub fn visit<T>(&self, key: &Key, read: impl FnOnce(&[Arc<Stored>]) -> T) -> Option<T> {
+    pub fn lookup<T>(&self, key: &Key, read: impl FnOnce(&[Arc<Stored>]) -> T) -> Option<T> {
         self.table.read(key, |url| {
             let uses = url.uses.load(Relaxed);
             if uses < MOST_USES {
@@ -162,7 +162,7 @@ impl Memory {
             })
         });
         let bodies = |url: &Option<Arc<Url>>| url.as_ref().map_or(0, |url| url.body_bytes());
-        self.ledger.pinned.add(bodies(&old) - bodies(&url));
+        self.budget.pinned.add(bodies(&old) - bodies(&url));
         self.table.set(key, url.clone());
         drop(old);
         if let Some(url) = url {
@@ -176,10 +176,10 @@ impl Memory {
     /// Ends a change.
     fn settle(&self, queues: MutexGuard<'_, Queues>) {
         self.bytes.store(queues.bytes(), Relaxed);
-        let has_fallen = self.ebb.lock().has_fallen_to(queues.len());
+        let has_fallen = self.heap_trim.lock().has_fallen_to(queues.len());
         drop(queues);
         if has_fallen {
-            ebb::return_free_pages();
+            heap_trim::return_free_pages();
         }
     }
 
@@ -188,13 +188,13 @@ impl Memory {
         while queues.bytes() + size > room
             && let Some(url) = queues.evict(room)
         {
-            self.ledger.pinned.add(url.body_bytes());
+            self.budget.pinned.add(url.body_bytes());
             self.table.set(&url.key, None);
             self.evictions.inc_by(url.copies.len() as u64);
         }
     }
 
     fn room(&self) -> u64 {
-        self.ledger.room().saturating_sub(self.table.size())
+        self.budget.room().saturating_sub(self.table.size())
     }
 }

@@ -18,7 +18,7 @@ fn small_store() -> Store {
 }
 
 /// Asks for each URL in turn, stores what is missing, and counts the hits.
-fn visit(store: &Store, name: &str, count: usize, at_root: bool) -> usize {
+fn request_each(store: &Store, name: &str, count: usize, at_root: bool) -> usize {
     let is_hit = |number: &usize| {
         let path = format!("/{name}/{number}");
         let is_hit = look(store, &path, &HeaderMap::new()).is_some();
@@ -33,12 +33,12 @@ fn visit(store: &Store, name: &str, count: usize, at_root: bool) -> usize {
 #[test]
 fn a_scan_leaves_the_urls_in_use_and_bodies_get_four_fifths() {
     let store = small_store();
-    visit(&store, "used", 60, true);
-    visit(&store, "used", 60, true);
+    request_each(&store, "used", 60, true);
+    request_each(&store, "used", 60, true);
 
-    visit(&store, "scan", 1000, true);
+    request_each(&store, "scan", 1000, true);
 
-    assert_eq!(visit(&store, "used", 60, true), 60);
+    assert_eq!(request_each(&store, "used", 60, true), 60);
     let (bytes, urls) = store.usage();
     assert!(bytes <= LIMIT && urls * BODY.len() as u64 >= LIMIT * 4 / 5);
 }
@@ -47,33 +47,33 @@ fn a_scan_leaves_the_urls_in_use_and_bodies_get_four_fifths() {
 fn a_new_working_set_takes_over_from_an_old_one() {
     let store = small_store();
     for name in ["old", "old", "old", "new", "new", "new"] {
-        visit(&store, name, 70, true);
+        request_each(&store, name, 70, true);
     }
-    assert_eq!(visit(&store, "new", 70, true), 70);
+    assert_eq!(request_each(&store, "new", 70, true), 70);
 }
 
 #[test]
 fn extra_copies_do_not_crowd_out_root_copies() {
     let store = small_store();
-    visit(&store, "root", 90, true);
+    request_each(&store, "root", 90, true);
 
     for round in 0..50 {
-        visit(&store, &format!("extra{round}"), 8, false);
-        assert_eq!(visit(&store, &format!("extra{round}"), 8, false), 8);
+        request_each(&store, &format!("extra{round}"), 8, false);
+        assert_eq!(request_each(&store, &format!("extra{round}"), 8, false), 8);
     }
 
-    assert_eq!(visit(&store, "root", 90, true), 90);
+    assert_eq!(request_each(&store, "root", 90, true), 90);
 }
 
 #[test]
 fn a_large_new_body_outlasts_the_next_arrivals_in_a_store_of_hot_urls() {
     let store = small_store();
     for _ in 0..4 {
-        visit(&store, "hot", 110, true);
+        request_each(&store, "hot", 110, true);
     }
 
     put(&store, "/release", &vec![0; 5 << 19], true);
-    visit(&store, "scan", 10, true);
+    request_each(&store, "scan", 10, true);
 
     assert!(look(&store, "/release", &HeaderMap::new()).is_some());
 }
@@ -86,18 +86,18 @@ fn the_store_gives_way_to_flights_and_to_evicted_bodies_that_are_still_read() {
         .body
         .slice(..1);
 
-    visit(&store, "scan", 300, true);
-    assert_eq!(store.ledger().pinned.get(), 2 << 20);
+    request_each(&store, "scan", 300, true);
+    assert_eq!(store.budget().pinned.get(), 2 << 20);
     assert!(store.usage().0 <= LIMIT - (2 << 20));
 
-    store.ledger().flights.add(2 << 20);
+    store.budget().flights.add(2 << 20);
     store.make_room();
     assert!(store.usage().0 <= LIMIT - (4 << 20));
 
-    store.ledger().flights.set(0);
+    store.budget().flights.set(0);
     drop(reader);
-    visit(&store, "more", 300, true);
-    assert_eq!(store.ledger().pinned.get(), 0);
+    request_each(&store, "more", 300, true);
+    assert_eq!(store.budget().pinned.get(), 0);
     assert!(store.usage().0 > LIMIT * 4 / 5);
 }
 

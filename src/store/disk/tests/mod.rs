@@ -9,12 +9,12 @@ use futures_util::FutureExt;
 use http::HeaderMap;
 use tempfile::{TempDir, tempdir};
 
-use super::instruments::{Event, Fault};
+use super::metrics::{Event, Fault};
 use super::record::{self, Clock};
-use super::{Disk, Lives, roster};
+use super::{Disk, Incarnations, known_members};
 use crate::metrics::Registry;
 use crate::semantics::Slices;
-use crate::store::marks::Mark;
+use crate::store::invalidation::Invalidation;
 use crate::store::testing::{RULES, config, fields, head, key, look, put, put_head, store};
 use crate::store::{Store, Stored};
 
@@ -52,16 +52,16 @@ fn disk(store: &Store) -> &Disk {
 fn write(store: &Store) {
     let disk = disk(store);
     disk.segments.lock().write(disk).unwrap();
-    disk.save_marks();
+    disk.save_invalidations();
 }
 
-async fn recall(store: &Store, path: &str, request: &HeaderMap) -> Option<Arc<Stored>> {
-    store.recall(&key(path), RULES).await;
+async fn load_from_disk(store: &Store, path: &str, request: &HeaderMap) -> Option<Arc<Stored>> {
+    store.load_from_disk(&key(path), RULES).await;
     look(store, path, request)
 }
 
 async fn find(store: &Store, path: &str) -> Found {
-    match recall(store, path, &HeaderMap::new()).await {
+    match load_from_disk(store, path, &HeaderMap::new()).await {
         Some(copy) if copy.head.ttl(Instant::now()) > 0 => Found::Fresh(copy.body.to_vec()),
         Some(_) => Found::Stale,
         None => Found::Nothing,
@@ -77,7 +77,7 @@ fn copy_of(folder: impl AsRef<Path>) -> TempDir {
     copy
 }
 
-/// Writes what the fixture holds, over two lives.
+/// Writes what the fixture holds, over two incarnations.
 fn fill(folder: &Path) {
     let store = open(folder);
     for path in [
@@ -105,14 +105,20 @@ fn fill(folder: &Path) {
     write(&store);
     put(&store, "/replaced", b"second", true);
     store.remove(&key("/removed"), &look(&store, "/removed", &none).unwrap());
-    store.marks().issue(Mark::url("site.test/purged"));
-    store.marks().issue(Mark::tag("news"));
+    store
+        .invalidations()
+        .issue(Invalidation::url("site.test/purged"));
+    store.invalidations().issue(Invalidation::tag("news"));
     write(&store);
     drop(store);
 
     let store = open(folder);
-    store.marks().issue(Mark::prefix("site.test/old/"));
-    store.marks().issue(Mark::url("site.test/soft").soft());
+    store
+        .invalidations()
+        .issue(Invalidation::prefix("site.test/old/"));
+    store
+        .invalidations()
+        .issue(Invalidation::url("site.test/soft").soft());
     write(&store);
 }
 
@@ -127,11 +133,13 @@ async fn check(folder: &Path) {
     }
     for language in [b"de", b"fr"] {
         let request = fields(&[("accept-language", language)]);
-        let copy = recall(&store, "/varied", &request).await.unwrap();
+        let copy = load_from_disk(&store, "/varied", &request).await.unwrap();
         assert_eq!(copy.body, &language[..]);
         assert_eq!(copy.head.fields.to_map()["title"].as_bytes(), b"caf\xe9");
     }
-    let film = recall(&store, "/film", &HeaderMap::new()).await.unwrap();
+    let film = load_from_disk(&store, "/film", &HeaderMap::new())
+        .await
+        .unwrap();
     assert_eq!(film.head.slices, Some(SLICES));
 }
 
@@ -177,9 +185,13 @@ async fn no_damage_gives_a_wrong_byte_or_brings_a_purged_copy_back() {
 async fn purges_that_have_left_the_log_still_count_after_a_restart() {
     let folder = copy_of(FIXTURE);
     let first = open(&folder);
-    first.marks().issue(Mark::url("site.test/plain"));
+    first
+        .invalidations()
+        .issue(Invalidation::url("site.test/plain"));
     for other in 0..200 {
-        first.marks().issue(Mark::url(&format!("other/{other}")));
+        first
+            .invalidations()
+            .issue(Invalidation::url(&format!("other/{other}")));
     }
     write(&first);
     drop(first);
@@ -190,20 +202,22 @@ async fn purges_that_have_left_the_log_still_count_after_a_restart() {
 }
 
 #[tokio::test]
-async fn a_mark_that_cannot_be_written_voids_the_disk_before_it_is_confirmed() {
+async fn an_invalidation_that_cannot_be_written_voids_the_disk_before_it_is_confirmed() {
     let folder = copy_of(FIXTURE);
     let store = open(&folder);
     fs::create_dir(folder.path().join("marks.new")).unwrap();
     // More than the log keeps, so that it takes a new file.
     for _ in 0..200 {
-        store.marks().issue(Mark::url("site.test/plain"));
+        store
+            .invalidations()
+            .issue(Invalidation::url("site.test/plain"));
     }
-    assert_eq!(store.marks().saved().now_or_never(), None);
+    assert_eq!(store.invalidations().saved().now_or_never(), None);
 
     write(&store);
 
-    assert_eq!(store.marks().saved().now_or_never(), Some(()));
-    assert_eq!(disk(&store).instruments.faults[Fault::Marks].get(), 1);
+    assert_eq!(store.invalidations().saved().now_or_never(), Some(()));
+    assert_eq!(disk(&store).metrics.faults[Fault::Invalidations].get(), 1);
     drop(store);
     assert_eq!(find(&open(&folder), "/plain").await, Found::Nothing);
 }
@@ -236,9 +250,9 @@ async fn requests_share_one_read_and_other_rules_get_nothing() {
     let folder = copy_of(FIXTURE);
     let store = open(&folder);
     futures_util::future::join_all((0..20).map(|_| find(&store, "/plain"))).await;
-    assert_eq!(disk(&store).instruments.copies[Event::Read].get(), 1);
+    assert_eq!(disk(&store).metrics.copies[Event::Read].get(), 1);
 
-    store.recall(&key("/replaced"), RULES + 1).await;
+    store.load_from_disk(&key("/replaced"), RULES + 1).await;
     assert!(look(&store, "/replaced", &HeaderMap::new()).is_none());
 }
 
@@ -249,7 +263,7 @@ fn age_counts_the_time_on_disk_and_is_unknown_if_the_clock_went_back() {
     let copy = look(&store, "/", &HeaderMap::new()).unwrap();
     let (now, noon, hour) = (Instant::now(), SystemTime::now(), Duration::from_secs(3600));
     let written = Clock::new(now, noon).at(now, noon);
-    let mut bytes = record::encode(&key("/"), &copy, store.marks(), written).unwrap();
+    let mut bytes = record::encode(&key("/"), &copy, store.invalidations(), written).unwrap();
     bytes.extend(b"body");
     let bytes = bytes.into();
     let read = |moment| {
@@ -267,10 +281,15 @@ fn age_counts_the_time_on_disk_and_is_unknown_if_the_clock_went_back() {
 }
 
 #[test]
-fn it_takes_a_survivor_or_the_heirs_of_all_to_vouch() {
+fn it_takes_a_survivor_or_the_successors_of_all_to_vouch() {
     let (a, b, stranger) = (1 << 40, 2 << 40, 3 << 40);
-    let (heir_a, heir_b) = (roster::heir_of(a, !0), roster::heir_of(b, 5));
-    let among = |present: [u64; 2]| roster::witnesses(&[a, b].into(), &Lives::from(present), 0);
+    let (heir_a, heir_b) = (
+        known_members::successor_of(a, !0),
+        known_members::successor_of(b, 5),
+    );
+    let among = |present: [u64; 2]| {
+        known_members::sync_sources(&[a, b].into(), &Incarnations::from(present), 0)
+    };
     assert_eq!(among([b, stranger]), Some(vec![b]));
     assert_eq!(among([heir_a, heir_b]), Some(vec![heir_a, heir_b]));
     assert_eq!(among([heir_a, stranger]), None);

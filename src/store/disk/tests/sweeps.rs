@@ -1,26 +1,28 @@
-//! Marks that have been forgotten, and what sweeps did with them first.
+//! Invalidations that have been forgotten, and what sweeps did with them first.
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tokio_util::sync::CancellationToken;
 
 use super::*;
-use crate::store::marks::{Epoch, Reach};
+use crate::store::invalidation::{Epoch, Reach};
 
 fn sweep(store: &Store, reach: Reach) {
     let stop = CancellationToken::new();
     store.sweeper().sweep(reach, &stop).unwrap();
 }
 
-/// Pushes every earlier mark out of the log.
+/// Pushes every earlier invalidation out of the log.
 fn write_elsewhere(store: &Store, count: usize) {
     for other in 0..count {
-        store.marks().issue(Mark::url(&format!("other/{other}")));
+        store
+            .invalidations()
+            .issue(Invalidation::url(&format!("other/{other}")));
     }
 }
 
-/// Leaves no trace of the marks so far, but for what sweeps have done.
-fn forget_marks(store: Store) {
+/// Leaves no trace of the invalidations so far, but for what sweeps have done.
+fn forget_invalidations(store: Store) {
     sweep(&store, Reach::Full);
     write_elsewhere(&store, 200);
     write(&store);
@@ -33,14 +35,11 @@ fn put_tagged(store: &Store, path: &str, tags: &str) {
 }
 
 #[tokio::test]
-async fn sweeps_apply_the_marks_of_a_store_of_version_1() {
+async fn sweeps_apply_the_invalidations_of_a_store_of_version_1() {
     let folder = copy_of(FIXTURE);
-    forget_marks(open(&folder));
+    forget_invalidations(open(&folder));
     check(folder.path()).await;
-    assert_eq!(
-        disk(&open(&folder)).instruments.faults[Fault::Corrupt].get(),
-        0
-    );
+    assert_eq!(disk(&open(&folder)).metrics.faults[Fault::Corrupt].get(), 0);
 }
 
 #[tokio::test]
@@ -57,7 +56,7 @@ async fn a_sweep_for_urls_finds_every_variant_slice_and_spelling_and_no_other_co
         let store = open(&folder);
         let before = store.disk_usage().1;
         for url in ["site.test/varied", "site.test/film", "site.test/caf%C3%A9"] {
-            store.marks().issue(Mark::url(url));
+            store.invalidations().issue(Invalidation::url(url));
         }
         sweep(&store, Reach::Urls);
         assert_eq!(before - store.disk_usage().1, 5);
@@ -78,7 +77,9 @@ async fn writes_cost_no_copy_that_they_do_not_name() {
     drop(store);
 
     let store = open(&folder);
-    store.marks().issue(Mark::prefix("site.test/old/"));
+    store
+        .invalidations()
+        .issue(Invalidation::prefix("site.test/old/"));
     for _ in 0..5 {
         write_elsewhere(&store, 10_000);
         sweep(&store, Reach::Urls);
@@ -97,7 +98,9 @@ async fn a_copy_whose_fetch_outlasted_its_purge_is_not_stored() {
     let folder = tempdir().unwrap();
     let (store, none) = (open(&folder), HeaderMap::new());
     let early = head(&store, &none, &none);
-    store.marks().issue(Mark::url("site.test/slow"));
+    store
+        .invalidations()
+        .issue(Invalidation::url("site.test/slow"));
     write_elsewhere(&store, 200);
     sweep(&store, Reach::Full);
 
@@ -110,11 +113,13 @@ async fn a_copy_whose_fetch_outlasted_its_purge_is_not_stored() {
 async fn no_damage_to_the_index_brings_back_what_a_sweep_removed() {
     let swept = copy_of(FIXTURE);
     let store = open(&swept);
-    store.marks().issue(Mark::url("site.test/plain"));
-    forget_marks(store);
+    store
+        .invalidations()
+        .issue(Invalidation::url("site.test/plain"));
+    forget_invalidations(store);
     let store = open(&swept);
     put(&store, "/later", b"later", true);
-    forget_marks(store);
+    forget_invalidations(store);
 
     let name = "00000002.index";
     let sound = fs::read(swept.path().join(name)).unwrap();
@@ -143,10 +148,12 @@ fn disk_files_of(segment: u32, folder: &Path) -> impl Iterator<Item = std::path:
 }
 
 #[tokio::test]
-async fn a_removal_that_could_not_be_written_is_made_good_before_its_mark_is_forgotten() {
+async fn a_removal_that_could_not_be_written_is_made_good_before_its_invalidation_is_forgotten() {
     let folder = copy_of(FIXTURE);
     let store = open(&folder);
-    store.marks().issue(Mark::url("site.test/plain"));
+    store
+        .invalidations()
+        .issue(Invalidation::url("site.test/plain"));
     // The read finds it purged, and queues its removal for a segment that cannot be made.
     assert_eq!(find(&store, "/plain").await, Found::Nothing);
     let obstacle = disk(&store).folder.copies(2);
@@ -154,7 +161,7 @@ async fn a_removal_that_could_not_be_written_is_made_good_before_its_mark_is_for
     assert!(disk(&store).segments.lock().write(disk(&store)).is_err());
     fs::remove_dir(obstacle).unwrap();
 
-    forget_marks(store);
+    forget_invalidations(store);
 
     let store = open(&folder);
     assert_eq!(find(&store, "/plain").await, Found::Nothing);
@@ -173,22 +180,29 @@ async fn purges_sweeps_and_crashes_in_any_order_remove_exactly_what_was_named() 
         let mut model: Vec<_> = (0..PAGES).map(|_| Found::Nothing).collect();
         for _ in 0..150 {
             let (page, soft) = (rng.random_range(0..PAGES), rng.random_bool(0.4));
-            let mut purge = |mark: Mark, names: &dyn Fn(usize) -> bool| {
-                store.marks().issue(if soft { mark.soft() } else { mark });
-                disk(&store).save_marks();
+            let mut purge = |invalidation: Invalidation, names: &dyn Fn(usize) -> bool| {
+                store.invalidations().issue(if soft {
+                    invalidation.soft()
+                } else {
+                    invalidation
+                });
+                disk(&store).save_invalidations();
                 for (_, found) in model.iter_mut().enumerate().filter(|(n, _)| names(*n)) {
                     let stays = soft && *found != Found::Nothing;
                     *found = if stays { Found::Stale } else { Found::Nothing };
                 }
             };
             match rng.random_range(0..16) {
-                0 => purge(Mark::url(&format!("site.test{}", path(page))), &|n| {
-                    n == page
+                0 => purge(
+                    Invalidation::url(&format!("site.test{}", path(page))),
+                    &|n| n == page,
+                ),
+                1 => purge(Invalidation::tag(&(page % 5).to_string()), &|n| {
+                    n % 5 == page % 5
                 }),
-                1 => purge(Mark::tag(&(page % 5).to_string()), &|n| n % 5 == page % 5),
                 2 => {
                     let prefix = format!("site.test/{}/", page / 6);
-                    purge(Mark::prefix(&prefix), &|n| n / 6 == page / 6);
+                    purge(Invalidation::prefix(&prefix), &|n| n / 6 == page / 6);
                 }
                 3 | 4 => write_elsewhere(&store, 170),
                 5 => sweep(&store, Reach::Urls),
@@ -205,7 +219,7 @@ async fn purges_sweeps_and_crashes_in_any_order_remove_exactly_what_was_named() 
                 }
             }
         }
-        forget_marks(store);
+        forget_invalidations(store);
         let store = open(&folder);
         for (page, expected) in model.iter().enumerate() {
             assert_eq!(find(&store, &path(page)).await, *expected, "seed {seed}");
@@ -214,10 +228,12 @@ async fn purges_sweeps_and_crashes_in_any_order_remove_exactly_what_was_named() 
 }
 
 #[tokio::test]
-async fn a_marks_file_that_was_swept_beyond_its_own_end_counts_as_lost() {
+async fn an_invalidations_file_that_was_swept_beyond_its_own_end_counts_as_lost() {
     let folder = copy_of(FIXTURE);
     let store = open(&folder);
-    store.marks().set_swept(Reach::Full, Epoch(u64::MAX));
+    store
+        .invalidations()
+        .set_swept(Reach::Full, Epoch(u64::MAX));
     write(&store);
     drop(store);
 

@@ -9,7 +9,7 @@ use crate::metrics::Registry;
 const FLOOR: u64 = 4;
 
 #[derive(Clone)]
-pub(crate) struct Ledger {
+pub(crate) struct MemoryBudget {
     capacity: u64,
     /// Bodies on their way.
     pub flights: IntGauge,
@@ -18,7 +18,7 @@ pub(crate) struct Ledger {
     pub(super) disk_index: IntGauge,
 }
 
-impl Ledger {
+impl MemoryBudget {
     pub fn new(capacity: u64, registry: &Registry) -> Self {
         Self {
             capacity,

@@ -8,12 +8,12 @@ use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf, Take};
 
-pub(super) struct Sips<S> {
+pub(super) struct CappedReader<S> {
     io: Take<S>,
     most: u64,
 }
 
-impl<S: AsyncRead> Sips<S> {
+impl<S: AsyncRead> CappedReader<S> {
     pub fn new(io: S, buffer: u32) -> Self {
         Self {
             io: io.take(0),
@@ -23,7 +23,7 @@ impl<S: AsyncRead> Sips<S> {
     }
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for Sips<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for CappedReader<S> {
     fn poll_read(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -35,7 +35,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Sips<S> {
     }
 }
 
-impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Sips<S> {
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for CappedReader<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

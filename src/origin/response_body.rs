@@ -57,7 +57,7 @@ pub(super) fn wrap(
         response.extensions_mut().insert(exemption.clone());
     }
     response.map(|inner| {
-        Body::stream(Reply {
+        Body::stream(ResponseBody {
             inner,
             lease: Some(lease),
             sending,
@@ -82,7 +82,7 @@ fn exemption_of(response: &Response<Body>, sending: Option<&Sending>) -> Option<
     })
 }
 
-struct Reply {
+struct ResponseBody {
     inner: Body,
     lease: Option<Lease>,
     sending: Option<Sending>,
@@ -93,7 +93,7 @@ struct Reply {
     received: IntCounter,
 }
 
-impl Reply {
+impl ResponseBody {
     /// Ready once neither the response nor the upload has moved for too long.
     fn poll_silence(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         if self.exemption.as_ref().is_some_and(Exemption::holds) {
@@ -112,7 +112,7 @@ impl Reply {
     }
 }
 
-impl http_body::Body for Reply {
+impl http_body::Body for ResponseBody {
     type Data = Bytes;
     type Error = BoxError;
 

@@ -1,14 +1,15 @@
-//! What is left of forgotten marks: by hash, the epoch of the newest.
+//! What is left of forgotten invalidations: by hash, the epoch of the newest.
 //!
-//! Sweeps have applied these marks to every stored copy, so the floors matter to a fetch that was
-//! under way all along, and to copies that a sweep reached too late. A copy that is older than one
-//! of its floors counts as purged. So a floor never spares too much, and seldom purges too much.
+//! Sweeps have applied these invalidations to every stored copy, so the floors matter to a fetch
+//! that was under way all along, and to copies that a sweep reached too late. A copy that is older
+//! than one of its floors counts as purged. So a floor never spares too much, and seldom purges too
+//! much.
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::mark::{Spellings, Target, prefixes, url_hash};
+use super::entry::{Spellings, Target, prefixes, url_hash};
 use super::{Epoch, Reach, Swept, Tag};
 
 pub(super) struct Floors {
@@ -70,7 +71,7 @@ impl Floors {
         }
     }
 
-    /// The newest forgotten mark that takes a sweep of this reach.
+    /// The newest forgotten invalidation that takes a sweep of this reach.
     pub fn newest(&self, reach: Reach) -> Epoch {
         match reach {
             Reach::Urls => self.urls.newest,
@@ -78,7 +79,7 @@ impl Floors {
         }
     }
 
-    /// Whether a mark that came after `since` may have named this copy.
+    /// Whether an invalidation that came after `since` may have named this copy.
     pub fn may_name(&self, url: &Spellings<'_>, tags: &[Tag], since: Swept) -> bool {
         let is_raised = |hash| self.wide.at(hash) > since.full;
         let by_url = |text| self.urls.at(short(url_hash(text))) > since.urls;

@@ -8,11 +8,11 @@ const LEAST_FALL: usize = 512;
 
 /// Watches the number of URLs in the store.
 #[derive(Default)]
-pub(super) struct Ebb {
+pub(super) struct HeapTrim {
     highest: usize,
 }
 
-impl Ebb {
+impl HeapTrim {
     /// True each time that `urls` has fallen by a sixteenth. Steady turnover never does that.
     pub fn has_fallen_to(&mut self, urls: usize) -> bool {
         let has_fallen = urls + (self.highest / 16).max(LEAST_FALL) <= self.highest;
@@ -36,12 +36,16 @@ mod tests {
 
     #[test]
     fn turnover_gives_nothing_back_and_a_fall_does_at_each_sixteenth() {
-        let mut ebb = Ebb::default();
+        let mut heap_trim = HeapTrim::default();
         let turnover = (0..16_000).chain([15_900, 16_000].repeat(100));
-        assert!(!turnover.into_iter().any(|urls| ebb.has_fallen_to(urls)));
+        assert!(
+            !turnover
+                .into_iter()
+                .any(|urls| heap_trim.has_fallen_to(urls))
+        );
         let falls = (14_000..16_000)
             .rev()
-            .filter(|&urls| ebb.has_fallen_to(urls));
+            .filter(|&urls| heap_trim.has_fallen_to(urls));
         assert_eq!(falls.collect::<Vec<_>>(), [15_000, 14_063]);
     }
 }

@@ -3,25 +3,10 @@
 use prometheus::{Gauge, IntGauge};
 
 use crate::cluster::{Cluster, State, Stats};
-use crate::config::Named;
 use crate::metrics::{Each, Label, Mirror, Registry};
-use crate::store::marks::MarkKind;
+use crate::store::invalidation::InvalidationKind;
 
-impl Label for State {
-    fn all() -> impl Iterator<Item = Self> {
-        [Self::Live, Self::Suspect, Self::Draining].into_iter()
-    }
-
-    fn as_str(self) -> &'static str {
-        match self {
-            Self::Live => "live",
-            Self::Suspect => "suspect",
-            Self::Draining => "draining",
-        }
-    }
-}
-
-pub(super) struct Instruments {
+pub(super) struct Metrics {
     ready: IntGauge,
     share: Gauge,
     members: Each<State, IntGauge>,
@@ -34,11 +19,11 @@ pub(super) struct Instruments {
     handshakes_rejected: Mirror,
     syncs: Mirror,
     catch_ups: Mirror,
-    marks: Each<MarkKind, Mirror>,
+    invalidations: Each<InvalidationKind, Mirror>,
     gaps: Mirror,
 }
 
-impl Instruments {
+impl Metrics {
     pub fn new(registry: &Registry, cluster: &Cluster) -> Self {
         let me = cluster.me();
         registry
@@ -47,7 +32,11 @@ impl Instruments {
                 "Always 1; the labels say which member this is.",
                 &["name", "zone", "role"],
             )
-            .with_label_values(&[&*me.name, me.zone.as_deref().unwrap_or(""), me.role.name()])
+            .with_label_values(&[
+                &*me.name,
+                me.zone.as_deref().unwrap_or(""),
+                me.role.as_str(),
+            ])
             .set(1);
 
         let mirror = |name, help| Mirror::new(registry.counter(name, help));
@@ -62,7 +51,7 @@ impl Instruments {
             "Datagrams and connections that the cluster port turned away.",
             &["kind"],
         );
-        let marks = registry.counters(
+        let invalidations = registry.counters(
             "marks_total",
             "Purges and invalidations applied here, whichever node issued them.",
             &["kind"],
@@ -89,7 +78,7 @@ impl Instruments {
                 "catch_ups_total",
                 "Times this node caught up on purges: at its start, after a pause, or on rejoining.",
             ),
-            marks: Each::new(|kind| Mirror::new(marks.with_label_values(&[kind]))),
+            invalidations: Each::new(|kind| Mirror::new(invalidations.with_label_values(&[kind]))),
             gaps: mirror(
                 "mark_gaps_total",
                 "Times this node had missed more purges than a peer remembered.",
@@ -119,10 +108,10 @@ impl Instruments {
         self.handshakes_rejected.follow(stats.handshakes_rejected);
         self.syncs.follow(stats.syncs_sent);
         self.catch_ups.follow(stats.catch_ups);
-        self.marks[MarkKind::Url].follow(stats.marks.url);
-        self.marks[MarkKind::Prefix].follow(stats.marks.prefix);
-        self.marks[MarkKind::Tag].follow(stats.marks.tag);
-        self.marks[MarkKind::All].follow(stats.marks.all);
-        self.gaps.follow(stats.marks.gaps);
+        self.invalidations[InvalidationKind::Url].follow(stats.invalidations.url);
+        self.invalidations[InvalidationKind::Prefix].follow(stats.invalidations.prefix);
+        self.invalidations[InvalidationKind::Tag].follow(stats.invalidations.tag);
+        self.invalidations[InvalidationKind::All].follow(stats.invalidations.all);
+        self.gaps.follow(stats.invalidations.gaps);
     }
 }

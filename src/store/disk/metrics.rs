@@ -6,34 +6,35 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 
-use crate::metrics::{Each, Registry, label};
+use crate::metrics::{Each, Registry};
 
 const LOG_PAUSE: Duration = Duration::from_secs(60);
 
-label! {
-    pub(super) enum Event {
-        Written = "written",
-        Read = "read",
-        Skipped = "skipped",
-    }
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+pub(super) enum Event {
+    Written,
+    Read,
+    Skipped,
 }
 
-label! {
-    pub(super) enum Fault {
-        Write = "write",
-        Read = "read",
-        Corrupt = "corrupt",
-        Marks = "marks",
-    }
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+pub(super) enum Fault {
+    Write,
+    Read,
+    Corrupt,
+    #[strum(serialize = "marks")]
+    Invalidations,
 }
 
-pub(super) struct Instruments {
+pub(super) struct Metrics {
     pub copies: Each<Event, IntCounter>,
     pub faults: Each<Fault, IntCounter>,
     logged: Each<Fault, Mutex<Option<Instant>>>,
 }
 
-impl Instruments {
+impl Metrics {
     pub fn new(registry: &Registry) -> Self {
         Self {
             copies: registry.counter_each(
@@ -58,7 +59,9 @@ impl Instruments {
             Fault::Write => "cannot write to the disk, so new copies stay in memory only",
             Fault::Read => "cannot read from the disk, so requests for its copies are misses",
             Fault::Corrupt => "data on the disk is damaged, and is not used",
-            Fault::Marks => "cannot write purges to the disk, so a restart will discard its copies",
+            Fault::Invalidations => {
+                "cannot write purges to the disk, so a restart will discard its copies"
+            }
         };
         tracing::warn!("{consequence}: {error}");
     }

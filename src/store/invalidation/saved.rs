@@ -1,21 +1,22 @@
-//! Marks that outlive a process. The encodings here are part of the disk format.
+//! Invalidations that outlive a process. The encodings here are part of the disk format.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 
 use serde::{Deserialize, Serialize};
 
+use super::entry::Target;
 use super::index::{Appendix, Remains};
-use super::mark::Target;
-use super::{Applied, Entry, Epoch, Issuer, MarkId, Marks, Swept};
+use super::{Applied, Entry, Epoch, InvalidationId, Invalidations, Issuer, Swept};
 
-/// Each life begins at a multiple of this. A copy may reach the disk before the marks that it was
-/// checked against, so no epoch that the last life could have used may come again.
-const EPOCHS_A_LIFE: u64 = 1 << 40;
+/// Each incarnation begins at a multiple of this. A copy may reach the disk before the
+/// invalidations that it was checked against, so no epoch that the last incarnation could have used
+/// may come again.
+const EPOCHS_PER_INCARNATION: u64 = 1 << 40;
 /// It takes four million starts to get here.
 const LAST_EPOCH: Epoch = Epoch(1 << 62);
 
-/// All that a node's marks say, but for the [`Appendix`].
+/// All that a node's invalidations say, but for the [`Appendix`].
 #[derive(Serialize, Deserialize)]
 pub(in crate::store) struct Snapshot {
     pub issuer: u64,
@@ -28,13 +29,13 @@ pub(in crate::store) struct Snapshot {
 /// What has happened since a snapshot.
 #[derive(Default)]
 pub(in crate::store) struct Later {
-    pub marks: Vec<(MarkId, Entry)>,
+    pub invalidations: Vec<(InvalidationId, Entry)>,
     pub swept: Swept,
 }
 
 impl Snapshot {
-    /// Whether all its epochs are in order. One from the future would excuse copies from marks
-    /// that are still to come.
+    /// Whether all its epochs are in order. One from the future would excuse copies from
+    /// invalidations that are still to come.
     pub fn is_consistent(&self, appendix: Option<&Appendix>, later: &Later) -> bool {
         let logged = || self.log.iter().map(|(applied, _)| applied.epoch);
         let issuers = self.issuers.values().flat_map(|it| [it.wide, it.lost]);
@@ -45,20 +46,20 @@ impl Snapshot {
             && epochs.all(|epoch| epoch <= self.epoch)
             && logged().is_sorted_by(|a, b| a < b)
             && (self.remains).fit(self.epoch, logged().next().unwrap_or(LAST_EPOCH))
-            && later.swept.newest().0 <= self.epoch.0 + later.marks.len() as u64
+            && later.swept.newest().0 <= self.epoch.0 + later.invalidations.len() as u64
     }
 }
 
-impl Marks {
-    /// The marks of an earlier life.
+impl Invalidations {
+    /// The invalidations of an earlier incarnation.
     pub(in crate::store) fn restore(
         issuer: u64,
         memory_bytes: usize,
         (snapshot, appendix): (Snapshot, Option<Appendix>),
         later: Later,
     ) -> Self {
-        let marks = Self::new(issuer, memory_bytes);
-        let mut state = marks.state.write();
+        let invalidations = Self::new(issuer, memory_bytes);
+        let mut state = invalidations.state.write();
         // The file is bounded, and the log that it came from may have been longer than this one.
         let longest_backlog = std::mem::replace(&mut state.index.longest_backlog, usize::MAX);
         state.epoch = snapshot.epoch;
@@ -75,15 +76,15 @@ impl Marks {
         while state.log.len() > state.capacity {
             state.drop_oldest();
         }
-        for (id, entry) in later.marks {
+        for (id, entry) in later.invalidations {
             state.append(id, entry);
         }
         state.index.longest_backlog = longest_backlog;
         state.counts = Default::default();
-        state.epoch.0 = (state.epoch.0 / EPOCHS_A_LIFE + 1) * EPOCHS_A_LIFE;
-        marks.epoch.store(state.epoch.0, Ordering::Release);
+        state.epoch.0 = (state.epoch.0 / EPOCHS_PER_INCARNATION + 1) * EPOCHS_PER_INCARNATION;
+        invalidations.epoch.store(state.epoch.0, Ordering::Release);
         drop(state);
-        marks
+        invalidations
     }
 
     pub(in crate::store) fn snapshot(&self) -> (Snapshot, Appendix) {
@@ -106,10 +107,12 @@ impl Marks {
         let first = state
             .log
             .partition_point(|(applied, _)| applied.epoch <= since);
-        let marks = state.log.range(first..);
-        (marks.len() as u64 == state.epoch.0 - since.0).then(|| {
+        let invalidations = state.log.range(first..);
+        (invalidations.len() as u64 == state.epoch.0 - since.0).then(|| {
             let later = Later {
-                marks: marks.map(|&(applied, entry)| (applied.id, entry)).collect(),
+                invalidations: invalidations
+                    .map(|&(applied, entry)| (applied.id, entry))
+                    .collect(),
                 swept: state.index.swept,
             };
             (state.epoch, later)
@@ -133,7 +136,7 @@ impl Marks {
         self.publish(&state);
     }
 
-    /// Resolves when there may be marks to save.
+    /// Resolves when there may be invalidations to save.
     pub(in crate::store) async fn changed(&self) {
         self.changed.notified().await;
     }
@@ -142,7 +145,7 @@ impl Marks {
         self.saved.send_replace(epoch);
     }
 
-    /// Waits until no restart can bring back what the marks applied so far have named.
+    /// Waits until no restart can bring back what the invalidations applied so far have named.
     pub async fn saved(&self) {
         let epoch = self.epoch();
         let mut saved = self.saved.subscribe();

@@ -1,16 +1,17 @@
-//! Purge marks: which copies may no longer be served, agreed on without clocks.
+//! invalidations: which copies may no longer be served, agreed on without clocks.
 //!
-//! Each life of a node is an issuer, which numbers its marks 1, 2, 3... A node applies each
-//! issuer's marks in order, so one number an issuer, its frontier, says all that it has. Applying
-//! a mark raises the local [`Epoch`]. A copy records the epoch at which its fetch began, and only
-//! marks applied after that count against it.
+//! Each incarnation of a node is an issuer, which numbers its invalidations 1, 2, 3... A node
+//! applies each issuer's invalidations in order, so one number an issuer, its frontier, says all
+//! that it has. Applying an invalidation raises the local [`Epoch`]. A copy records the epoch at
+//! which its fetch began, and only invalidations applied after that count against it.
 //!
-//! The log keeps the newest marks, for peers that are behind. The index keeps a mark for longer:
-//! until a sweep has applied it to every stored copy. Then only a floor is left of it.
+//! The log keeps the newest invalidations, for peers that are behind. The index keeps an
+//! invalidation for longer: until a sweep has applied it to every stored copy. Then only a floor is
+//! left of it.
 
+mod entry;
 mod floors;
 mod index;
-mod mark;
 mod saved;
 mod sweeps;
 #[cfg(test)]
@@ -24,44 +25,45 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, watch};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+pub(crate) use entry::InvalidationKind;
+pub(super) use entry::{Entry, UrlHashes};
+pub use entry::{Epoch, Invalidation, InvalidationId, Tag, Validity};
+use entry::{Spellings, Target};
 pub(super) use index::Appendix;
 use index::Index;
-pub(crate) use mark::MarkKind;
-pub(super) use mark::{Entry, UrlHashes};
-pub use mark::{Epoch, Mark, MarkId, Tag, Verdict};
-use mark::{Spellings, Target};
 pub(super) use saved::{Later, Snapshot};
 pub(super) use sweeps::{Reach, Swept};
 
-/// What a mark takes in the log, the index (which may be half empty) and the floors.
-const BYTES_A_MARK: usize = 320;
-const FLOORS_A_MARK: usize = 4;
+/// What an invalidation takes in the log, the index (which may be half empty) and the floors.
+const BYTES_PER_INVALIDATION: usize = 320;
+const FLOORS_PER_INVALIDATION: usize = 4;
 /// The upper end keeps a whole log within one message between peers.
 const LOG_LENGTH: std::ops::RangeInclusive<usize> = 16..=1 << 18;
-/// How many marks of each [`Reach`] may wait for a sweep after they have left the log: this, or a
-/// quarter of the log. A small log turns over within one pause of a busy machine.
+/// How many invalidations of each [`Reach`] may wait for a sweep after they have left the log:
+/// this, or a quarter of the log. A small log turns over within one pause of a busy machine.
 const LEAST_BACKLOG: usize = 1 << 14;
 
-/// For each issuer, the number of its newest mark that a node has.
+/// For each issuer, the number of its newest invalidation that a node has.
 pub type Frontier = BTreeMap<u64, u64>;
 
-/// The marks that one node has and another lacks.
+/// The invalidations that one node has and another lacks.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Delta {
-    /// The sender can no longer say what these marks, and their issuers' earlier ones, named.
-    lost: Vec<MarkId>,
-    marks: Vec<(MarkId, Entry)>,
+    /// The sender can no longer say what these invalidations, and their issuers' earlier ones,
+    /// named.
+    lost: Vec<InvalidationId>,
+    invalidations: Vec<(InvalidationId, Entry)>,
 }
 
 impl Delta {
     pub fn is_empty(&self) -> bool {
-        self.lost.is_empty() && self.marks.is_empty()
+        self.lost.is_empty() && self.invalidations.is_empty()
     }
 }
 
-/// How many marks of each kind were applied.
+/// How many invalidations of each kind were applied.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct MarkCounts {
+pub struct InvalidationCounts {
     pub url: u64,
     pub prefix: u64,
     pub tag: u64,
@@ -70,8 +72,8 @@ pub struct MarkCounts {
     pub gaps: u64,
 }
 
-/// The marks that this node knows.
-pub struct Marks {
+/// The invalidations that this node knows.
+pub struct Invalidations {
     issuer: u64,
     /// A copy of `state.epoch`, which hits read without the lock.
     epoch: AtomicU64,
@@ -81,14 +83,15 @@ pub struct Marks {
     urgent: [Notify; 2],
     /// Tells that a sweep has ended.
     advanced: Notify,
-    /// The epoch up to which marks are safe from a restart. Without a disk, all are.
+    /// The epoch up to which invalidations are safe from a restart. Without a disk, all are.
     saved: watch::Sender<Epoch>,
 }
 
-impl Marks {
+impl Invalidations {
     /// `issuer` is random, and new each time that a node starts.
     pub fn new(issuer: u64, memory_bytes: usize) -> Self {
-        let capacity = (memory_bytes / BYTES_A_MARK).clamp(*LOG_LENGTH.start(), *LOG_LENGTH.end());
+        let capacity =
+            (memory_bytes / BYTES_PER_INVALIDATION).clamp(*LOG_LENGTH.start(), *LOG_LENGTH.end());
         Self {
             issuer,
             epoch: AtomicU64::new(0),
@@ -101,9 +104,12 @@ impl Marks {
                 issuers: BTreeMap::new(),
                 log: VecDeque::new(),
                 capacity,
-                index: Index::new(capacity * FLOORS_A_MARK, LEAST_BACKLOG.max(capacity / 4)),
+                index: Index::new(
+                    capacity * FLOORS_PER_INVALIDATION,
+                    LEAST_BACKLOG.max(capacity / 4),
+                ),
                 last_wide_purge: Epoch(0),
-                counts: MarkCounts::default(),
+                counts: InvalidationCounts::default(),
             }),
         }
     }
@@ -116,19 +122,20 @@ impl Marks {
         Epoch(self.epoch.load(Ordering::Acquire))
     }
 
-    /// How many marks the log keeps.
+    /// How many invalidations the log keeps.
     pub fn capacity(&self) -> usize {
         self.state.read().capacity
     }
 
-    /// Applies a new mark of this node's own. It takes two numbers if it names two spellings.
-    pub fn issue(&self, mark: Mark) -> MarkId {
+    /// Applies a new invalidation of this node's own. It takes two numbers if it names two
+    /// spellings.
+    pub fn issue(&self, invalidation: Invalidation) -> InvalidationId {
         let mut state = self.state.write();
-        let mut id = MarkId {
+        let mut id = InvalidationId {
             issuer: self.issuer,
             seq: state.seq(self.issuer),
         };
-        for entry in mark.entries() {
+        for entry in invalidation.entries() {
             id.seq += 1;
             state.append(id, entry);
         }
@@ -136,19 +143,19 @@ impl Marks {
         id
     }
 
-    /// The strongest mark on a copy applied after `since`. To remember a `Valid`, read
+    /// The strongest invalidation on a copy applied after `since`. To remember a `Valid`, read
     /// [`Self::epoch`] first and make that the copy's new `since`.
-    pub fn verdict(&self, schemeless: &str, tags: &[Tag], since: Epoch) -> Verdict {
+    pub fn validity(&self, schemeless: &str, tags: &[Tag], since: Epoch) -> Validity {
         if since >= self.epoch() {
-            return Verdict::Valid;
+            return Validity::Valid;
         }
         let (url, state) = (Spellings::of(schemeless), self.state.read());
-        state.index.verdict(&url, tags, since, Swept::default())
+        state.index.validity(&url, tags, since, Swept::default())
     }
 
-    /// What a peer must have before it may answer for this URL, given that it has everything up
-    /// to `since`: for each issuer, the newest later mark that could name the URL.
-    pub fn needs(&self, schemeless: &str, since: Epoch) -> Vec<MarkId> {
+    /// What a peer must have before it may answer for this URL, given that it has everything up to
+    /// `since`: for each issuer, the newest later invalidation that could name the URL.
+    pub fn needs(&self, schemeless: &str, since: Epoch) -> Vec<InvalidationId> {
         if since >= self.epoch() {
             return Vec::new();
         }
@@ -158,10 +165,10 @@ impl Marks {
             .values()
             .flat_map(|issuer| [issuer.wide, issuer.lost])
             .flatten();
-        let mut needs: Vec<MarkId> = wide
+        let mut needs: Vec<InvalidationId> = wide
             .chain(
                 url.iter()
-                    .flat_map(|text| state.index.marks_on(text))
+                    .flat_map(|text| state.index.invalidations_on(text))
                     .copied(),
             )
             .filter(|applied| applied.epoch > since)
@@ -172,14 +179,14 @@ impl Marks {
         needs
     }
 
-    pub fn covers(&self, ids: &[MarkId]) -> bool {
+    pub fn covers(&self, ids: &[InvalidationId]) -> bool {
         ids.is_empty() || {
             let state = self.state.read();
             ids.iter().all(|id| state.seq(id.issuer) >= id.seq)
         }
     }
 
-    /// The number of an issuer's newest mark here, or 0.
+    /// The number of an issuer's newest invalidation here, or 0.
     pub fn seq(&self, issuer: u64) -> u64 {
         self.state.read().seq(issuer)
     }
@@ -207,15 +214,15 @@ impl Marks {
             .delta(|issuer| frontier.get(&issuer).copied().unwrap_or(0))
     }
 
-    /// This node's own marks after its `seq`th.
+    /// This node's own invalidations after its `seq`th.
     pub fn issued_after(&self, seq: u64) -> Delta {
         self.state
             .read()
             .delta(|issuer| if issuer == self.issuer { seq } else { u64::MAX })
     }
 
-    /// Applies each mark that is next in its issuer's order, and ignores the others. No peer can
-    /// know more of this node's own than it does.
+    /// Applies each invalidation that is next in its issuer's order, and ignores the others. No
+    /// peer can know more of this node's own than it does.
     pub fn apply(&self, delta: &Delta) {
         if delta.is_empty() {
             return;
@@ -226,7 +233,7 @@ impl Marks {
                 state.skip_to(id);
             }
         }
-        for &(id, entry) in &delta.marks {
+        for &(id, entry) in &delta.invalidations {
             if id.issuer != self.issuer && id.seq.checked_sub(1) == Some(state.seq(id.issuer)) {
                 state.append(id, entry);
             }
@@ -234,7 +241,7 @@ impl Marks {
         self.publish(&state);
     }
 
-    pub fn counts(&self) -> MarkCounts {
+    pub fn counts(&self) -> InvalidationCounts {
         self.state.read().counts
     }
 
@@ -250,19 +257,19 @@ impl Marks {
     }
 }
 
-/// A mark, and the epoch that applying it began.
+/// An invalidation, and the epoch that applying it began.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Applied {
-    id: MarkId,
+    id: InvalidationId,
     epoch: Epoch,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Issuer {
     seq: u64,
-    /// Its newest mark on more than one URL.
+    /// Its newest invalidation on more than one URL.
     wide: Option<Applied>,
-    /// Its newest mark that is not in the log. All later ones are.
+    /// Its newest invalidation that is not in the log. All later ones are.
     lost: Option<Applied>,
 }
 
@@ -273,7 +280,7 @@ struct State {
     capacity: usize,
     index: Index,
     last_wide_purge: Epoch,
-    counts: MarkCounts,
+    counts: InvalidationCounts,
 }
 
 impl State {
@@ -281,7 +288,7 @@ impl State {
         self.issuers.get(&issuer).map_or(0, |issuer| issuer.seq)
     }
 
-    fn advance(&mut self, id: MarkId) -> (Applied, &mut Issuer) {
+    fn advance(&mut self, id: InvalidationId) -> (Applied, &mut Issuer) {
         self.epoch.0 += 1;
         let issuer = self.issuers.entry(id.issuer).or_default();
         issuer.seq = id.seq;
@@ -294,20 +301,20 @@ impl State {
         )
     }
 
-    fn append(&mut self, id: MarkId, mark: Entry) {
+    fn append(&mut self, id: InvalidationId, invalidation: Entry) {
         if self.log.len() >= self.capacity {
             self.drop_oldest();
         }
         let (applied, issuer) = self.advance(id);
-        if !matches!(mark.target, Target::Url(_)) {
+        if !matches!(invalidation.target, Target::Url(_)) {
             issuer.wide = Some(applied);
-            if !mark.soft {
+            if !invalidation.soft {
                 self.last_wide_purge = applied.epoch;
             }
         }
-        self.log.push_back((applied, mark));
-        self.index.insert(mark, applied);
-        match mark.target {
+        self.log.push_back((applied, invalidation));
+        self.index.insert(invalidation, applied);
+        match invalidation.target {
             Target::Url(_) => self.counts.url += 1,
             Target::Prefix { .. } => self.counts.prefix += 1,
             Target::Tag(_) => self.counts.tag += 1,
@@ -316,19 +323,19 @@ impl State {
     }
 
     fn drop_oldest(&mut self) {
-        let Some((applied, mark)) = self.log.pop_front() else {
+        let Some((applied, invalidation)) = self.log.pop_front() else {
             return;
         };
-        self.index.retire(mark.target, applied.epoch);
+        self.index.retire(invalidation.target, applied.epoch);
         let issuer = self.issuers.entry(applied.id.issuer).or_default();
         if issuer.lost.is_none_or(|lost| lost.id.seq < applied.id.seq) {
             issuer.lost = Some(applied);
         }
     }
 
-    /// Passes over marks that nobody can describe any more, at the price of every copy: any of them
-    /// may have been a hard purge, which a validator cannot be trusted to reveal.
-    fn skip_to(&mut self, id: MarkId) {
+    /// Passes over invalidations that nobody can describe any more, at the price of every copy: any
+    /// of them may have been a hard purge, which a validator cannot be trusted to reveal.
+    fn skip_to(&mut self, id: InvalidationId) {
         let (applied, issuer) = self.advance(id);
         issuer.lost = Some(applied);
         self.index.purge_before(applied.epoch);
@@ -356,12 +363,15 @@ impl State {
             .log
             .iter()
             .rev()
-            .map(|&(applied, mark)| (applied.id, mark));
-        let mut marks: Vec<_> = newest_first
+            .map(|&(applied, invalidation)| (applied.id, invalidation));
+        let mut invalidations: Vec<_> = newest_first
             .filter(|(id, _)| after.get(&id.issuer).is_some_and(|&seq| id.seq > seq))
             .take(count)
             .collect();
-        marks.reverse();
-        Delta { lost, marks }
+        invalidations.reverse();
+        Delta {
+            lost,
+            invalidations,
+        }
     }
 }

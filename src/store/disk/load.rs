@@ -14,26 +14,26 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 
 use super::Disk;
-use super::files::Haste;
+use super::files::ReadMode;
 use super::index::Id;
-use super::instruments::Fault;
+use super::metrics::Fault;
 use super::worker::Worker;
 use crate::semantics::Key;
 use crate::store::memory::Memory;
 
 /// A request waits this long for the disk, and then goes on as a miss.
-const READ_PATIENCE: Duration = Duration::from_secs(2);
+const READ_TIMEOUT: Duration = Duration::from_secs(2);
 const MOST_READS_WAITING: usize = 4096;
 const READS_AT_ONCE: usize = 8;
 /// Few enough that the last does not push the first out of memory before it is served.
 const BATCH: usize = 32;
 /// How long a miss waits for writes that are behind.
-const WRITE_PATIENCE: Duration = Duration::from_millis(100);
+const WRITE_TIMEOUT: Duration = Duration::from_millis(100);
 
 pub(super) struct Reads {
     queue: Mutex<Queue>,
     /// Always the same thread, which then frees what it allocated, and finds it in its caches.
-    hasty: Worker,
+    cached_reader: Worker,
     /// Turns at the device.
     turns: Semaphore,
 }
@@ -57,7 +57,7 @@ impl Reads {
     pub fn new() -> Self {
         Self {
             queue: Mutex::default(),
-            hasty: Worker::start("disk-reader"),
+            cached_reader: Worker::start("disk-reader"),
             turns: Semaphore::new(READS_AT_ONCE),
         }
     }
@@ -78,7 +78,7 @@ impl Reads {
 
 impl Disk {
     /// Requests for one URL share one read, which goes on if they leave. False if there is none.
-    pub(in crate::store) async fn recall(
+    pub(in crate::store) async fn load_from_disk(
         self: &Arc<Self>,
         key: &Key,
         rules: u64,
@@ -93,8 +93,8 @@ impl Disk {
         let Some(mut ended) = self.enqueue(key, rules, memory) else {
             return false;
         };
-        if timeout(READ_PATIENCE, ended.changed()).await.is_err() {
-            self.instruments.fault(Fault::Read, &"it is too slow");
+        if timeout(READ_TIMEOUT, ended.changed()).await.is_err() {
+            self.metrics.fault(Fault::Read, &"it is too slow");
         }
         true
     }
@@ -132,8 +132,8 @@ impl Disk {
     async fn try_batches(self: Arc<Self>, memory: Arc<Memory>) {
         while let Some(batch) = self.reads.next_batch() {
             let (disk, reads, into) = (Arc::clone(&self), batch.clone(), Arc::clone(&memory));
-            let tried = self.reads.hasty.run(move || {
-                let restore = |read| disk.restore(read, Haste::CachedOnly, &into);
+            let tried = self.reads.cached_reader.run(move || {
+                let restore = |read| disk.restore(read, ReadMode::CachedOnly, &into);
                 reads.iter().map(restore).collect::<Vec<_>>()
             });
             let mut restored = tried.await.unwrap_or_default().into_iter();
@@ -149,14 +149,14 @@ impl Disk {
 
     async fn read_in_turn(self: Arc<Self>, read: Read, memory: Arc<Memory>) {
         let (_turn, key) = (self.reads.turns.acquire().await, read.key.clone());
-        self.blocking(move |disk| disk.restore(&read, Haste::None, &memory))
+        self.blocking(move |disk| disk.restore(&read, ReadMode::Blocking, &memory))
             .await;
         self.reads.end(&key);
     }
 
     /// False if it would have had to wait.
-    fn restore(&self, read: &Read, haste: Haste, memory: &Memory) -> bool {
-        let copies = self.read_url(&read.key, read.rules, haste);
+    fn restore(&self, read: &Read, mode: ReadMode, memory: &Memory) -> bool {
+        let copies = self.read_url(&read.key, read.rules, mode);
         copies
             .map(|copies| memory.restore(&read.key, copies))
             .is_ok()
@@ -178,7 +178,7 @@ impl Disk {
                 written.await;
             }
         };
-        if !self.is_behind.load(Relaxed) && timeout(WRITE_PATIENCE, caught_up).await.is_err() {
+        if !self.is_behind.load(Relaxed) && timeout(WRITE_TIMEOUT, caught_up).await.is_err() {
             self.is_behind.store(true, Relaxed);
         }
     }

@@ -8,23 +8,23 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use crate::config;
 use crate::metrics::Counted;
 
-pub(super) struct Gate {
-    turns: Semaphore,
+pub(super) struct Limiter {
+    permits: Semaphore,
     places_in_queue: Semaphore,
     awaiting: IntGauge,
     queued: IntGauge,
 }
 
-pub(super) struct Turn<'a> {
+pub(super) struct Permit<'a> {
     _permit: SemaphorePermit<'a>,
     _counted: Counted,
 }
 
-impl Gate {
+impl Limiter {
     pub fn new(origin: &config::Origin, awaiting: IntGauge, queued: IntGauge) -> Self {
         let semaphore = |permits: usize| Semaphore::new(permits.min(Semaphore::MAX_PERMITS));
         Self {
-            turns: semaphore(origin.fetches),
+            permits: semaphore(origin.fetches),
             places_in_queue: semaphore(origin.queue),
             awaiting,
             queued,
@@ -32,18 +32,18 @@ impl Gate {
     }
 
     /// Waits for a turn, first come first served. `None` at once if the queue is full, or after
-    /// `patience` in it.
-    pub async fn enter(&self, patience: Duration) -> Option<Turn<'_>> {
-        let permit = match self.turns.try_acquire() {
+    /// `timeout` in it.
+    pub async fn enter(&self, timeout: Duration) -> Option<Permit<'_>> {
+        let permit = match self.permits.try_acquire() {
             Ok(permit) => permit,
             Err(_) => {
                 let _place = self.places_in_queue.try_acquire().ok()?;
                 let _counted = Counted::new(&self.queued);
-                let turn = tokio::time::timeout(patience, self.turns.acquire());
-                turn.await.ok()?.ok()?
+                let permit = tokio::time::timeout(timeout, self.permits.acquire());
+                permit.await.ok()?.ok()?
             }
         };
-        Some(Turn {
+        Some(Permit {
             _permit: permit,
             _counted: Counted::new(&self.awaiting),
         })

@@ -5,7 +5,7 @@ use prometheus::{Histogram, IntCounter, IntGauge};
 use super::Fault;
 use crate::metrics::{Each, LATENCY_BUCKETS, Registry};
 
-pub(crate) struct Instruments {
+pub(crate) struct Metrics {
     pub requests: IntCounter,
     pub(super) awaiting: IntGauge,
     pub(super) queued: IntGauge,
@@ -16,7 +16,7 @@ pub(crate) struct Instruments {
     pub(super) latency: Histogram,
 }
 
-impl Instruments {
+impl Metrics {
     pub fn new(registry: &Registry) -> Self {
         let errors = registry.counters(
             "origin_errors_total",

@@ -1,23 +1,23 @@
-//! The marks by target: those in the log, and those that have left it and wait for a sweep.
+//! The invalidations by target: those in the log, and those that have left it and wait for a sweep.
 
 use std::collections::hash_map;
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
+use super::entry::{Spellings, Target, prefixes, url_hash};
 use super::floors::{Floors, SavedFloors, SavedTable};
-use super::mark::{Spellings, Target, prefixes, url_hash};
-use super::{Applied, Entry, Epoch, Reach, Swept, Tag, Verdict};
+use super::{Applied, Entry, Epoch, Reach, Swept, Tag, Validity};
 
 #[derive(Default)]
 struct Stamps {
     hard: Epoch,
     soft: Epoch,
-    /// For a URL, each issuer's newest mark.
+    /// For a URL, each issuer's newest invalidation.
     issuers: Vec<Applied>,
 }
 
-/// What an index knows of the marks that have left the log. Part of the disk format.
+/// What an index knows of the invalidations that have left the log. Part of the disk format.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Remains {
     stamps: Vec<(Entry, Epoch)>,
@@ -149,8 +149,8 @@ impl Index {
         }
     }
 
-    /// For the oldest mark, as it leaves the log. Its target stays for as long as a newer mark
-    /// names it, and then until a sweep has applied it, if the backlog has room.
+    /// For the oldest invalidation, as it leaves the log. Its target stays for as long as a newer
+    /// invalidation names it, and then until a sweep has applied it, if the backlog has room.
     pub fn retire(&mut self, target: Target, epoch: Epoch) {
         let Some(stamps) = self.stamps.get_mut(&target) else {
             return;
@@ -208,38 +208,38 @@ impl Index {
         &self.backlogs[reach as usize]
     }
 
-    /// Stands in for marks that may have named any copy from before `epoch`.
+    /// Stands in for invalidations that may have named any copy from before `epoch`.
     pub fn purge_before(&mut self, epoch: Epoch) {
         let (target, soft) = (Target::All, false);
         self.stamp(Entry { target, soft }, epoch);
     }
 
-    /// `swept` says which marks sweeps have applied to this copy.
-    pub fn verdict(
+    /// `swept` says which invalidations sweeps have applied to this copy.
+    pub fn validity(
         &self,
         url: &Spellings<'_>,
         tags: &[Tag],
         since: Epoch,
         swept: Swept,
-    ) -> Verdict {
+    ) -> Validity {
         let all = match self.doubted > since {
-            true => Verdict::Revalidate,
-            false => Verdict::Valid,
+            true => Validity::Revalidate,
+            false => Validity::Valid,
         };
-        let all = all.max(self.verdict_of(Target::All, since));
-        all.max(self.verdict_by_name(url, tags, since, swept))
+        let all = all.max(self.validity_of(Target::All, since));
+        all.max(self.validity_by_name(url, tags, since, swept))
     }
 
-    /// As [`Self::verdict`], but only by the marks that name less than everything.
-    pub fn verdict_by_name(
+    /// As [`Self::validity`], but only by the invalidations that name less than everything.
+    pub fn validity_by_name(
         &self,
         url: &Spellings<'_>,
         tags: &[Tag],
         since: Epoch,
         swept: Swept,
-    ) -> Verdict {
+    ) -> Validity {
         if (self.floors).may_name(url, tags, swept.furthest(Swept::all(since))) {
-            return Verdict::Hard;
+            return Validity::Hard;
         }
         let longest = self.prefix_lengths.keys().next_back().copied().unwrap_or(0);
         let prefixes = (url.iter())
@@ -249,20 +249,20 @@ impl Index {
         (url.iter().map(|text| Target::Url(url_hash(text))))
             .chain(tags.iter().copied().map(Target::Tag))
             .chain(prefixes)
-            .map(|target| self.verdict_of(target, since))
-            .fold(Verdict::Valid, Verdict::max)
+            .map(|target| self.validity_of(target, since))
+            .fold(Validity::Valid, Validity::max)
     }
 
-    pub fn verdict_of(&self, target: Target, since: Epoch) -> Verdict {
+    pub fn validity_of(&self, target: Target, since: Epoch) -> Validity {
         match self.stamps.get(&target) {
-            Some(stamps) if stamps.hard > since => Verdict::Hard,
-            Some(stamps) if stamps.soft > since => Verdict::Soft,
-            _ => Verdict::Valid,
+            Some(stamps) if stamps.hard > since => Validity::Hard,
+            Some(stamps) if stamps.soft > since => Validity::Soft,
+            _ => Validity::Valid,
         }
     }
 
-    /// Each issuer's newest logged mark on this very text.
-    pub fn marks_on(&self, text: &str) -> &[Applied] {
+    /// Each issuer's newest logged invalidation on this very text.
+    pub fn invalidations_on(&self, text: &str) -> &[Applied] {
         let stamps = self.stamps.get(&Target::Url(url_hash(text)));
         stamps.map_or(&[], |stamps| &stamps.issuers)
     }

@@ -1,4 +1,4 @@
-//! How two nodes trade rolls, and how a name passes from one life to the next.
+//! How two nodes exchange member lists, and how a name passes from one incarnation to the next.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -8,48 +8,53 @@ use std::time::Instant;
 use futures_util::future::join_all;
 
 use super::identity::{Identity, Phase};
-use super::wire::{Claim, Claimed, Meet, Met, Roll, Seniority};
+use super::wire::{Claim, Claimed, MemberList, PushPull, PushPullReply, Seniority};
 use super::{Cluster, Error, LinkError};
 
 /// Who answered at an address.
-pub(super) struct Host {
-    pub life: u64,
-    /// Whether it has caught up on marks.
+pub(super) struct Remote {
+    pub incarnation: u64,
+    /// Whether it has caught up on invalidations.
     pub current: bool,
 }
 
 impl Cluster {
-    /// Trades rolls, and then marks, with whoever is at `address`.
+    /// Exchanges member lists, and then invalidations, with whoever is at `address`.
     ///
     /// The order matters. A purge that the host confirms after it has admitted us learns of us from
-    /// its roll; one that it confirmed before reaches us with the marks.
-    pub(super) async fn meet(self: &Arc<Self>, address: SocketAddr) -> Result<Host, LinkError> {
+    /// its member list; one that it confirmed before reaches us with the invalidations.
+    pub(super) async fn push_pull(
+        self: &Arc<Self>,
+        address: SocketAddr,
+    ) -> Result<Remote, LinkError> {
         let link = self.link(address);
         link.revive().await?;
         // Each round may raise our generation, which the host must then be told.
         for _ in 0..3 {
-            let ours = self.roll();
+            let ours = self.member_list();
             let introduced = ours.sender.clone();
-            let Met {
+            let PushPullReply {
                 admitted,
                 current,
-                roll,
-            } = link.call(&Meet(ours)).await?;
-            let host = Host {
-                life: roll.sender.life,
+                member_list,
+            } = link.call(&PushPull(ours)).await?;
+            let remote = Remote {
+                incarnation: member_list.sender.incarnation,
                 current,
             };
-            if host.life == introduced.life {
-                return Ok(host);
+            if remote.incarnation == introduced.incarnation {
+                return Ok(remote);
             }
-            if !self.claim_name(&roll).await {
+            if !self.claim_name(&member_list).await {
                 break;
             }
             if admitted {
-                self.update_from(Some(address), |members, now| members.merge(&roll, now));
+                self.update_from(Some(address), |members, now| {
+                    members.merge(&member_list, now)
+                });
                 if *self.membership.lock().me() == introduced {
                     link.sync().await?;
-                    return Ok(host);
+                    return Ok(remote);
                 }
             }
         }
@@ -58,25 +63,28 @@ impl Cluster {
         ))
     }
 
-    pub(super) async fn on_meet(self: &Arc<Self>, Meet(roll): Meet) -> Met {
-        let visitor = &roll.sender;
-        let admitted = self.may_hold_its_name(visitor) && self.claim_name(&roll).await;
+    pub(super) async fn on_push_pull(
+        self: &Arc<Self>,
+        PushPull(member_list): PushPull,
+    ) -> PushPullReply {
+        let caller = &member_list.sender;
+        let admitted = self.may_hold_its_name(caller) && self.claim_name(&member_list).await;
         if admitted {
-            self.update_from(Some(visitor.address), |members, now| {
-                members.merge(&roll, now)
+            self.update_from(Some(caller.address), |members, now| {
+                members.merge(&member_list, now)
             });
-            if visitor.phase != Phase::Serving {
+            if caller.phase != Phase::Serving {
                 self.refresh_view().await;
             }
         }
-        Met {
+        PushPullReply {
             admitted,
             current: self.is_current(Instant::now()),
-            roll: self.roll(),
+            member_list: self.member_list(),
         }
     }
 
-    /// Gives every member our roll over its link, since a datagram may be lost.
+    /// Gives every member our member list over its link, since a datagram may be lost.
     pub(super) async fn tell_everyone(self: &Arc<Self>) {
         let addresses: Vec<_> = self
             .membership
@@ -84,45 +92,47 @@ impl Cluster {
             .active()
             .map(|peer| peer.id().address)
             .collect();
-        join_all(addresses.into_iter().map(|address| self.meet(address))).await;
+        join_all(addresses.into_iter().map(|address| self.push_pull(address))).await;
     }
 
-    pub(super) fn roll(&self) -> Roll {
+    pub(super) fn member_list(&self) -> MemberList {
         self.membership
             .lock()
-            .roll(self.holds_copies.load(Ordering::Relaxed), Instant::now())
+            .member_list(self.holds_copies.load(Ordering::Relaxed), Instant::now())
     }
 
     /// A visitor shows by its generation that it has dealt with the last holder of its name.
-    fn may_hold_its_name(&self, visitor: &Identity) -> bool {
+    fn may_hold_its_name(&self, caller: &Identity) -> bool {
         let members = self.membership.lock();
-        let holder = members.peer(&visitor.name).map(|peer| peer.id());
-        visitor.name != members.me().name
-            && holder.is_none_or(|id| id.life == visitor.life || id.generation < visitor.generation)
+        let holder = members.peer(&caller.name).map(|peer| peer.id());
+        caller.name != members.me().name
+            && holder.is_none_or(|id| {
+                id.incarnation == caller.incarnation || id.generation < caller.generation
+            })
     }
 
-    /// Takes our name over from any other holder in a roll. False if that holder keeps it.
-    async fn claim_name(self: &Arc<Self>, roll: &Roll) -> bool {
+    /// Takes our name over from any other holder in a member list. False if that holder keeps it.
+    async fn claim_name(self: &Arc<Self>, member_list: &MemberList) -> bool {
         let me = self.membership.lock().me().clone();
-        let others = roll
+        let others = member_list
             .others
             .iter()
             .map(|record| (record.member.id(), record.member.state()));
-        let mut holders = [(&roll.sender, foca::State::Alive)]
+        let mut holders = [(&member_list.sender, foca::State::Alive)]
             .into_iter()
             .chain(others);
         let Some((holder, state)) = holders.find(|(id, _)| id.name == me.name) else {
             return true;
         };
         if !holder.is_rival_of(&me) {
-            // An operator had this very life forgotten.
+            // An operator had this very incarnation forgotten.
             if holder.outranks(&me) {
                 self.update(|members, now| members.outrank(holder, now));
-                self.lease.revoke(Some(roll.sender.address));
+                self.lease.revoke(Some(member_list.sender.address));
             }
             return true;
         }
-        if holder.generation < me.generation && holder != &roll.sender {
+        if holder.generation < me.generation && holder != &member_list.sender {
             return true;
         }
         if me.phase != Phase::Serving {
@@ -142,7 +152,7 @@ impl Cluster {
         true
     }
 
-    /// One that cannot be asked is taken to be this node's last life.
+    /// One that cannot be asked is taken to be this node's last incarnation.
     async fn keeps_name(&self, holder: &Identity, me: &Identity) -> bool {
         let link = self.link(holder.address);
         if link.revive().await.is_err() {

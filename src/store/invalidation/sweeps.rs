@@ -1,14 +1,14 @@
-//! What the marks ask of the store's sweeps, and how far those have come.
+//! What the invalidations ask of the store's sweeps, and how far those have come.
 
 use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
 
+use super::entry::{Spellings, Target};
 use super::floors::Table;
-use super::mark::{Spellings, Target};
-use super::{Epoch, Marks, State, Tag, UrlHashes, Verdict};
+use super::{Epoch, Invalidations, State, Tag, UrlHashes, Validity};
 
-/// Which marks a sweep applies to the disk. Either applies all of them to memory.
+/// Which invalidations a sweep applies to the disk. Either applies all of them to memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::store) enum Reach {
     /// Those on one URL, whose copies the disk's index can find.
@@ -17,7 +17,7 @@ pub(in crate::store) enum Reach {
     Full,
 }
 
-/// The epochs up to which sweeps of each reach have applied marks. Part of the disk format.
+/// The epochs up to which sweeps of each reach have applied invalidations. Part of the disk format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(in crate::store) struct Swept {
     pub(super) urls: Epoch,
@@ -51,14 +51,14 @@ impl Swept {
     }
 }
 
-/// The URLs that marks have named since the last sweep, and by chance a few more.
-pub(in crate::store) struct MarkedUrls {
+/// The URLs that invalidations have named since the last sweep, and by chance a few more.
+pub(in crate::store) struct InvalidatedUrls {
     hashes: HashSet<u32>,
     floors: Option<Table>,
     since: Epoch,
 }
 
-impl MarkedUrls {
+impl InvalidatedUrls {
     pub fn is_empty(&self) -> bool {
         self.hashes.is_empty() && self.floors.is_none()
     }
@@ -71,7 +71,7 @@ impl MarkedUrls {
     }
 }
 
-impl Marks {
+impl Invalidations {
     /// Whether a sweep has work to do. Soft purges free nothing, so they are worth reading the
     /// whole disk only when they leave the log.
     pub(in crate::store) fn is_sweep_due(&self, reach: Reach) -> bool {
@@ -105,7 +105,7 @@ impl Marks {
         }
     }
 
-    pub(in crate::store) fn marked_urls(&self) -> MarkedUrls {
+    pub(in crate::store) fn invalidated_urls(&self) -> InvalidatedUrls {
         let state = self.state.read();
         let since = state.index.swept.urls;
         let logged = (state.log.iter().rev())
@@ -119,42 +119,42 @@ impl Marks {
             Target::Url(hash) => Some(hash as u32),
             _ => None,
         });
-        MarkedUrls {
+        InvalidatedUrls {
             hashes: hashes.collect(),
             floors,
             since,
         }
     }
 
-    /// As [`Self::verdict`], for a record that was in the disk's index both before and after this
+    /// As [`Self::validity`], for a record that was in the disk's index both before and after this
     /// call, and so has been through every sweep.
-    pub(in crate::store) fn verdict_on_disk(
+    pub(in crate::store) fn validity_on_disk(
         &self,
         schemeless: &str,
         tags: &[Tag],
         since: Epoch,
-    ) -> Verdict {
+    ) -> Validity {
         let (url, state) = (Spellings::of(schemeless), self.state.read());
-        state.index.verdict(&url, tags, since, state.index.swept)
+        state.index.validity(&url, tags, since, state.index.swept)
     }
 
     /// What a sweep must do to such a record. A soft purge of everything is never forgotten, so
     /// no record need be rewritten for it.
-    pub(in crate::store) fn verdict_to_apply(
+    pub(in crate::store) fn validity_to_apply(
         &self,
         schemeless: &str,
         tags: &[Tag],
         since: Epoch,
-    ) -> Verdict {
+    ) -> Validity {
         let (url, state) = (Spellings::of(schemeless), self.state.read());
         let index = &state.index;
-        match index.verdict_of(Target::All, since) {
-            Verdict::Hard => Verdict::Hard,
-            _ => index.verdict_by_name(&url, tags, since, index.swept),
+        match index.validity_of(Target::All, since) {
+            Validity::Hard => Validity::Hard,
+            _ => index.validity_by_name(&url, tags, since, index.swept),
         }
     }
 
-    /// Notes that a sweep has applied the marks up to `epoch`, for good.
+    /// Notes that a sweep has applied the invalidations up to `epoch`, for good.
     pub(in crate::store) fn set_swept(&self, reach: Reach, epoch: Epoch) {
         let mut swept = Swept::all(epoch);
         if reach == Reach::Urls {
@@ -165,8 +165,8 @@ impl Marks {
         self.changed.notify_one();
     }
 
-    /// For a disk that may have lost what sweeps did to it: the marks that are still known will be
-    /// applied again, and a copy that any other may have named counts as purged.
+    /// For a disk that may have lost what sweeps did to it: the invalidations that are still known
+    /// will be applied again, and a copy that any other may have named counts as purged.
     pub(in crate::store) fn undo_sweeps(&self) {
         let mut state = self.state.write();
         let lost = state.issuers.values().filter_map(|issuer| issuer.lost);

@@ -6,9 +6,9 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use ipnet::IpNet;
 
+use super::Pair;
 use super::reader::Reader;
 use super::value::{Parser, address, flag, network, period, size, whole};
-use crate::server::Pair;
 
 /// A head, and its URL once more in JSON (where each byte may take two), must fit in the 256 KiB
 /// of a peer link's header list.
@@ -16,7 +16,7 @@ const LARGEST_HEAD: ByteSize = ByteSize::kib(128);
 const LONGEST_URL: ByteSize = ByteSize::kib(32);
 
 #[derive(Clone, Debug)]
-pub(crate) struct Door {
+pub(crate) struct Frontend {
     pub tls: Option<Tls>,
     /// The balancers whose connections begin with a PROXY header.
     pub balancers: Vec<IpNet>,
@@ -24,7 +24,7 @@ pub(crate) struct Door {
     pub timeouts: ClientTimeouts,
 }
 
-impl Door {
+impl Frontend {
     pub(super) fn read(r: &mut Reader) -> Self {
         Self {
             tls: Tls::read(r),

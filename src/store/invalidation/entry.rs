@@ -6,21 +6,22 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Reach;
-use crate::metrics::label;
 use crate::semantics::{normal_prefix, normal_url};
 
-/// A longer prefix is cut to this many bytes, which purges more and bounds the cost of a verdict.
+/// A longer prefix is cut to this many bytes, which purges more and bounds the cost of a validity.
 const LONGEST_PREFIX: usize = 2048;
 
-/// A count of the changes that this node's marks have seen. It means nothing to another node.
+/// A count of the changes that this node's invalidations have seen. It means nothing to another
+/// node.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
 pub struct Epoch(pub u64);
 
-/// The `seq`th mark of one life of one node. Whoever has it has that issuer's earlier ones too.
+/// The `seq`th invalidation of one incarnation of one node. Whoever has it has that issuer's
+/// earlier ones too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct MarkId {
+pub struct InvalidationId {
     pub issuer: u64,
     pub seq: u64,
 }
@@ -41,7 +42,7 @@ impl Tag {
 
 /// One purge, or one invalidation by a write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Mark {
+pub struct Invalidation {
     /// By the normal form of a URL or a prefix.
     target: Target,
     /// By its text as it was given, which is all that a node of an earlier release compares.
@@ -49,7 +50,7 @@ pub struct Mark {
     soft: bool,
 }
 
-/// A mark on one target, as it is logged, sent and saved.
+/// An invalidation on one target, as it is logged, sent and saved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(in crate::store) struct Entry {
     pub(super) target: Target,
@@ -79,17 +80,17 @@ impl Target {
     }
 }
 
-label! {
-    /// What a mark names.
-    pub(crate) enum MarkKind {
-        Url = "url",
-        Prefix = "prefix",
-        Tag = "tag",
-        All = "all",
-    }
+/// What an invalidation names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+pub(crate) enum InvalidationKind {
+    Url,
+    Prefix,
+    Tag,
+    All,
 }
 
-impl Mark {
+impl Invalidation {
     /// Both schemes, every variant and every spelling of `host/path?query`.
     pub fn url(schemeless: &str) -> Self {
         Self {
@@ -119,12 +120,12 @@ impl Mark {
         Self { soft: true, ..self }
     }
 
-    pub(crate) fn kind(self) -> MarkKind {
+    pub(crate) fn kind(self) -> InvalidationKind {
         match self.target {
-            Target::Url(_) => MarkKind::Url,
-            Target::Prefix { .. } => MarkKind::Prefix,
-            Target::Tag(_) => MarkKind::Tag,
-            Target::All => MarkKind::All,
+            Target::Url(_) => InvalidationKind::Url,
+            Target::Prefix { .. } => InvalidationKind::Prefix,
+            Target::Tag(_) => InvalidationKind::Tag,
+            Target::All => InvalidationKind::All,
         }
     }
 
@@ -147,7 +148,8 @@ impl Mark {
     }
 }
 
-/// The texts by which a mark can name a copy's URL: as it is in the key, and in normal form.
+/// The texts by which an invalidation can name a copy's URL: as it is in the key, and in normal
+/// form.
 pub(super) struct Spellings<'a> {
     raw: &'a str,
     normal: Cow<'a, str>,
@@ -195,9 +197,9 @@ pub(super) fn prefixes(schemeless: &str) -> impl Iterator<Item = (u16, u64)> {
     })
 }
 
-/// What the marks applied since a copy's fetch began mean for it, mildest first.
+/// What the invalidations applied since a copy's fetch began mean for it, mildest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Verdict {
+pub enum Validity {
     Valid,
     /// Stale, but still good wherever a stale copy is.
     Soft,
