@@ -3,6 +3,7 @@
 pub(crate) mod api;
 mod cluster;
 mod guard;
+mod limits;
 mod metrics;
 mod page;
 mod purge;
@@ -19,6 +20,7 @@ use axum::{Json, Router, middleware};
 use tokio::net::TcpListener;
 
 use self::api::{ErrorReport, ReloadReport};
+use self::limits::Limits;
 use self::metrics::Metrics;
 use crate::cluster::Cluster;
 use crate::config::Config;
@@ -64,7 +66,10 @@ impl Admin {
             .route("/members/{name}", delete(cluster::forget))
             .route("/purge", post(purge::purge))
             .route("/reload", post(reload))
-            .fallback(async || Refused(StatusCode::NOT_FOUND, "no such route".into()))
+            .fallback(async || Refused(StatusCode::NOT_FOUND, "no such route".into()));
+        // The guard comes first, so that a caller without the token takes no place in the queue.
+        let api = Limits::new(admin.config.cluster.peer_timeout)
+            .apply(api)
             .layer(middleware::from_fn_with_state(
                 Arc::clone(&admin),
                 guard::guard,

@@ -3,10 +3,13 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
-use http::StatusCode;
+use anyhow::{Result, anyhow, bail};
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::uri::Authority;
-use reqwest::{RequestBuilder, Url};
+use http::{Method, Request, StatusCode};
+use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
 
 use super::client;
@@ -14,12 +17,19 @@ use crate::admin::api::{
     ClusterReport, ErrorReport, Explanation, LoadReport, NodeLoad, PurgeReport, PurgeRequest,
     ReloadReport,
 };
+use crate::body::BoxError;
 use crate::config::{Secret, SecretKind};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 /// In case the address is that of some other server.
 const MAX_ANSWER: usize = 16 << 20;
+/// All but the unreserved characters of RFC 3986.
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~');
 
 #[derive(clap::Args)]
 pub(super) struct AdminPort {
@@ -54,7 +64,10 @@ pub(super) struct AdminArgs {
 
 impl AdminArgs {
     pub(super) fn client(&self) -> Result<AdminClient> {
-        AdminClient::new(self.port.address()?, token(self.token_file.as_deref())?)
+        Ok(AdminClient::new(
+            self.port.address()?,
+            token(self.token_file.as_deref())?,
+        ))
     }
 }
 
@@ -73,36 +86,23 @@ pub(super) fn token(file: Option<&Path>) -> Result<Option<Secret>> {
 }
 
 pub(super) struct AdminClient {
-    http: reqwest::Client,
+    pool: client::Pool,
     address: Authority,
-    base: Url,
     token: Option<Secret>,
 }
 
 impl AdminClient {
-    pub(super) fn new(address: Authority, token: Option<Secret>) -> Result<Self> {
-        // Neither a proxy nor a redirect may carry the token elsewhere.
-        let http = reqwest::Client::builder()
-            .no_proxy()
-            .redirect(reqwest::redirect::Policy::none())
-            .connect_timeout(CONNECT_TIMEOUT)
-            .timeout(ANSWER_TIMEOUT)
-            .build()?;
-        let base = format!("http://{address}/")
-            .parse()
-            .with_context(|| format!("{address} is not an address"))?;
-        Ok(Self {
-            http,
+    pub(super) fn new(address: Authority, token: Option<Secret>) -> Self {
+        Self {
+            pool: client::pool(Some(CONNECT_TIMEOUT)),
             address,
-            base,
             token,
-        })
+        }
     }
 
     pub(super) async fn ensure_ready(&self) -> Result<()> {
-        let request = self.http.get(self.base.join("readyz")?);
-        match self.exchange(request).await? {
-            (StatusCode::OK, body) if body == b"ready\n" => Ok(()),
+        match self.exchange(self.request(Method::GET, "/readyz")?).await? {
+            (StatusCode::OK, body) if body == "ready\n" => Ok(()),
             (StatusCode::SERVICE_UNAVAILABLE, _) => {
                 bail!("{} is joining or draining", self.address)
             }
@@ -111,11 +111,11 @@ impl AdminClient {
     }
 
     pub(super) async fn cluster(&self) -> Result<ClusterReport> {
-        self.json(self.http.get(self.url(&["cluster"]))).await
+        self.json(self.request(Method::GET, "/v1/cluster")?).await
     }
 
     pub(super) async fn load(&self) -> Result<LoadReport> {
-        self.json(self.http.get(self.url(&["load"]))).await
+        self.json(self.request(Method::GET, "/v1/load")?).await
     }
 
     /// What each member that answered both times has done since `before`.
@@ -136,67 +136,60 @@ impl AdminClient {
     }
 
     pub(super) async fn explain(&self, url: &str) -> Result<Explanation> {
-        self.json(self.http.get(self.url(&["explain"])).query(&[("url", url)]))
-            .await
+        let target = format!("/v1/explain?url={}", utf8_percent_encode(url, ESCAPED));
+        self.json(self.request(Method::GET, &target)?).await
     }
 
     pub(super) async fn purge(&self, purge: &PurgeRequest) -> Result<PurgeReport> {
-        self.json(self.http.post(self.url(&["purge"])).json(purge))
-            .await
+        let mut request = self.request(Method::POST, "/v1/purge")?;
+        *request.body_mut() = serde_json::to_vec(purge)?.into();
+        self.json(request).await
     }
 
     pub(super) async fn reload(&self) -> Result<ReloadReport> {
-        self.json(self.http.post(self.url(&["reload"]))).await
+        self.json(self.request(Method::POST, "/v1/reload")?).await
     }
 
     pub(super) async fn forget(&self, name: &str) -> Result<()> {
-        self.send(self.http.delete(self.url(&["members", name])))
+        let target = format!("/v1/members/{}", utf8_percent_encode(name, ESCAPED));
+        self.send(self.request(Method::DELETE, &target)?)
             .await
             .map(drop)
     }
 
-    fn url(&self, route: &[&str]) -> Url {
-        let mut url = self.base.clone();
-        url.path_segments_mut()
-            .expect("an http URL has a path")
-            .clear()
-            .push("v1")
-            .extend(route);
-        url
+    fn request(&self, method: Method, target: &str) -> Result<Request<Full<Bytes>>> {
+        let mut request = Request::builder()
+            .method(method)
+            .uri(format!("http://{}{target}", self.address))
+            .header(CONTENT_TYPE, "application/json");
+        if let Some(token) = &self.token {
+            request = request.header(AUTHORIZATION, format!("Bearer {}", token.0));
+        }
+        Ok(request.body(Full::default())?)
     }
 
-    async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
+    async fn json<T: DeserializeOwned>(&self, request: Request<Full<Bytes>>) -> Result<T> {
         let body = self.send(request).await?;
         serde_json::from_slice(&body).map_err(|_| self.not_an_admin_port("something else"))
     }
 
-    async fn exchange(&self, mut request: RequestBuilder) -> Result<(StatusCode, Vec<u8>)> {
-        if let Some(token) = &self.token {
-            request = request.bearer_auth(&token.0);
-        }
-        let mut response = request
-            .send()
-            .await
-            .map_err(|error| self.no_answer(error))?;
-        let mut body = Vec::new();
-        while let Some(chunk) = response
-            .chunk()
-            .await
-            .map_err(|error| self.no_answer(error))?
-        {
-            body.extend_from_slice(&chunk);
-            if body.len() > MAX_ANSWER {
-                return Err(self.not_an_admin_port("too much"));
-            }
-        }
+    async fn exchange(&self, request: Request<Full<Bytes>>) -> Result<(StatusCode, Bytes)> {
         let address = &self.address;
-        if response.headers().contains_key("cache-status") {
+        let exchange = async {
+            let (head, body) = self.pool.request(request).await?.into_parts();
+            Ok((head, Limited::new(body, MAX_ANSWER).collect().await?))
+        };
+        let (head, body) = tokio::time::timeout(ANSWER_TIMEOUT, exchange)
+            .await
+            .unwrap_or_else(|_| Err("operation timed out".into()))
+            .map_err(|error| self.no_answer(error))?;
+        if head.headers.contains_key("cache-status") {
             bail!("{address} is a cache's client port; give --admin the admin port");
         }
-        Ok((response.status(), body))
+        Ok((head.status, body.to_bytes()))
     }
 
-    async fn send(&self, request: RequestBuilder) -> Result<Vec<u8>> {
+    async fn send(&self, request: Request<Full<Bytes>>) -> Result<Bytes> {
         let (status, body) = self.exchange(request).await?;
         let address = &self.address;
         if status.is_success() {
@@ -216,8 +209,11 @@ impl AdminClient {
         }
     }
 
-    fn no_answer(&self, error: reqwest::Error) -> anyhow::Error {
-        let error = anyhow::Error::from(error);
+    fn no_answer(&self, error: BoxError) -> anyhow::Error {
+        if error.is::<LengthLimitError>() {
+            return self.not_an_admin_port("too much");
+        }
+        let error = anyhow::Error::from_boxed(error);
         anyhow!(
             "no answer from {}: {}; --admin names a node's admin port",
             self.address,

@@ -5,18 +5,25 @@ use std::time::Duration;
 use anyhow::anyhow;
 use bytes::Bytes;
 use http::uri::Authority;
-use http::{HeaderMap, Response, StatusCode, header};
-use http_body_util::{BodyExt, Empty};
+use http::{HeaderMap, Response, StatusCode, Uri, header};
+use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
-use hyper::client::conn::http1::{self, SendRequest};
-use hyper_util::rt::TokioIo;
-use parking_lot::Mutex;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::TokioExecutor;
 use tokio::net::TcpStream;
 
 use crate::access_log::Request;
 use crate::config::value;
 
-type Connection = SendRequest<Empty<Bytes>>;
+pub(super) type Pool = hyper_util::client::legacy::Client<HttpConnector, Full<Bytes>>;
+
+/// It follows no redirect and ignores proxy variables, so a token goes only where it is sent.
+pub(super) fn pool(connect_timeout: Option<Duration>) -> Pool {
+    let mut connector = HttpConnector::new();
+    connector.set_nodelay(true);
+    connector.set_connect_timeout(connect_timeout);
+    hyper_util::client::legacy::Client::builder(TokioExecutor::new()).build(connector)
+}
 
 /// The server that a flag names, with or without `http://`.
 pub(super) fn server(flag: &str, text: &str) -> anyhow::Result<Authority> {
@@ -28,7 +35,7 @@ pub(super) fn server(flag: &str, text: &str) -> anyhow::Result<Authority> {
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Failure {
     #[error("cannot connect: {0}")]
-    Connect(std::io::Error),
+    Connect(String),
     #[error("timed out")]
     Timeout,
     #[error("no valid answer")]
@@ -43,12 +50,12 @@ pub(super) struct Answer {
     pub bytes: u64,
 }
 
-/// Keeps as many connections to one server as it has had requests at once.
+/// Sends requests to one server, over kept-alive connections.
 pub(super) struct Client {
     server: Authority,
     /// How long the server may be silent.
     timeout: Duration,
-    idle: Mutex<Vec<Connection>>,
+    pool: Pool,
 }
 
 impl Client {
@@ -56,7 +63,7 @@ impl Client {
         Self {
             server,
             timeout,
-            idle: Mutex::default(),
+            pool: pool(None),
         }
     }
 
@@ -64,31 +71,28 @@ impl Client {
         &self.server
     }
 
-    /// Opens a connection ahead of the first request.
+    /// Checks that the server accepts connections.
     pub(super) async fn reach(&self) -> Result<(), Failure> {
-        let connection = self.connect().await?;
-        self.idle.lock().push(connection);
-        Ok(())
+        let port = self.server.port_u16().unwrap_or(80);
+        let connect = TcpStream::connect(format!("{}:{port}", self.server.host()));
+        let stream = self.timed(connect).await?;
+        stream
+            .map(drop)
+            .map_err(|error| Failure::Connect(error.to_string()))
     }
 
     pub(super) async fn fetch(&self, request: &Request) -> Result<Answer, Failure> {
-        let idle = self.idle.lock().pop();
-        let attempt = match idle {
-            Some(connection) => self.ask(connection, request).await,
-            None => Err(Failure::NoAnswer),
-        };
-        let (connection, response) = match attempt {
+        let response = match self.send(request).await {
             // A server may close an idle connection just as a request is written.
-            Err(Failure::NoAnswer) => self.ask(self.connect().await?, request).await?,
+            Err(Failure::NoAnswer) => self.send(request).await?,
             other => other?,
         };
         let (head, mut body) = response.into_parts();
         let mut bytes = 0;
-        while let Some(frame) = self.patiently(body.frame()).await? {
+        while let Some(frame) = self.timed(body.frame()).await? {
             let frame = frame.map_err(|_| Failure::CutBody)?;
             bytes += frame.data_ref().map_or(0, |data| data.len() as u64);
         }
-        self.idle.lock().push(connection);
         Ok(Answer {
             status: head.status,
             headers: head.headers,
@@ -96,32 +100,14 @@ impl Client {
         })
     }
 
-    async fn connect(&self) -> Result<Connection, Failure> {
-        let address = format!(
-            "{}:{}",
-            self.server.host(),
-            self.server.port_u16().unwrap_or(80)
-        );
-        let stream = self
-            .patiently(TcpStream::connect(address))
-            .await?
-            .map_err(Failure::Connect)?;
-        stream.set_nodelay(true).map_err(Failure::Connect)?;
-        let (connection, driver) = http1::handshake(TokioIo::new(stream))
-            .await
-            .map_err(|_| Failure::NoAnswer)?;
-        tokio::spawn(driver);
-        Ok(connection)
-    }
-
-    async fn ask(
-        &self,
-        mut connection: Connection,
-        request: &Request,
-    ) -> Result<(Connection, Response<Incoming>), Failure> {
+    async fn send(&self, request: &Request) -> Result<Response<Incoming>, Failure> {
+        let uri = Uri::builder()
+            .scheme("http")
+            .authority(self.server.clone())
+            .path_and_query(request.target.clone());
         let message = http::Request::builder()
             .method(&request.method)
-            .uri(request.target.clone())
+            .uri(uri.build().expect("each part has a checked type"))
             .header(
                 header::HOST,
                 request.host.as_ref().unwrap_or(&self.server).as_str(),
@@ -130,20 +116,16 @@ impl Client {
                 header::USER_AGENT,
                 concat!("treering/", env!("CARGO_PKG_VERSION")),
             )
-            .body(Empty::new())
+            .body(Full::default())
             .expect("each part has a checked type");
-        let exchange = async {
-            connection.ready().await?;
-            connection.send_request(message).await
-        };
-        let response = self
-            .patiently(exchange)
-            .await?
-            .map_err(|_| Failure::NoAnswer)?;
-        Ok((connection, response))
+        let response = self.timed(self.pool.request(message)).await?;
+        response.map_err(|error| match error.is_connect() {
+            true => Failure::Connect(anyhow!(error).root_cause().to_string()),
+            false => Failure::NoAnswer,
+        })
     }
 
-    async fn patiently<T>(&self, step: impl Future<Output = T>) -> Result<T, Failure> {
+    async fn timed<T>(&self, step: impl Future<Output = T>) -> Result<T, Failure> {
         tokio::time::timeout(self.timeout, step)
             .await
             .map_err(|_| Failure::Timeout)

@@ -14,7 +14,7 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(Args { port }: Args) -> Result<ExitCode> {
-    let admin = AdminClient::new(port.address()?, None)?;
+    let admin = AdminClient::new(port.address()?, None);
     process::block_on(1, admin.ensure_ready())?;
     output::print("ready")?;
     Ok(ExitCode::SUCCESS)

@@ -189,12 +189,7 @@ impl Cluster {
     /// Pushes this node's invalidations to the members that lack some. One whose link is down gets
     /// them when it reconnects.
     pub(super) async fn deliver(&self) {
-        let addresses: Vec<_> = self
-            .membership
-            .lock()
-            .active()
-            .map(|peer| peer.id().address)
-            .collect();
+        let addresses = self.membership.lock().active_addresses();
         let seq = self.invalidations.seq(self.invalidations.issuer());
         let deliveries = addresses.into_iter().map(|address| async move {
             let link = self.link(address);

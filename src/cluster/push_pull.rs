@@ -86,12 +86,7 @@ impl Cluster {
 
     /// Gives every member our member list over its link, since a datagram may be lost.
     pub(super) async fn tell_everyone(self: &Arc<Self>) {
-        let addresses: Vec<_> = self
-            .membership
-            .lock()
-            .active()
-            .map(|peer| peer.id().address)
-            .collect();
+        let addresses = self.membership.lock().active_addresses();
         join_all(addresses.into_iter().map(|address| self.push_pull(address))).await;
     }
 

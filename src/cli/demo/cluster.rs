@@ -74,7 +74,7 @@ impl Cluster {
     async fn formed(&self) -> Result<()> {
         join_all(self.nodes.iter().map(Node::ready)).await;
         for node in &self.nodes {
-            let admin = admin(node)?;
+            let admin = admin(node);
             while admin.cluster().await?.members.len() < self.nodes.len() {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
@@ -88,7 +88,7 @@ impl Cluster {
     }
 }
 
-pub(super) fn admin(node: &Node) -> Result<AdminClient> {
+pub(super) fn admin(node: &Node) -> AdminClient {
     AdminClient::new(authority(node.admin_address()), None)
 }
 

@@ -28,7 +28,7 @@ pub(super) async fn send(cluster: &Cluster, request: &Request) -> Result<Vec<Nod
     };
     let clients = (0..CLIENTS_PER_NODE).flat_map(|_| &cluster.nodes);
     try_join_all(clients.map(visit)).await?;
-    let mut load = cluster::admin(&cluster.nodes[0])?.load().await?;
+    let mut load = cluster::admin(&cluster.nodes[0]).load().await?;
     ensure!(
         load.unreachable.is_empty(),
         "{} did not report",

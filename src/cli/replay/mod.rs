@@ -72,7 +72,7 @@ async fn replay(args: &Args) -> Result<()> {
     let mut counters = None;
     if let Some(address) = &args.admin {
         let token = admin_client::token(args.token_file.as_deref())?;
-        let admin = AdminClient::new(client::server("--admin", address)?, token)?;
+        let admin = AdminClient::new(client::server("--admin", address)?, token);
         counters = Some((admin.load().await?, admin));
     }
 

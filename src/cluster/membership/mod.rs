@@ -74,6 +74,10 @@ impl Membership {
         self.active().next().is_some()
     }
 
+    pub fn active_addresses(&self) -> Vec<std::net::SocketAddr> {
+        self.active().map(|peer| peer.id().address).collect()
+    }
+
     /// Members that went down without a goodbye, even if purges no longer wait for them.
     pub fn missing(&self) -> impl Iterator<Item = &Peer> {
         self.peers
