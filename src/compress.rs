@@ -19,7 +19,7 @@ const BROTLI_LEVEL: u32 = 5;
 const ZSTD_LEVEL: i32 = 6;
 /// A window of 512 KiB, which keeps an encoder to a few MiB.
 const WINDOW_BITS: u32 = 19;
-/// The input of one turn on a thread, when that much is at hand.
+/// The most input that one job on a compression thread takes.
 const BATCH: usize = 256 * 1024;
 
 /// Compresses `source`. `threads` limits how many bodies are being worked on at one moment.
@@ -51,7 +51,7 @@ pub(crate) fn compress(
     Body::stream(StreamBody::new(frames))
 }
 
-/// What is at hand, or else the next chunk; and whether that is the last.
+/// Reads the buffered input, or else the next chunk. Also says whether the body has ended.
 async fn read(source: &mut Body) -> Result<(Vec<Bytes>, bool), BoxError> {
     let (mut input, mut size) = (Vec::new(), 0);
     let mut next = source.frame().await;
@@ -110,7 +110,7 @@ impl Encoder {
         if is_last {
             return Ok((self.finish()?, None));
         }
-        // The source may pause now, and readers are to get what has come.
+        // The source may pause now, so flush what readers can already have.
         writer.flush()?;
         let output = std::mem::take(match &mut self {
             Self::Gzip(encoder) => encoder.get_mut(),

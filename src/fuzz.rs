@@ -11,7 +11,7 @@ pub fn framing(input: &[u8]) {
     crate::server::fuzz::framing(input);
 }
 
-/// Keys read back as they were made, and purges and rules see through every spelling.
+/// Keys read back as they were made, and purges and rules match every spelling of a URL.
 pub fn keys(input: &[u8]) {
     crate::site::fuzz::keys(input, spellings);
 }

@@ -1,4 +1,4 @@
-//! Access logs: anybody's, read as the requests that they record, and this node's own.
+//! Reads requests from any server's access log, and writes this node's own.
 
 mod parse;
 #[cfg(test)]
@@ -71,7 +71,7 @@ impl Iterator for Log {
             let Line::Whole(line) = line else {
                 return Err(Skip::TooLong);
             };
-            // Bytes of a legacy code page do no harm outside the target, as in a user agent.
+            // Invalid UTF-8 is harmless outside the target, such as in a user agent.
             let line = String::from_utf8_lossy(line);
             let line = line.trim();
             if line.is_empty() || line.starts_with('#') {

@@ -48,7 +48,7 @@ fn has_token(headers: &HeaderMap, token: &str) -> bool {
     })
 }
 
-/// A browser on this host is a loopback caller too, and any page that it shows can use it.
+/// Loopback is not enough: any web page can make a browser on this host call the API.
 fn is_local(caller: SocketAddr, headers: &HeaderMap) -> Result<(), &'static str> {
     let host = headers.get(HOST).map(|host| host.as_bytes());
     let origin = headers.get(ORIGIN).map(|origin| origin.as_bytes());
@@ -57,7 +57,7 @@ fn is_local(caller: SocketAddr, headers: &HeaderMap) -> Result<(), &'static str>
             "without an admin token, the API answers loopback callers only; set TREERING_ADMIN_TOKEN",
         )
     } else if host.is_some_and(|host| !semantics::names_a_node(host)) {
-        // A page's own name, made to resolve to this host.
+        // DNS rebinding: a page's own host name resolves to this host.
         Err("without an admin token, the API must be addressed by IP address or as localhost")
     } else if origin.is_some_and(|origin| origin.strip_prefix(b"http://") != host) {
         Err("the API does not answer pages of other sites")

@@ -1,4 +1,4 @@
-//! The metrics that describe the cluster, which are read off it at each scrape.
+//! Metrics that describe the cluster, read from it at each scrape.
 
 use prometheus::{Gauge, IntGauge};
 

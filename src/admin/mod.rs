@@ -87,7 +87,7 @@ impl Admin {
         }
     }
 
-    /// The key of `url`, before any rule.
+    /// The cache key of `url`, before rules rewrite it.
     fn key(&self, url: &str) -> Result<Key, Refused> {
         self.proxy
             .key_as_asked(url)

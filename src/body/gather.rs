@@ -16,8 +16,8 @@ pub(crate) const SMALL: u64 = 256 * 1024;
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
 
 impl Body {
-    /// Turns a stream into [`Body::Whole`] if it is [`SMALL`], ends promptly and has no trailers.
-    /// Any other reads as it would have.
+    /// Buffers a stream into [`Body::Whole`] if it is [`SMALL`], ends promptly and has no trailers.
+    /// Any other stream reads unchanged.
     pub async fn gather(&mut self) -> Option<&Bytes> {
         if matches!(self, Self::Stream(_)) && self.size_hint().lower() <= SMALL {
             let mut replay = Replay {

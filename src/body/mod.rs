@@ -27,7 +27,7 @@ pub(crate) type Upload = BoxBody<Bytes, BoxError>;
 #[error("timeouts.request_body passed")]
 pub(crate) struct Stalled;
 
-/// Bytes at hand, which cost no allocation, or a stream.
+/// A body that is already in memory, which costs no allocation, or a stream.
 pub(crate) enum Body {
     Whole(Bytes),
     Stream(UnsyncBoxBody<Bytes, BoxError>),

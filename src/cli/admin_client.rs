@@ -22,7 +22,7 @@ use crate::config::{Secret, SecretKind};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
-/// In case the address is that of some other server.
+/// Bounds the response, in case the address is that of some other server.
 const MAX_ANSWER: usize = 16 << 20;
 /// All but the unreserved characters of RFC 3986.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC

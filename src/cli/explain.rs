@@ -88,7 +88,7 @@ fn draw(explanation: &Explanation) -> Vec<String> {
     for position in &explanation.tree {
         children.entry(position.parent).or_default().push(position);
     }
-    // Taking each family out as it is drawn ends the walk, whatever the answer held.
+    // Removing each node's children as they are drawn ends the walk even if the report has a cycle.
     let mut below = |parent: Option<u32>, indent: String| {
         let family = children.remove(&parent).unwrap_or_default();
         let last_first = family.into_iter().rev().enumerate();

@@ -23,7 +23,7 @@ pub(super) fn block_on<T>(workers: usize, work: impl Future<Output = Result<T>>)
     };
     let runtime = runtime.context("cannot start threads")?;
     let outcome = runtime.block_on(work);
-    // Dropping it would wait for any DNS look-up that is under way.
+    // Dropping the runtime would wait for any DNS look-up in progress.
     runtime.shutdown_background();
     outcome
 }
@@ -59,7 +59,7 @@ pub(super) fn start_logging(default: LevelFilter) -> Result<()> {
         .with_writer(io::stderr)
         .with_ansi(output::takes_colour(&io::stderr()))
         .with_target(false)
-        // It would report a closed stderr to stderr, and panic.
+        // The logger would report a closed stderr to stderr, and panic.
         .log_internal_errors(false);
     Ok(tracing_subscriber::registry()
         .with(lines)

@@ -29,7 +29,7 @@ pub(super) fn run(Args { settings }: Args) -> Result<ExitCode> {
 }
 
 async fn serve(config: Config) -> Result<()> {
-    // Before the ports open: whoever can see the node may signal it.
+    // Install handlers before the ports open, since whoever can see the node may signal it.
     let mut stop = Stop::listen()?;
     let mut hangup = signal(SignalKind::hangup())?;
     // Past `ulimit -f`, a write should fail as on a full disk, rather than end the process.

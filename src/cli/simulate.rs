@@ -47,7 +47,7 @@ enum Experiment {
 }
 
 pub(super) fn run(args: Args) -> Result<ExitCode> {
-    // A plot that cannot be written should not cost the whole run first.
+    // Fail before the run if the plot cannot be written.
     let unwritable = |path: &PathBuf| format!("cannot write {}", path.display());
     if let Some(path) = &args.plot {
         File::options()

@@ -1,4 +1,4 @@
-//! The way that a request took, read from its answer's `Cache-Status` (RFC 9211).
+//! The path that a request took, read from its response's `Cache-Status` (RFC 9211).
 
 use http::HeaderMap;
 use sfv::{BareItem, List, ListEntry, Parser};
@@ -10,7 +10,7 @@ pub(super) enum Source {
     /// It waited on another request's fetch.
     Flight,
     Origin,
-    /// A node made the answer up, as it does an error.
+    /// A node generated the response itself, such as an error.
     Node,
 }
 

@@ -1,4 +1,4 @@
-//! The body of a peer's answer, and what it means when that breaks off.
+//! The body of a peer's response, and how to tell why it was cut.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -12,7 +12,7 @@ use super::streams::OpenStream;
 use crate::body::BoxError;
 use crate::http2::Inbound;
 
-/// The peer is watched for as long as this is held.
+/// A peer's response body. While it is held, the peer is monitored for freezing.
 #[derive(Debug)]
 pub(crate) struct LinkBody {
     body: Inbound,

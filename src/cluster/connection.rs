@@ -1,7 +1,7 @@
-//! One HTTP/2 connection to a peer, and the watch for a peer that has frozen.
+//! One HTTP/2 connection to a peer, and detection of a frozen peer.
 //!
-//! Silence is counted in ticks rather than read off a clock. A stall of this process then costs
-//! the peer one tick, however long it lasts.
+//! Silence is counted in timer ticks rather than read from a clock, so a stall of this process
+//! counts as one tick against the peer, however long it lasts.
 
 use std::future::poll_fn;
 use std::io;
@@ -33,11 +33,11 @@ pub(super) const LARGEST_HEADER_LIST: u32 = 256 << 10;
 const TICKS_A_TIMEOUT: u32 = 10;
 /// Leaves one tick for the part of a tick that preceded the silence, and one for late timers.
 const SILENT_TICKS: u32 = TICKS_A_TIMEOUT - 2;
-/// For TLS and the first exchange of invalidations. Requests give up long before.
+/// Covers TLS and the first exchange of invalidations. Requests time out much sooner.
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// Takes just under `timeout` of the time in which this process runs.
+/// Sleeps for just under `timeout`, not counting time in which this process is stalled.
 pub(super) async fn sleep_while_running(timeout: Duration) {
     for _ in 0..=SILENT_TICKS {
         sleep(timeout / TICKS_A_TIMEOUT).await;
@@ -97,7 +97,7 @@ impl Connection {
             stream,
             heard: heard.clone(),
         });
-        // h2 itself: hyper's client would pass every request through two more tasks.
+        // Uses h2 directly, since hyper's client would pass every request through two more tasks.
         let (sender, mut driver) = Builder::new()
             .enable_push(false)
             .initial_connection_window_size(CONNECTION_WINDOW)
@@ -105,7 +105,7 @@ impl Connection {
             .initial_window_size(dialer.stream_window)
             .max_frame_size(LARGEST_FRAME)
             .max_header_list_size(LARGEST_HEADER_LIST)
-            // Frames still on their way to cancelled streams are no attack.
+            // Frames still in transit to cancelled streams must not trip h2's abuse limits.
             .max_concurrent_reset_streams(4096)
             .max_local_error_reset_streams(None)
             .handshake(stream)
@@ -133,7 +133,7 @@ impl Connection {
         self.closed.is_cancelled()
     }
 
-    /// The request is on its way at once.
+    /// Sends the request before the returned future is polled.
     pub fn send(
         &self,
         request: Request<Bytes>,
@@ -159,7 +159,7 @@ impl Connection {
     fn start(&self, request: Request<Bytes>) -> Result<ResponseFuture, h2::Error> {
         let (head, body) = request.into_parts();
         let head = Request::from_parts(head, ());
-        // A handle of its own is always ready, and a peer sets no limit on streams.
+        // A fresh handle is always ready, and peers set no limit on streams.
         let (response, mut stream) = self.sender.clone().send_request(head, body.is_empty())?;
         if !body.is_empty() {
             stream.send_data(body, true)?;
@@ -214,7 +214,7 @@ impl Drop for Connection {
     }
 }
 
-/// Notes that bytes arrived.
+/// A stream that sets a flag whenever bytes arrive.
 struct WatchedStream<S> {
     stream: S,
     heard: Arc<AtomicBool>,

@@ -1,4 +1,4 @@
-//! Looking for members: at the addresses to join, and wherever one went missing.
+//! Finds members, at the `cluster.join` addresses and at those of missing members.
 
 use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
@@ -13,7 +13,7 @@ use tokio::time::sleep;
 
 use super::{Cluster, LinkError};
 
-/// Between look-ups of a name, while this node is alone and once it has peers.
+/// The time between DNS look-ups of a name: while this node is alone, and once it has peers.
 const LOOK_UP_ALONE: Duration = Duration::from_secs(1);
 const LOOK_UP: Duration = Duration::from_secs(5);
 /// A name may have hundreds of addresses, and the first that answers knows all the others.
@@ -23,10 +23,10 @@ const IDLE_ROUND: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LAST_RETRY: Duration = Duration::from_secs(1);
 const LAST_RETRY_OF_STRANGER: Duration = Duration::from_secs(10);
-/// An address may come to lead to another node while the one that was met there lives on.
+/// An address is tried again, since it may reach a different node while the first still runs.
 const PUSH_PULL_AGAIN: Duration = Duration::from_secs(60);
 
-/// An address at which no active member is known.
+/// An address to try, at which no active member is known.
 struct Contact {
     /// `None` while a push-pull is under way.
     due: Option<Instant>,
@@ -104,7 +104,7 @@ impl Cluster {
             let due = contacts
                 .iter_mut()
                 .filter(|(_, contact)| contact.due.is_some_and(|due| due <= now));
-            // Trying an address whose link is down costs no handshake, as a rule.
+            // Trying an address whose link is down usually costs no handshake.
             let (down, fresh): (Vec<_>, Vec<_>) =
                 due.partition(|(address, _)| self.is_down(**address));
             let fresh = fresh
@@ -133,7 +133,7 @@ impl Cluster {
         }
     }
 
-    /// The addresses to join, as last looked up, but for this node's own.
+    /// The resolved addresses to join, except this node's own.
     pub(super) fn seed_addresses(&self) -> HashSet<SocketAddr> {
         let (seeds, me) = (self.seeds.lock(), self.me().address);
         let addresses = seeds.values().flatten().copied();
@@ -155,8 +155,8 @@ impl Cluster {
         for peer in members.active() {
             wanted.remove(&peer.id().address);
         }
-        // A suspect may have restarted, with nobody to join. Only those whose own probe failed
-        // look, or every rumour would cost it a handshake with each member.
+        // A suspect may have restarted with no address to join. Only nodes whose own probe failed
+        // contact it, or every rumour would cost it a handshake with each member.
         self.suspects.lock().retain(|address| {
             let mut suspects = members
                 .active()

@@ -1,4 +1,4 @@
-//! Round trips to the other members, measured with echoes that travel as gossip does.
+//! Measures round trips to the other members, with echo datagrams on the gossip socket.
 
 mod table;
 #[cfg(test)]

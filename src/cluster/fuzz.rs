@@ -48,7 +48,7 @@ fn read<T: Serialize + DeserializeOwned>(bytes: &[u8], act: impl FnOnce(T)) {
 }
 
 fn apply(delta: &Delta, frontier: &Frontier) {
-    // As good as random: the message may name this node, but not the third.
+    // An arbitrary id: the message may name this node, but not the third.
     let stranger = xxh3_64(&wire::encode(delta));
     let (invalidations, third) = (Invalidations::new(1, 0), Invalidations::new(stranger, 0));
     invalidations.issue(Invalidation::all());
@@ -56,7 +56,7 @@ fn apply(delta: &Delta, frontier: &Frontier) {
     let before = invalidations.seq(invalidations.issuer());
     assert!(invalidations.issue(Invalidation::tag("own")).seq > before);
 
-    // Whatever it has taken, it can pass on, to a node that is anywhere.
+    // Whatever a node has accepted, it can pass on to a node at any frontier.
     third.apply(&invalidations.beyond(frontier));
     third.apply(&invalidations.beyond(&third.frontier().0));
     assert_eq!(third.frontier().0, invalidations.frontier().0);
@@ -101,7 +101,8 @@ fn gossip(bytes: &[u8]) {
     carry_on(members, now);
 }
 
-/// A node stays itself, is never its own peer, and can still tell others what it knows.
+/// Checks that a node keeps its identity, is never its own peer, and can still send its member
+/// list.
 fn carry_on(mut members: Membership, now: Instant) {
     for seconds in [1, 2, 10] {
         members.tick(now + Duration::from_secs(seconds));

@@ -18,8 +18,8 @@ use super::wire::{self, Gossip};
 
 /// Waking later than this means that the process was not running.
 const STALL: Duration = Duration::from_millis(100);
-/// Invalidations in transit make frontiers differ for a moment. This many times running is more
-/// than that.
+/// Frontiers differ briefly while invalidations are in transit. This many differences in a row
+/// trigger a sync.
 const DIFFERENCES_TO_SYNC: u32 = 3;
 const SYNC_PAUSE: Duration = Duration::from_secs(1);
 
@@ -27,12 +27,12 @@ const SYNC_PAUSE: Duration = Duration::from_secs(1);
 pub(super) type Batch = Vec<(Identity, Vec<u8>)>;
 
 impl Cluster {
-    /// Changes the membership, and carries out what follows.
+    /// Changes the membership, and carries out the resulting effects.
     pub(super) fn update<T>(&self, change: impl FnOnce(&mut Membership, Instant) -> T) -> T {
         self.update_from(None, change)
     }
 
-    /// As [`Self::update`], on the word of the peer at `source`.
+    /// As [`Self::update`], for a change reported by the peer at `source`.
     pub(super) fn update_from<T>(
         &self,
         source: Option<SocketAddr>,
@@ -146,7 +146,7 @@ impl Cluster {
         }
         if drift.calls_for_sync(same, Instant::now()) {
             let link = self.link(sender);
-            // A failure leaves the frontiers apart, which leads here again.
+            // After a failure the frontiers still differ, which triggers another sync.
             self.spawn(async move { drop(link.sync().await) });
         }
         Some(())

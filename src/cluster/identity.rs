@@ -15,14 +15,15 @@ const ESTIMATES: u8 = 0;
 /// Three identities must fit in one datagram, with room for attributes.
 pub(super) const LONGEST_NAME_AND_ZONE: usize = 256;
 
-/// One statement by one incarnation of a member. Of two with the same name, the one that
-/// [outranks](Self::outranks) the other stands.
+/// One version of what a member publishes about itself. Of two with the same name, the one that
+/// [outranks](Self::outranks) the other wins.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Identity {
     pub name: Arc<str>,
-    /// Rises with each statement. A restarted node learns from its peers where to go on from.
+    /// Rises with each version. A restarted node learns its last value from its peers.
     pub generation: u64,
-    /// Random, and new each time that a node starts. Also the issuer of its invalidations.
+    /// Identifies one run of the process, and is the issuer of its invalidations. It is random, and
+    /// unrelated to the incarnation number that SWIM keeps inside foca.
     pub incarnation: u64,
     pub phase: Phase,
     pub address: SocketAddr,
@@ -39,7 +40,7 @@ pub(super) struct Identity {
 pub(super) enum Phase {
     Serving,
     Draining,
-    /// It said goodbye, or an operator said so for it.
+    /// It left gracefully, or an operator ran `forget` on it.
     Left,
 }
 
@@ -79,7 +80,7 @@ impl foca::Identity for Identity {
     type Addr = Arc<str>;
 
     fn renew(&self) -> Option<Self> {
-        // A node on its way out must not win its name back from a successor.
+        // A node that is leaving must not win its name back from its successor.
         (self.phase == Phase::Serving).then(|| self.next())
     }
 

@@ -1,8 +1,8 @@
-//! The keys that follow from a cluster secret.
+//! The keys derived from a cluster secret.
 
 use ring::{aead, hkdf, hmac};
 
-/// One secret, ready to yield a separate key for each use.
+/// One secret, from which a separate key is derived for each use.
 #[derive(Clone)]
 pub(super) struct Key {
     root: hkdf::Prk,
@@ -25,12 +25,12 @@ impl Key {
         )
     }
 
-    /// Vouches for certificates.
+    /// The HMAC key that authenticates certificates.
     pub fn voucher(&self) -> hmac::Key {
         expand(&self.root, &[b"link"], hmac::HMAC_SHA256)
     }
 
-    /// Seals datagrams from one incarnation to another, and no others.
+    /// The key for datagrams from one incarnation to one other.
     pub fn gossip(&self, from: u64, to: u64) -> aead::LessSafeKey {
         let info: [&[u8]; 3] = [b"gossip", &from.to_be_bytes(), &to.to_be_bytes()];
         aead::LessSafeKey::new(expand(&self.root, &info, &aead::CHACHA20_POLY1305))

@@ -1,7 +1,7 @@
 //! The right to serve stored copies, which a node loses whenever it may have missed a purge.
 //!
-//! The lease is short, and a ticker renews it. A process that was paused therefore finds it run out
-//! at its first hit, before the ticker or any peer has had a chance to say so.
+//! The lease is short, and a timer renews it. So a process that was paused finds it expired at its
+//! first hit, before the timer or any peer could report the pause.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -19,8 +19,8 @@ use super::Cluster;
 
 /// A node that finds no peer in this time serves alone.
 const JOIN_TIMEOUT: Duration = Duration::from_secs(5);
-/// While no peer has answered, one more is asked after each such pause, up to `HEDGES`. Asking all
-/// would answer a stall under load with a handshake between every two members.
+/// While no peer has answered, one more is asked after each such delay, up to `HEDGES`. Asking all
+/// at once would turn a stall under load into a handshake between every two members.
 const HEDGE: Duration = Duration::from_millis(200);
 const HEDGES: usize = 3;
 /// If this many members are all catching up too, the cluster started or was paused as a whole.
@@ -41,12 +41,12 @@ struct State {
     /// Rises at each revocation, which voids a catch-up that is under way.
     round: u64,
     last_tick: Instant,
-    /// Peers that had given this node up. They are the ones with the invalidations that it missed.
+    /// Peers that had declared this node down. They have the invalidations that it missed.
     sync_sources: Vec<SocketAddr>,
 }
 
 impl Lease {
-    /// Not yet held.
+    /// A lease that is not yet held.
     pub fn new(term: Duration, now: Instant) -> Self {
         Self {
             base: now,
@@ -93,7 +93,7 @@ impl Lease {
         }
     }
 
-    /// What a catch-up that begins now must do, unless none is needed.
+    /// The round and the sync sources for a catch-up that starts now, or `None` if none is needed.
     pub fn pending_catch_up(&self) -> Option<(u64, Vec<SocketAddr>)> {
         let state = self.state.lock();
         (!state.held).then(|| (state.round, state.sync_sources.clone()))
@@ -169,10 +169,11 @@ impl Cluster {
         }
     }
 
-    /// Meets the sync sources, and members until one is itself current or none is left.
+    /// Does a push-pull with every sync source, and with other members until one has itself caught
+    /// up or none is left.
     ///
-    /// Nodes that start together may meet each other before the cluster that they are to join, and
-    /// would miss its purges as a cluster of their own. So the addresses to join are asked too.
+    /// Nodes that start together may find each other before the cluster that they are to join, and
+    /// would then miss its purges. So the addresses to join are asked too.
     async fn catch_up(self: &Arc<Self>, mut sync_sources: Vec<SocketAddr>, is_first: bool) {
         sync_sources.sort_unstable();
         sync_sources.dedup();

@@ -1,6 +1,6 @@
-//! The way to one peer address: a connection when one is wanted, and reconnection when it fails.
+//! The link to one peer address: connects on demand, and reconnects after a failure.
 //!
-//! A connection carries nothing else until the two ends have exchanged invalidations over it. So
+//! A connection carries no request until both ends have exchanged invalidations over it. So
 //! whichever incarnation answers at the address has every invalidation that this node had when the
 //! connection opened, and [`Link::settled`] stays true across a restart of the peer.
 
@@ -91,7 +91,7 @@ impl Link {
         self.down.load(Ordering::Relaxed)
     }
 
-    /// The local epoch up to which whoever answers a request sent from now on has all our
+    /// The local epoch up to which the peer that answers any later request has all our
     /// invalidations.
     pub fn settled(&self) -> Epoch {
         Epoch(self.settled.load(Ordering::Acquire))
@@ -147,8 +147,8 @@ impl Link {
         self.connect().await.map(drop)
     }
 
-    /// Gossip came from the address, from an incarnation that has the same invalidations as we had
-    /// at `same`.
+    /// Notes gossip from this address. Its sender has the invalidations that we had at epoch
+    /// `same`.
     pub(super) fn note_gossip(&self, incarnation: u64, same: Option<Epoch>) {
         if self.is_down() {
             self.retry_now.notify_one();
@@ -163,7 +163,7 @@ impl Link {
         matches!(&*self.state.borrow(), State::Open(connection) if !connection.is_closed())
     }
 
-    /// Ends a link that has no connection and was not used since the last call. Says if it did.
+    /// Closes a link that has no connection and was not used since the last call. True if it did.
     pub(super) fn retire_if_unused(&self) -> bool {
         let unused = !self.used.swap(false, Ordering::Relaxed) && !self.is_open();
         if unused {
@@ -260,7 +260,7 @@ impl Link {
         self.state.send_replace(State::Down(error));
     }
 
-    /// Boxed, since it may start [`Self::dial`], which starts it.
+    /// The future is boxed to break a cycle: it may start [`Self::dial`], which starts it.
     fn watch(self: Arc<Self>, connection: Arc<Connection>) -> BoxFuture<'static, ()> {
         Box::pin(async move {
             connection

@@ -295,13 +295,13 @@ impl Cluster {
         self.tell_everyone().await;
     }
 
-    /// Says goodbye, and finishes peers' open requests. Purges no longer wait for this node, so it
-    /// must have stopped taking clients' requests.
+    /// Announces the departure, and finishes peers' open requests. Purges no longer wait for this
+    /// node, so it must have stopped taking clients' requests.
     pub async fn leave(self: &Arc<Self>) {
         self.update(|members, now| members.enter(Phase::Left, now));
         // Each push-pull ends with an exchange of invalidations, which delivers ours.
         self.tell_everyone().await;
-        // Only then GOAWAY: after it, a peer could not ask a slow node for a sign of life.
+        // Send GOAWAY only now: after it, a peer could no longer ping a slow node.
         self.serving.until_idle().await;
         self.closing.cancel();
         self.peer_connections.close();
@@ -309,7 +309,7 @@ impl Cluster {
         self.deliver().await;
     }
 
-    /// Ends every task, and closes every socket, without a word to anyone.
+    /// Ends every task and closes every socket, without telling any peer.
     pub fn stop(&self) {
         self.unstarted.lock().take();
         self.stop.cancel();

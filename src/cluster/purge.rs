@@ -1,4 +1,4 @@
-//! Getting invalidations to every member.
+//! Delivers invalidations to every member.
 
 use std::collections::HashSet;
 use std::io::ErrorKind;
@@ -30,8 +30,8 @@ const BATCHES_PER_LOG: u64 = 8;
 pub(crate) struct Purged {
     /// This node included.
     pub confirmed: usize,
-    /// The members that may still serve the old version, by name, or if never met by what there
-    /// is to join.
+    /// The members that may still serve the old version, by name; and join addresses that never
+    /// answered.
     pub unconfirmed: Vec<String>,
 }
 
@@ -77,7 +77,8 @@ impl Cluster {
         self.let_sweeps_catch_up().await;
         let members = self.membership.lock();
         let vanished = members.vanished(Instant::now()).map(|(id, _)| id);
-        // A node that has left hears of no new member, so it cannot vouch for all.
+        // A node that has left learns of no new members, so it cannot confirm for the whole
+        // cluster.
         let me = Some(members.me()).filter(|me| !is_saved || me.phase == Phase::Left);
         let mut unconfirmed: Vec<String> =
             (members.active().map(Peer::id).chain(vanished).chain(me))
@@ -92,13 +93,13 @@ impl Cluster {
         }
     }
 
-    /// A node that has never met a member cannot tell that it is alone from being cut off. These
-    /// are its addresses and names to join at which a member may yet be serving.
+    /// The join addresses and names at which an unknown member may be serving. A node that has
+    /// never reached a member cannot tell being alone from being cut off.
     async fn silent_seeds(self: &Arc<Self>, deadline: tokio::time::Instant) -> Vec<String> {
         if self.joined_at().is_some() || self.born.elapsed() >= self.config.cluster.forget_after {
             return Vec::new();
         }
-        // First, or a name that resolved in between would be in neither list.
+        // Read these first, or a name that resolved in between would be in neither list.
         let unresolved = self.unresolved_seeds();
         let tries = self.seed_addresses().into_iter().map(|address| async move {
             let is_vacant = matches!(
@@ -154,7 +155,7 @@ impl Cluster {
         self.link(address).sync().await
     }
 
-    /// The members that went down without a goodbye, by name, and for how long each has been gone.
+    /// The members that went down without leaving, by name, and for how long each has been gone.
     pub fn vanished(&self) -> Vec<(String, Duration)> {
         let members = self.membership.lock();
         let mut vanished: Vec<_> = members
@@ -165,9 +166,10 @@ impl Cluster {
         vanished
     }
 
-    /// Takes the operator's word that a vanished member serves no more.
+    /// Stops waiting for a vanished member, which the operator says is gone for good.
     pub async fn forget(self: &Arc<Self>, name: &str) -> Result<(), ForgetError> {
-        // Another member may know a later statement of it, which would outrank our word.
+        // Another member may know a later identity for it, which would outrank the one that we
+        // publish.
         self.tell_everyone().await;
         self.update(|members, now| members.forget(name, now))?;
         self.tell_everyone().await;
@@ -234,7 +236,7 @@ impl Cluster {
     }
 
     pub(super) async fn on_push(&self, push: Push) -> Pushed {
-        // Invalidations before the member list: whoever is admitted after we have looked gets them
+        // Apply invalidations before reading the member list: a member admitted later gets them
         // from us.
         self.invalidations.apply(&push.delta);
         self.invalidations.saved().await;

@@ -1,4 +1,4 @@
-//! How two nodes exchange member lists, and how a name passes from one incarnation to the next.
+//! Exchanges member lists (push-pull), and lets a restarted node reclaim its name.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use super::identity::{Identity, Phase};
 use super::wire::{Claim, Claimed, MemberList, PushPull, PushPullReply, Seniority};
 use super::{Cluster, Error, LinkError};
 
-/// Who answered at an address.
+/// The node that answered a push-pull.
 pub(super) struct Remote {
     pub incarnation: u64,
     /// Whether it has caught up on invalidations.
@@ -19,17 +19,18 @@ pub(super) struct Remote {
 }
 
 impl Cluster {
-    /// Exchanges member lists, and then invalidations, with whoever is at `address`.
+    /// Exchanges member lists, and then invalidations, with the node at `address`.
     ///
-    /// The order matters. A purge that the host confirms after it has admitted us learns of us from
-    /// its member list; one that it confirmed before reaches us with the invalidations.
+    /// The order matters. If the remote node confirms a purge after admitting us, the purge learns
+    /// of us from its member list. If it confirmed earlier, the purge reaches us with the
+    /// invalidations.
     pub(super) async fn push_pull(
         self: &Arc<Self>,
         address: SocketAddr,
     ) -> Result<Remote, LinkError> {
         let link = self.link(address);
         link.revive().await?;
-        // Each round may raise our generation, which the host must then be told.
+        // Each round may raise our generation, which the remote node must then be told.
         for _ in 0..3 {
             let ours = self.member_list();
             let introduced = ours.sender.clone();
@@ -96,7 +97,8 @@ impl Cluster {
             .member_list(self.holds_copies.load(Ordering::Relaxed), Instant::now())
     }
 
-    /// A visitor shows by its generation that it has dealt with the last holder of its name.
+    /// A higher generation shows that the caller has already taken its name over from the last
+    /// holder.
     fn may_hold_its_name(&self, caller: &Identity) -> bool {
         let members = self.membership.lock();
         let holder = members.peer(&caller.name).map(|peer| peer.id());
@@ -120,7 +122,7 @@ impl Cluster {
             return true;
         };
         if !holder.is_rival_of(&me) {
-            // An operator had this very incarnation forgotten.
+            // An operator ran `forget` on this incarnation.
             if holder.outranks(&me) {
                 self.update(|members, now| members.outrank(holder, now));
                 self.lease.revoke(Some(member_list.sender.address));
@@ -147,7 +149,8 @@ impl Cluster {
         true
     }
 
-    /// One that cannot be asked is taken to be this node's last incarnation.
+    /// Asks `holder` whether it keeps the name. If it is unreachable, it is assumed to be this
+    /// node's previous incarnation.
     async fn keeps_name(&self, holder: &Identity, me: &Identity) -> bool {
         let link = self.link(holder.address);
         if link.revive().await.is_err() {

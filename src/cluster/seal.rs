@@ -1,4 +1,5 @@
-//! Gossip datagrams that only one incarnation of one member can open, and only once.
+//! Encrypts gossip datagrams, so that only one incarnation of one member can open each, and only
+//! once.
 //!
 //! A datagram is the protocol version (1 byte), the sender's incarnation (8) and its counter (8),
 //! then the sealed content. The key depends on both incarnations, so the counter alone is a unique
@@ -18,7 +19,8 @@ pub(super) struct Seal {
     keys: Vec<Key>,
     incarnation: u64,
     sent: u64,
-    /// The highest counter from each incarnation. SWIM takes an overtaken datagram for a lost one.
+    /// The highest counter from each incarnation. A reordered datagram is dropped, which SWIM
+    /// tolerates.
     received: HashMap<u64, u64>,
 }
 
@@ -75,7 +77,7 @@ impl Seal {
         Some((from, content))
     }
 
-    /// Once very many incarnations have come and gone, forgets the counters of those that are over.
+    /// Drops the counters of ended incarnations, once there are very many.
     pub fn prune(&mut self, is_known: impl Fn(u64) -> bool) {
         if self.received.len() > SENDERS_KEPT {
             self.received

@@ -28,7 +28,7 @@ use crate::body::Body;
 use crate::http2::{Batched, CONNECTION_WINDOW, Eager};
 
 const HANDSHAKES_AT_ONCE: usize = 1024;
-/// Only frees what a peer that is long gone has left open.
+/// Only serves to close connections whose peer is long gone.
 const KEEP_ALIVE: Duration = Duration::from_secs(60);
 
 /// Answers peers' requests for content.
@@ -101,7 +101,7 @@ impl Cluster {
             .max_send_buf_size(self.dialer.stream_window as usize / 2)
             .max_frame_size(LARGEST_FRAME)
             .max_header_list_size(LARGEST_HEADER_LIST)
-            // These three limits guard against strangers, and a peer is none.
+            // These three limits guard against untrusted clients. Peers are authenticated.
             .max_concurrent_streams(None)
             .max_pending_accept_reset_streams(usize::MAX)
             .max_local_error_reset_streams(None)

@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 #[derive(Debug, Default)]
 pub(super) struct Streams {
     open: AtomicUsize,
-    /// Told when the count leaves or reaches zero.
+    /// Notified when the count leaves or reaches zero.
     turned: Notify,
 }
 

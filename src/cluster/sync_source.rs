@@ -1,4 +1,4 @@
-//! What a node that restarts with copies on its disk needs to know of the other members.
+//! Lets a node that restarts with copies on disk fetch missed invalidations from other members.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -7,13 +7,14 @@ use super::Cluster;
 use crate::store::Incarnations;
 
 impl Cluster {
-    /// The other members that are here.
+    /// The other members that are active.
     pub fn present_incarnations(&self) -> Incarnations {
         let members = self.membership.lock();
         members.active().map(|peer| peer.id().incarnation).collect()
     }
 
-    /// The other members that may take a purge, here or behind a partition.
+    /// The other members that may accept a purge: active ones, and those that may be behind a
+    /// partition.
     pub fn serving_incarnations(&self) -> Incarnations {
         let members = self.membership.lock();
         let vanished = members
@@ -23,7 +24,7 @@ impl Cluster {
         active.chain(vanished).collect()
     }
 
-    /// Takes every invalidation that this very incarnation has, and says whether that succeeded.
+    /// Fetches all invalidations from this exact incarnation. True on success.
     pub async fn sync_from(self: &Arc<Self>, incarnation: u64) -> bool {
         let address =
             (self.membership.lock().peer_by_incarnation(incarnation)).map(|peer| peer.id().address);

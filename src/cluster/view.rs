@@ -36,7 +36,7 @@ pub(crate) struct Member {
     pub state: State,
     /// Whether it held copies when this node came to know it. False for this node itself.
     pub holds_copies: bool,
-    /// What its ids rest on under Y0.
+    /// The estimates from which its Y0 ids are derived.
     estimates: Option<Estimates>,
 }
 
@@ -67,7 +67,7 @@ pub(crate) struct View {
     /// The members that hold positions, which `placement` names by their index here. May be empty.
     pub caches: Vec<Arc<Member>>,
     pub placement: Arc<Placement>,
-    /// While any cache is draining, the same two as if none were.
+    /// While any cache is draining: `caches` and `placement` as they would be if none were.
     pub with_draining: Option<(Vec<Arc<Member>>, Arc<Placement>)>,
     /// Under `routing.links = "overlay"`, who links to whom, and this node's index there. The
     /// other indices are those of `caches`.

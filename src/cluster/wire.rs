@@ -22,12 +22,12 @@ pub(super) const VERSION: u8 = 1;
 const CALL: HeaderName = HeaderName::from_static("treering-call");
 /// Is on every request for content, whatever other headers its client sent.
 const CONTENT: HeaderName = HeaderName::from_static("treering-peer");
-/// Holds the longest log of invalidations.
+/// Large enough for the longest log of invalidations.
 const LONGEST_MESSAGE: usize = 16 << 20;
 /// For a peer that shows signs of life, but never finishes its answer.
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// A request of the cluster's own.
+/// A control request between peers, as opposed to a request for content.
 pub(super) trait Call: Serialize + DeserializeOwned {
     const NAME: &str;
     type Reply: Serialize + DeserializeOwned;
@@ -88,7 +88,7 @@ where
     timed.unwrap_or_else(|_| Err(LinkError::Request("timed out".into())))
 }
 
-/// Asks for a sign of life.
+/// Checks that the peer is responsive.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Ping;
 
@@ -97,7 +97,7 @@ impl Call for Ping {
     type Reply = ();
 }
 
-/// All that a node knows of the members.
+/// Everything that a node knows about the members.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct MemberList {
     pub sender: Identity,
@@ -112,15 +112,15 @@ pub(super) struct Record {
     pub down_for: u64,
 }
 
-/// My member list for yours.
+/// Sends this node's member list, and gets the receiver's in reply.
 #[derive(Serialize, Deserialize)]
 pub(super) struct PushPull(pub MemberList);
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct PushPullReply {
-    /// If not, the visitor's name has had another holder, which it must deal with first.
+    /// False if the caller must first take its name over from another holder.
     pub admitted: bool,
-    /// Whether the host has caught up on invalidations.
+    /// Whether the receiver has caught up on invalidations.
     pub current: bool,
     pub member_list: MemberList,
 }
@@ -137,7 +137,7 @@ pub(super) struct Claim {
     pub seniority: Seniority,
 }
 
-/// The greater keeps a contested name.
+/// Decides a name conflict: the node with the greater value keeps the name.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct Seniority {
     pub has_peers: bool,

@@ -46,7 +46,7 @@ pub struct ConfigBuilder {
     flags: Layer,
 }
 
-/// Settings that passed, with what their owner should still know.
+/// Valid settings, with warnings for the operator.
 pub(crate) struct Checked {
     pub config: Config,
     pub notes: Vec<String>,

@@ -100,7 +100,7 @@ impl UrlPrefix {
             && (self.authority.as_ref()).is_none_or(|authority| authority == key.authority())
     }
 
-    /// Of two prefixes that cover a key, the one for which this is greater decides.
+    /// When two prefixes cover a key, the one with the greater value wins.
     pub fn specificity(&self) -> (usize, bool) {
         (self.target.len(), self.authority.is_some())
     }

@@ -19,7 +19,7 @@ pub(crate) struct Origin {
     pub authority: Authority,
     /// The name that its certificate must have, if it speaks HTTPS.
     pub tls_name: Option<ServerName<'static>>,
-    /// Without any, the system's roots.
+    /// The trusted roots. If empty, the system's are used.
     pub ca: Vec<CertificateDer<'static>>,
     /// Each is `HOST:PORT`. Never empty.
     pub addresses: Vec<String>,

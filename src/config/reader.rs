@@ -201,7 +201,7 @@ impl Reader {
             .ok()
     }
 
-    /// Records what is wrong with `key`. The first complaint is the one reported.
+    /// Records what is wrong with `key`. Only the first error is reported.
     pub(super) fn refuse(&mut self, key: &str, cause: impl Into<String>) {
         self.fail(ConfigError::new(self.place(key), Some(key), cause));
     }
@@ -230,7 +230,8 @@ impl Reader {
             .or_else(|| find(&self.file, key))
     }
 
-    /// An unknown key comes before other faults, since a misspelling explains what is missing.
+    /// Returns the first error. An unknown key comes first, since a misspelling explains what is
+    /// missing.
     pub(super) fn finish(&self) -> Result<(), ConfigError> {
         for (key, given) in self.flags.iter().chain(&self.file) {
             if let Some(cause) = self.why_unknown(key, &given.raw) {
@@ -273,7 +274,8 @@ impl Reader {
         })
     }
 
-    /// A slip of the finger first, then the right name in the wrong table, then anything alike.
+    /// Suggests a known key: a typo first, then the right name in the wrong table, then anything
+    /// similar.
     fn nearest(&self, key: &str) -> Option<&'static str> {
         let key = key.to_lowercase();
         let leaf = |key: &str| key.rsplit('.').next().unwrap_or_default().to_owned();

@@ -1,4 +1,4 @@
-//! Which settings a running node can take anew.
+//! Which settings a running node can reload.
 
 use super::{Config, ConfigError, Secret};
 

@@ -6,7 +6,7 @@ use super::reader::Reader;
 use super::value::{duration, flag, label};
 use crate::site::{Edits, Glob, MOST_RULES, PathPattern, Rule, Rules};
 
-/// These frame a message, or belong to one connection.
+/// Rules may not edit these, which frame a message or belong to one connection.
 const FIXED: [&str; 10] = [
     "connection",
     "content-encoding",

@@ -21,7 +21,7 @@ impl fmt::Debug for Secret {
 pub(crate) struct SecretKind {
     pub variable: &'static str,
     pub file_key: &'static str,
-    /// It travels in an HTTP field, which cannot hold a line end.
+    /// The secret travels in an HTTP field, which cannot hold a line end.
     one_line: bool,
 }
 

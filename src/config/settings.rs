@@ -54,7 +54,7 @@ pub struct Config {
 }
 
 impl Config {
-    /// `None` for want of an origin. Other faults are left with the reader.
+    /// `None` if no origin is set. Other errors are recorded in the reader.
     pub(super) fn read(r: &mut Reader) -> Option<Self> {
         let cores = || std::thread::available_parallelism().map_or(1, NonZero::get);
         let inherited = Inherited {

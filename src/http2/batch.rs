@@ -1,4 +1,4 @@
-//! Many frames in one write.
+//! Batches many HTTP/2 frames into one write.
 //!
 //! h2 flushes after every body, so each small response would cost a TLS record and a system call.
 
@@ -52,7 +52,7 @@ impl<S: AsyncWrite + Unpin> Outbox<S> {
         let outcome = connection.poll(cx);
         let mut state = self.0.lock();
         let sent = state.poll_send(cx);
-        // Room came between the two polls, and the wake-up that would have told of it is used up.
+        // The socket became writable between the two polls, and that wake-up is already consumed.
         if std::mem::take(&mut state.is_awaited) && sent.is_ready() {
             cx.waker().wake_by_ref();
         }

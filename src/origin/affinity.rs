@@ -1,7 +1,8 @@
-//! Authentication that signs in a connection rather than a request (RFC 4559 section 6).
+//! Connection-based authentication, such as NTLM and Negotiate (RFC 4559 section 6).
 //!
-//! The origin takes every later request on such a connection for the same visitor's. So it never
-//! enters the pool: it stays with the client's own connection, or is closed after one exchange.
+//! The origin attributes every later request on such a connection to the same user. So the
+//! connection never enters the pool: it stays with the client's own connection, or is closed after
+//! one exchange.
 
 use std::sync::{Arc, Weak};
 
@@ -33,7 +34,7 @@ pub(super) fn claims_connection(response: &HeaderMap) -> bool {
         || response.contains_key(PERSISTENT_AUTH)
 }
 
-/// Reads as loosely as any server might: a false match costs only a connection.
+/// Parses as loosely as any server might: a false match costs only a connection.
 fn names_a_scheme(fields: &HeaderMap, names: [HeaderName; 2]) -> bool {
     let lines = names.iter().flat_map(|name| fields.get_all(name));
     let mut members = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b','));

@@ -1,6 +1,7 @@
-//! A connection that is read a little at a time.
+//! Caps the size of each read from a connection.
 //!
-//! hyper's buffers grow with its reads, and it has no bound for them but that of a response's head.
+//! hyper's buffers grow with its reads, and its only bound for them is the limit on a response's
+//! head.
 
 use std::io;
 use std::pin::Pin;

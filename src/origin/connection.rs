@@ -1,4 +1,4 @@
-//! The right to send one request: a whole HTTP/1.1 connection, or a stream of an HTTP/2 one.
+//! A handle for sending one request: a whole HTTP/1.1 connection, or a stream of an HTTP/2 one.
 
 use std::net::SocketAddr;
 use std::time::Instant;
@@ -96,7 +96,7 @@ impl Connection {
         })
     }
 
-    /// Asked of the pool's handle: whether a request of this weight would start at once.
+    /// Whether a request of this weight would start at once. Call it on the pool's handle.
     pub fn has_room(&self, weight: u64) -> bool {
         matches!(&self.sender, Sender::Http2(sender) if sender.has_room(weight))
     }

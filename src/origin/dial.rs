@@ -17,7 +17,7 @@ use super::connection::{Buffers, Connection, Io, Sender};
 use super::{http1, http2};
 use crate::config::{self, Protocol};
 
-/// How long an address that failed a request comes last.
+/// How long an address that failed a request is tried last.
 pub(super) const REST: Duration = Duration::from_secs(10);
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
@@ -115,7 +115,7 @@ impl Dialer {
         let stream = TcpStream::connect(address).await?;
         self.record_round_trip(began.elapsed());
         stream.set_nodelay(true)?;
-        // Event streams and tunnels may be silent for ever; this finds a dead host behind one.
+        // Event streams and tunnels may be silent for ever, so TCP keep-alive detects a dead host.
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
         Ok(stream)
     }

@@ -1,4 +1,4 @@
-//! One request, from its turn at the gate to its response's head: connections, timeouts and resends.
+//! One request, from getting its permit to its response's head: connections, timeouts and retries.
 
 use std::pin::{Pin, pin};
 use std::time::Duration;
@@ -19,14 +19,14 @@ use super::{Fault, Origin, affinity, http2};
 use crate::body::Body;
 use crate::config::Protocol;
 
-/// A request that cannot be sent twice takes no connection that has been idle for longer: the
+/// The longest idle time of a connection for a request that cannot be retried. After longer, the
 /// origin's keep-alive timeout could close it under the request.
 const SURELY_OPEN: Duration = Duration::from_secs(1);
 /// How often a request that the origin did not process is sent again. The later ones take new
 /// connections, in case all of the pool's are closing.
 const MOST_RESENDS: u32 = 4;
 const POOLED_RESENDS: u32 = 2;
-/// A gRPC call that is still unanswered may be a watch, and gives its turn to the next request.
+/// After this long, an unanswered gRPC call may be a watch, and releases its permit.
 const GRPC_PERMIT_TIME: Duration = Duration::from_secs(1);
 
 pub(super) struct Exchange<'a> {
@@ -35,7 +35,7 @@ pub(super) struct Exchange<'a> {
     began: Instant,
     needs: Needs,
     upload: Option<Upload>,
-    /// Lifts the pace that the client's upload must keep.
+    /// Lifts the minimum rate of the client's upload.
     pace: Option<Exemption>,
     is_grpc: bool,
     /// It is idempotent, and has not been repeated yet.
@@ -83,7 +83,7 @@ impl<'a> Exchange<'a> {
         }
     }
 
-    /// `again` gives the head anew, for each further attempt.
+    /// `again` rebuilds the request's head for each retry.
     pub async fn run(
         mut self,
         mut request: Request<Body>,
@@ -123,7 +123,7 @@ impl<'a> Exchange<'a> {
         }
     }
 
-    /// `None` once too much of it has gone for another attempt.
+    /// The body for an attempt. `None` once too much of it has been sent to replay it.
     fn body(&self) -> Option<Body> {
         match &self.upload {
             Some(upload) => upload.attempt(),
@@ -162,7 +162,7 @@ impl<'a> Exchange<'a> {
         }
     }
 
-    /// The way and the body of the next attempt, if one is safe.
+    /// The connection and the body for a retry, if one is safe.
     fn recover(
         &mut self,
         failed: &Failed,
@@ -183,7 +183,7 @@ impl<'a> Exchange<'a> {
             }
             // The origin may close an idle connection just as a request is written.
             _ if repeats && was_idle => Some(Via::NewConnection),
-            // A server that dies takes its requests with it, and another may be alive.
+            // A server that dies loses its requests, but another address may still work.
             _ => {
                 self.blame(connection);
                 let addresses = &self.origin.pool.dialer.addresses;

@@ -15,7 +15,7 @@ use super::pool::Pool;
 use crate::body::Body;
 use crate::metrics::Counted;
 
-/// Asks each address for `path`, again and again. It never returns.
+/// Requests `path` from each address periodically. It never returns.
 pub(super) async fn watch(pool: Arc<Pool>, path: PathAndQuery, unhealthy: IntGauge) {
     let (dialer, config) = (&pool.dialer, &pool.dialer.config);
     let mut failing = HashMap::new();
@@ -40,7 +40,7 @@ pub(super) async fn watch(pool: Arc<Pool>, path: PathAndQuery, unhealthy: IntGau
                     }
                 }
                 Err(cause) => {
-                    // Longer than the next verdict can take.
+                    // Keep the address down for longer than the next check can take.
                     let rest = config.health_interval + config.connect * 3;
                     dialer.addresses.mark_down(address, rest);
                     if failing.insert(address, Counted::new(&unhealthy)).is_none() {

@@ -38,7 +38,7 @@ impl Sender {
             .handshake(TokioIo::new(io))
             .await
             .map_err(io::Error::other)?;
-        // Its errors reach whoever holds the request or the body.
+        // The connection's errors reach whoever holds the request or the body.
         tokio::spawn(driver.with_upgrades());
         Ok(Self {
             requests,

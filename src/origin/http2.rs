@@ -87,7 +87,7 @@ impl Sender {
             .handshake(io)
             .await
             .map_err(io::Error::other)?;
-        // Its errors reach the streams.
+        // The connection's errors reach its streams.
         tokio::spawn(driver);
         let shared = Arc::new(Shared {
             requests,
@@ -216,7 +216,7 @@ async fn upload(mut body: Body, stream: &mut SendStream<Bytes>, claim: &Claim) -
         let data = match frame.await?.transpose().ok()?.map(Frame::into_data) {
             None => return stream.send_data(Bytes::new(), true).ok(),
             Some(Err(frame)) => return stream.send_trailers(frame.into_trailers().ok()?).ok(),
-            // h2's peers take many empty frames for a flood.
+            // Servers treat many empty frames as a flood.
             Some(Ok(data)) if data.is_empty() => continue,
             Some(Ok(data)) => data,
         };

@@ -1,4 +1,4 @@
-//! The cap on fetches that await their head, and the bounded queue before it.
+//! Limits the fetches that await their response's head, with a bounded queue.
 
 use std::time::Duration;
 
@@ -31,8 +31,8 @@ impl Limiter {
         }
     }
 
-    /// Waits for a turn, first come first served. `None` at once if the queue is full, or after
-    /// `timeout` in it.
+    /// Waits for a permit, in order of arrival. `None` at once if the queue is full, or after
+    /// `timeout`.
     pub async fn enter(&self, timeout: Duration) -> Option<Permit<'_>> {
         let permit = match self.permits.try_acquire() {
             Ok(permit) => permit,

@@ -39,7 +39,7 @@ pub(crate) use self::streaming::{Exemption, allow_silence, is_grpc};
 use crate::body::Body;
 use crate::config;
 
-/// Times to a response head that are remembered, and that it takes to tell anything from them.
+/// How many times to a response head are kept, and needed before they are used.
 const HEAD_TIMES: usize = 16;
 const ENOUGH_HEAD_TIMES: usize = 4;
 
@@ -60,7 +60,7 @@ pub(crate) enum Fault {
 
 pub(crate) struct Origin {
     pool: Arc<Pool>,
-    /// Uploads have a gate of their own, since their pace is the client's: slow senders must not
+    /// Uploads have a limiter of their own, since the client sets their pace: slow senders must not
     /// keep everyone else from the origin.
     fetches: Limiter,
     uploads: Limiter,

@@ -78,7 +78,7 @@ impl Pool {
     pub async fn take(self: &Arc<Self>, needs: &Needs) -> Option<Connection> {
         match &needs.owner {
             Owner::Pool => self.take_pooled(needs).await,
-            // Whatever its age, since no other is signed in.
+            // Reuse it whatever its age, since no other connection is authenticated.
             Owner::Client(affinity) => {
                 let mut connection = affinity.take(self)?;
                 let ready = tokio::time::timeout(self.dialer.config.connect, connection.ready());
@@ -95,7 +95,7 @@ impl Pool {
         {
             return Some(stream);
         }
-        // What an upgrade left idle would not do for gRPC.
+        // An HTTP/1.1 connection left idle by a declined upgrade cannot carry gRPC.
         if needs.protocol == Protocol::Http2 {
             return None;
         }

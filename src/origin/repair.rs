@@ -61,7 +61,7 @@ impl<S> Repaired<S> {
         }
     }
 
-    /// Makes a complete head ready. What is no head is passed on, for hyper to refuse.
+    /// Moves a complete head to `ready`. Anything else is passed on for hyper to reject.
     fn examine(&mut self) -> Result<(), BadFraming> {
         // hyper skips empty lines before a head as well.
         let blank = self.held.iter().take_while(|byte| b"\r\n".contains(byte));
@@ -180,7 +180,8 @@ impl<S: AsyncRead + Unpin> AsyncRead for Repaired<S> {
                 buf.set_filled(before);
             }
         }
-        // hyper must see any bytes beyond the response, or they would pass for the next one's.
+        // hyper must see any bytes beyond the response, or they would be taken for the next
+        // response.
         if !this.expects_head.load(Relaxed) {
             this.ready.unsplit(std::mem::take(&mut this.held));
         }

@@ -23,7 +23,8 @@ pub(super) struct Sending {
 }
 
 impl Sending {
-    /// While the response lasts, the exchange is a two-way stream, and the client keeps no pace.
+    /// While the response lasts, the exchange is a two-way stream, and the upload has no minimum
+    /// rate.
     pub fn new(upload: Upload, pace: Option<Exemption>) -> Self {
         upload.commit();
         if let Some(pace) = &pace {

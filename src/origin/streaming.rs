@@ -1,4 +1,4 @@
-//! Exchanges that are quiet for as long as nothing happens: calls, watches and two-way streams.
+//! Exempts calls, watches and two-way streams, which may be idle for long, from body timeouts.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

@@ -1,4 +1,4 @@
-//! A request's body on its way to the origin: how it fares, and a copy of it for a second attempt.
+//! A request's body on its way to the origin: its progress, and a buffer of it for a retry.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -63,7 +63,7 @@ impl Upload {
         }))
     }
 
-    /// There will be no other attempt.
+    /// Drops the buffer, since there will be no retry.
     pub fn commit(&self) {
         let mut state = self.0.lock();
         state.kept = None;
@@ -78,8 +78,8 @@ impl Upload {
         self.0.lock().moved
     }
 
-    /// When the origin last took some of it. While it has taken all that the client has sent, that
-    /// is the present, since the wait is not the origin's doing.
+    /// When the origin last read some of the body. If it has read all that the client has sent,
+    /// this is now, since the origin is not causing the wait.
     pub fn last_taken(&self) -> Instant {
         let state = self.0.lock();
         match state.is_open && state.awaits_client {
@@ -105,7 +105,7 @@ impl State {
         }
     }
 
-    /// The client's connection must learn that nobody will read the rest.
+    /// Drops the source, so that the client's connection learns that nobody will read the rest.
     fn let_go_if_done(&mut self) {
         if !self.is_open && self.kept.is_none() {
             self.source = Body::empty();
@@ -161,7 +161,7 @@ impl http_body::Body for Attempt {
 
     fn is_end_stream(&self) -> bool {
         let state = self.state.lock();
-        // A superseded attempt must not pass for complete.
+        // A superseded attempt must not look complete.
         state.attempt == self.number
             && self.replay.data.is_empty()
             && self.replay.trailers.is_none()

@@ -13,7 +13,7 @@ const UPDATE_FACTOR: f64 = 1.5;
 /// 2·log2(n) ids are none for a lone node and too few for a handful, so smaller clusters get as
 /// many a node as one of this size. Their ids may then go round the circle more than once.
 const SMALLEST_CLUSTER: u32 = 16;
-/// Bounds what one member's word can make every other allocate.
+/// Bounds the memory that one member's published capacity can make every other allocate.
 const GREATEST_CAPACITY: f64 = 16_384.0;
 
 /// What a node believed about the cluster when it last chose its Y0 ids.

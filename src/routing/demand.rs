@@ -12,7 +12,7 @@ use crate::placement::KeyHash;
 /// The largest stored body, in bytes, that a root sends along when it says "hot".
 pub const SMALL_BODY: u64 = 16 * 1024;
 
-// Counts that belong to no position take the indices that no tree reaches.
+// Counts that belong to no position use indices beyond any tree.
 const EDGE: u32 = u32::MAX;
 const DIRECT: u32 = u32::MAX - 1;
 const TOLD_HOT: u32 = u32::MAX - 2;
@@ -103,7 +103,7 @@ impl Demand {
 
     /// Notes, for one window, that the key's root answered "hot".
     pub fn remember_hot(&self, key: KeyHash, now: Duration) {
-        // The note stands for the requests behind it, so that cold keys do not push it out.
+        // Weight the entry by the requests that it stands for, so that cold keys do not evict it.
         let requests = self.rules.direct_limit().saturating_add(1);
         self.counters.add(key.point(TOLD_HOT), requests, now);
     }

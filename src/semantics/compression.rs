@@ -26,7 +26,7 @@ const COMPRESSIBLE: [&str; 12] = [
     "image/x-icon",
 ];
 
-/// Of two that a client likes equally, the later is chosen.
+/// A content coding. Of two that a client weights equally, the later variant is chosen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Compression {
     Gzip,
@@ -35,7 +35,8 @@ pub enum Compression {
 }
 
 impl Compression {
-    /// The client's favourite. A range is of the bytes as the origin has them, so it gets none.
+    /// The client's preferred coding. None for a range request, whose offsets are in the origin's
+    /// bytes.
     pub fn wanted_by(request: &HeaderMap) -> Option<Self> {
         let offers = members(request, ACCEPT_ENCODING).map(weighted);
         let known = offers.filter_map(|(name, weight)| {
@@ -89,7 +90,7 @@ pub fn is_compressible(status: StatusCode, response: &HeaderMap) -> bool {
         || COMPRESSIBLE
             .iter()
             .any(|listed| listed.as_bytes() == media_type);
-    // These vouch for the bytes as they are.
+    // These fields are checksums or signatures of the uncompressed bytes.
     let is_vouched_for = [
         "content-digest",
         "content-md5",

@@ -1,4 +1,4 @@
-//! Telling who may be asking: the parts of a request by which an origin could know its visitor.
+//! Finds the parts of a request by which an origin could identify its user.
 
 use std::sync::LazyLock;
 
@@ -9,14 +9,15 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::syntax::lines;
 
-/// A name that holds one of these is taken for a credential's. A false alarm only costs a guess.
+/// A field whose name contains one of these counts as a credential. A false match only turns off
+/// heuristic freshness.
 const CREDENTIAL_PARTS: [&str; 19] = [
     "account", "auth", "bearer", "cert", "cookie", "cred", "email", "identity", "jwt", "key",
     "login", "passw", "secret", "sess", "sign", "tenant", "ticket", "token", "user",
 ];
 /// Too short to be looked for inside other words.
 const CREDENTIAL_WORDS: [&[u8]; 6] = [b"hmac", b"otp", b"pass", b"sid", b"sig", b"uid"];
-/// How the names begin that browsers send for everyone.
+/// Prefixes of the field names that browsers send for every user.
 const ORDINARY: [&str; 4] = ["accept", "sec-ch-", "sec-fetch-", "user-agent"];
 
 /// Whether a request has `Cookie`, `Authorization`, or a field named like a key, token or session.

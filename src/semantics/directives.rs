@@ -10,7 +10,8 @@ use sfv::{BareItem, Dictionary, ListEntry, Parser};
 
 use super::syntax::{combined, delta_seconds, members, split_list, split_once};
 
-/// A copy cannot be read or judged without these, so withholding one withholds the response.
+/// A copy cannot be used without these fields, so if `private` or `no-cache` names one, it covers
+/// the whole response.
 const ESSENTIAL: [HeaderName; 7] = [
     CACHE_CONTROL,
     CDN_CACHE_CONTROL,
@@ -122,7 +123,7 @@ impl Directives {
         directives.targeted.then_some(directives)
     }
 
-    /// `max-age=60; private` is malformed, but what its author forbids is plain.
+    /// Honours the restrictions in a malformed value such as `max-age=60; private`.
     fn add_misjoined(&mut self, member: &[u8]) {
         if member.contains(&b'"') {
             return;

@@ -197,7 +197,7 @@ impl fmt::Display for Key {
     }
 }
 
-/// Whether a `Host` is an IP address or `localhost`, on any port, and so names no site.
+/// Whether a `Host` is an IP address or `localhost`, on any port, rather than a site's name.
 pub fn names_a_node(host: &[u8]) -> bool {
     Host::parse(host).is_ok_and(Host::is_a_node)
 }
@@ -243,7 +243,7 @@ impl<'a> Host<'a> {
         Ok(Self { name, port })
     }
 
-    /// The origin stands in under both schemes, and a purge must find it under one name.
+    /// The origin's own host. It is the same under both schemes, so that one purge finds both.
     pub fn of_origin(origin: &'a Authority) -> Result<Self, BadKey> {
         Ok(Self::parse(without_userinfo(origin.as_str()).as_bytes())?.on_either_scheme())
     }

@@ -55,8 +55,8 @@ impl Slices {
         bytes_of(indices.start, self.length).start..bytes_of(last, self.length).end
     }
 
-    /// Whether the slices of a response that is stored on these `terms` may be shared. They are
-    /// found by its validator, and a date can be the same for every visitor's own file.
+    /// Whether the slices of a response stored on these `terms` may be shared. Slices are keyed by
+    /// validator, and different users' files can have the same date.
     pub fn suit(terms: Terms, response: &HeaderMap) -> bool {
         !terms.is_validated_at_every_use() || Validators::of(response).has_tag()
     }
@@ -185,7 +185,7 @@ impl<'a> Slice<'a> {
             Some(lifetime) => !lifetime.is_zero() || directives.stale_while_revalidate.is_some(),
             None => is_anonymous,
         };
-        // By a tag the origin says that these are the very bytes that others got.
+        // A matching entity tag means that these are the same bytes that others got.
         let is_tagged = self.validator.starts_with('"');
         !forbids_sharing(policy, response)
             && (self.names_its_variant() || !has_twins(response))

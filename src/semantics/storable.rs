@@ -58,7 +58,7 @@ impl Default for Policy {
     }
 }
 
-/// Leave to store a response.
+/// A response that may be stored, and on what terms.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Storable {
     pub terms: Terms,
@@ -182,7 +182,7 @@ pub(super) fn check_anonymous(policy: &Policy, request: &HeaderMap) -> Result<()
     }
 }
 
-/// These come first, so that a refusal which one client brought about is reported as such.
+/// Checked first, so that a refusal caused by one client's request is reported as such.
 fn check_request(
     policy: &Policy,
     request: &HeaderMap,
@@ -235,7 +235,7 @@ fn personal_fields(
     names
 }
 
-/// Whether a status tells of one request's form or sender, and nothing of its URL.
+/// Whether a status describes one request or its sender, rather than the URL.
 pub fn is_about_the_request(status: StatusCode) -> bool {
     never_stored(status) || (status.is_client_error() && !matches!(status.as_u16(), 404 | 410))
 }

@@ -59,15 +59,15 @@ impl Terms {
             lifetime: millis::floor(lifetime),
             stale_while_revalidate: window(directives.stale_while_revalidate),
             stale_if_error: window(directives.stale_if_error),
-            // What was never fresh may be one visitor's own page.
+            // A response that was never fresh may be one user's own page.
             may_be_stale: !forbidden && directives.s_maxage.is_none() && !lifetime.is_zero(),
             authorized: directives.allow_authorized(),
             immutable: directives.immutable,
         }
     }
 
-    /// Takes from a `response` that was never fresh all stale use that it does not itself allow.
-    /// Terms that come from a peer or a disk may have been worked out by a release that gave more.
+    /// If `response` was never fresh, removes any stale use that it does not itself allow. Terms
+    /// from a peer or from disk may come from an earlier release that allowed more.
     #[must_use]
     pub fn checked_against(self, response: &HeaderMap) -> Self {
         if !self.lifetime.is_zero() {

@@ -79,8 +79,9 @@ impl Variant {
         self.selectors.iter().map(|selector| &selector.name)
     }
 
-    /// Makes another `response` for its URL vary by those of its fields that `request` lacks. Origins
-    /// forget `Vary` in their default answer, which would then serve every variant (RFC 9111 4.1).
+    /// Adds to another `response`'s `Vary` the fields that this variant varies by and `request`
+    /// lacks. Origins forget `Vary` in their default response, which would then serve every variant
+    /// (RFC 9111 4.1).
     pub fn lend_vary(&self, request: &HeaderMap, response: &mut HeaderMap) {
         for name in self.names() {
             if ![ACCEPT_ENCODING, HOST].contains(name)

@@ -36,7 +36,7 @@ impl Wants {
         wants
     }
 
-    /// The directives that count whatever the policy.
+    /// Adds the directives that apply under any policy.
     fn add_harmless(&mut self, directive: Directive<'_>) {
         if directive.is("only-if-cached") {
             self.only_if_cached = true;

@@ -1,4 +1,4 @@
-//! What a connection is doing, and the one deadline that follows from it.
+//! Tracks what a connection is doing, and which timeout applies.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use tokio::time::{Instant, Sleep};
 
-/// One connection's own notes. Its socket and its bodies write them from inside hyper, and its
-/// task reads them each time that hyper has nothing more to do.
+/// One connection's state. Its socket and bodies update it from inside hyper, and its task reads it
+/// whenever hyper is idle.
 #[derive(Default)]
 pub(super) struct Activity {
     pub requests: WrappingCount,
@@ -66,7 +66,7 @@ impl WrappingCount {
     }
 }
 
-/// Each number counts what is progress in that phase, so a phase that stays equal is stuck.
+/// What a connection waits for. Each number counts progress, so a phase that stays equal is stuck.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Phase {
     Idle(u32),
@@ -82,7 +82,7 @@ impl Activity {
         if self.blocked.get() {
             Phase::Sending(self.written.get())
         } else if self.held.load(Relaxed) > 0 {
-            // By the KiB, so that answers to pings do not pass for progress.
+            // Counted in KiB, so that replies to pings do not look like progress.
             Phase::Sending(self.written.get() / 1024)
         } else if self.open.load(Acquire) > 0 {
             Phase::Busy
@@ -111,7 +111,7 @@ impl Drop for Open {
     }
 }
 
-/// A timer that is left to ring early rather than moved, so that a stream of requests does not
+/// A timer that is left to fire early rather than reset, so that a stream of requests does not
 /// touch the runtime's timer wheel, which is behind a lock.
 pub(super) struct Deadline {
     timer: Pin<Box<Sleep>>,

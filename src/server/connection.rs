@@ -1,4 +1,4 @@
-//! The life of one connection, from its first byte to the choice of a protocol.
+//! One client connection, from its first byte to the choice of a protocol.
 
 use std::future::poll_fn;
 use std::net::IpAddr;
@@ -51,7 +51,7 @@ pub(super) async fn serve(
         affinity: OnceLock::new(),
     };
     let mut life = pin!(connection.live(socket, tls));
-    // A token of its own: polling the shared one would take a lock that all requests share.
+    // Use a child token: polling the shared one would take a lock that all requests share.
     let closing = server.lifetime.closing.child_token();
     if closing.run_until_cancelled(&mut life).await.is_none() {
         activity.closing.set(true);
@@ -60,7 +60,7 @@ pub(super) async fn serve(
 }
 
 impl Connection {
-    /// TLS and HTTP/2 are boxed, so that a plain connection does not carry their room.
+    /// TLS and HTTP/2 are boxed, so that a plain connection's future stays small.
     async fn live(&mut self, mut socket: Socket, tls: Option<Arc<Tls>>) -> Option<()> {
         let frontend = &self.server.frontend;
         let (handshake, head) = (frontend.timeouts.handshake, frontend.timeouts.request_head);

@@ -1,4 +1,4 @@
-//! Holds the framing scanner against hyper's own verdict.
+//! Checks the framing scanner against hyper's parser.
 
 use std::cell::{Cell, RefCell};
 use std::io;

@@ -1,8 +1,8 @@
-//! Tells a client that has only shut its sending side from one that has gone.
+//! Tells a client that half-closed its connection from one that has gone.
 //!
 //! Both send the same FIN. Only a write shows the difference, since a client that has gone answers
-//! it with a reset. The response is usually that write. If it is long in coming, its first byte,
-//! which is always the same, is sent ahead.
+//! it with a reset. The response is usually that write. If it is slow, its first byte, which is
+//! always the same, is sent ahead.
 
 use std::io;
 use std::pin::Pin;
@@ -15,10 +15,10 @@ use tokio::time::{Instant, Sleep, sleep};
 use super::activity::Activity;
 
 const FIRST_BYTE: &[u8] = b"H";
-/// Between looks for a reset, which wakes nobody once the stream has ended.
+/// How often to poll for a reset, which wakes no task once the stream has ended.
 const TICK: Duration = Duration::from_millis(250);
 const PROBE_AFTER: Duration = Duration::from_secs(1);
-/// A response that had begun leaves nothing to send ahead, so this much silence ends it.
+/// The timeout for a response that had already begun, and so has no byte to send ahead.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(3);
 
 pub(super) struct HalfClose {
@@ -52,7 +52,7 @@ impl HalfClose {
         loop {
             ready!(self.tick.as_mut().poll(cx));
             self.tick.as_mut().reset(Instant::now() + TICK);
-            // Bytes that wait for the client draw a reset just as well.
+            // Bytes already queued for the client trigger a reset too.
             self.is_probed |=
                 activity.blocked.get() || activity.written.get() != self.written_before;
             let silence = match self.is_probed {

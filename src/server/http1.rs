@@ -24,7 +24,7 @@ use super::scanned::Scanned;
 use crate::body::{Body, BoxError};
 use crate::origin::{self, Affinity};
 
-/// A connection that has been idle for this long gives up hyper's 16 KiB of buffers.
+/// A connection that has been idle for this long frees hyper's 16 KiB of buffers.
 const REST_AFTER: Duration = Duration::from_secs(1);
 /// How long a closing connection waits for its client to stop sending.
 const LINGER: Duration = Duration::from_secs(2);

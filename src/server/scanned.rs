@@ -1,7 +1,7 @@
 //! An HTTP/1 connection as hyper sees it: through the [`Scanner`].
 //!
 //! A read ends after any head with `Transfer-Encoding`. hyper hands a head over before it reads
-//! again, so the verdict on the last read is always that on the chunked request at hand.
+//! again, so the result of the last scan always belongs to the current chunked request.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -124,7 +124,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Scanned<S> {
         Poll::Ready(true)
     }
 
-    /// hyper would take the end of the stream for a departure, and drop the response.
+    /// Holds back the end of the stream, on which hyper would drop the response.
     fn poll_end(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let owes_response = matches!(self.activity.phase(), Phase::Busy | Phase::Sending(_));
         if !owes_response || !self.scanner.is_between_requests() || self.activity.is_tunnel.get() {

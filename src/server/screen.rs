@@ -1,4 +1,4 @@
-//! What a request must pass before the proxy sees it.
+//! The checks that a request must pass before the proxy sees it.
 
 use futures_util::future::Either;
 use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, HOST, TRANSFER_ENCODING};

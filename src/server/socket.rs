@@ -19,7 +19,8 @@ use crate::metrics::Counted;
 /// Copying this much costs less than `writev`, which goes through the kernel's file layer.
 const WORTH_JOINING: usize = 4000;
 const BACKLOG: u32 = 4096;
-/// Finds dead clients of tunnels and of silent streams, which no timeout covers.
+/// The TCP keep-alive time. It finds dead clients of tunnels and idle streams, which have no
+/// timeout.
 const PROBE_AFTER: Duration = Duration::from_secs(75);
 
 pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
@@ -47,7 +48,7 @@ pub(super) struct Socket {
     /// Read to see what kind of connection this is, and not yet passed on.
     pub early: BytesMut,
     activity: Arc<Activity>,
-    /// Held here, since a tunnel takes the socket away from the connection's task.
+    /// The slot in the connection limit. Held here, since a tunnel takes the socket from its task.
     _place: Counted,
 }
 
@@ -107,7 +108,8 @@ pub(super) fn hand_over(bytes: &mut BytesMut, count: usize, to: &mut ReadBuf<'_>
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        // A reset, or the kernel would go on holding what a stalled reader has not taken.
+        // Close with a reset, or the kernel would keep the bytes that a stalled client has not
+        // read.
         if self.activity.blocked.get() {
             let _ = SockRef::from(&self.stream).set_linger(Some(Duration::ZERO));
         }

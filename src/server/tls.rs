@@ -1,4 +1,4 @@
-//! TLS for clients, with certificates that follow their files.
+//! TLS for clients, with certificates that reload when their files change.
 
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
@@ -146,13 +146,13 @@ impl Watched {
         })
     }
 
-    /// Two looks must agree: a chain that is cut between two certificates would load well.
+    /// Two polls must agree, since a half-written chain that ends between certificates would load.
     fn is_due(&mut self) -> bool {
         let before = std::mem::replace(&mut self.seen, stamp(&self.pair));
         self.seen == before && (self.seen != self.loaded || self.fault.is_some())
     }
 
-    /// Whether the certificate is now another.
+    /// Reloads the pair. True if the certificate changed.
     fn reload(&mut self) -> bool {
         self.loaded = stamp(&self.pair);
         match self.pair.load() {

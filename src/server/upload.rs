@@ -1,4 +1,4 @@
-//! A request's body, which must keep coming.
+//! Enforces a minimum rate on a request's body.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -19,7 +19,7 @@ use super::{Rejection, Server};
 use crate::body::{BoxError, Stalled, Upload};
 use crate::origin::Exemption;
 
-/// What each byte earns: a sender of 250 bytes a second never runs out of time.
+/// The time that each byte adds to the allowance: a sender of 250 bytes a second never runs out.
 const TIME_FOR_A_BYTE: Duration = Duration::from_millis(4);
 
 /// More than sockets' buffers hold: the client of a longer upload learns of the close as it writes.

@@ -1,7 +1,8 @@
-//! The ways in which an origin might read a path, and patterns to hold against them.
+//! The ways in which an origin might normalise a path, and patterns to match against them.
 //!
-//! The target reaches the origin as it came, and servers differ in how they decode and tidy it.
-//! So what narrows caching applies if any reading matches, and what widens it only if all do.
+//! The target reaches the origin unchanged, and servers differ in how they decode and normalise it.
+//! So a rule that narrows caching applies if any reading matches, and one that widens it only if
+//! all do.
 
 use std::cell::OnceCell;
 use std::fmt::Write;

@@ -184,7 +184,8 @@ impl Rules {
         }
     }
 
-    /// An origin that was shown no cookie may start a new session, which must not replace the old.
+    /// An origin that got no cookie may start a new session, which must not replace the client's
+    /// own.
     pub fn screen_response(&self, matched: Matched, headers: &mut HeaderMap) {
         if self.last(matched, |rule| rule.drop_cookies) == Some(true) {
             headers.remove(SET_COOKIE);

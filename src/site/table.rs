@@ -22,7 +22,7 @@ pub(crate) struct Table<T> {
 
 pub(crate) struct Found<'a, T> {
     pub site: &'a T,
-    /// Some reading of the path belongs to another site, whose rules must not be slipped past.
+    /// Some reading of the path belongs to another site, whose rules must not be bypassed.
     pub contested: bool,
 }
 

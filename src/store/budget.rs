@@ -1,17 +1,17 @@
-//! What else draws on the copies' share of memory, so that the store can give way to it.
+//! Counts the memory outside the store that comes out of its share, so that the store can shrink.
 
 use bytes::Bytes;
 use prometheus::IntGauge;
 
 use crate::metrics::Registry;
 
-/// The store keeps one part in this many, whatever else is held.
+/// The store always keeps at least 1/`FLOOR` of its share.
 const FLOOR: u64 = 4;
 
 #[derive(Clone)]
 pub(crate) struct MemoryBudget {
     capacity: u64,
-    /// Bodies on their way.
+    /// Bodies that are being fetched.
     pub flights: IntGauge,
     /// Whole bodies outside the store: evicted, but held by a slow reader or waiting for the disk.
     pub pinned: IntGauge,
@@ -31,7 +31,8 @@ impl MemoryBudget {
         }
     }
 
-    /// Counts a new body until its last reader lets go. Every stored body must come through here.
+    /// Counts a new body until its last reference is dropped. Every stored body must come through
+    /// here.
     pub fn own(&self, body: Bytes) -> Bytes {
         self.pinned.add(body.len() as i64);
         Bytes::from_owner(Owned {
@@ -50,7 +51,7 @@ impl MemoryBudget {
         left.max(self.capacity / FLOOR)
     }
 
-    /// Whether the store can give way no further.
+    /// Whether the store is already down to its minimum.
     pub(super) fn is_spent(&self) -> bool {
         self.taken() > self.capacity - self.capacity / FLOOR
     }

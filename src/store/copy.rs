@@ -11,10 +11,10 @@ use super::Head;
 
 const FIRST_BACK_OFF: Duration = Duration::from_secs(1);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(16);
-/// Hits are counted up to here. Past it the hottest copies are only read, by every core at once.
+/// Hit counts stop here, so that cores do not contend on writes to the hottest copies.
 const MANY_HITS: u32 = 1 << 16;
 const CACHE_LINE: usize = 64;
-/// Further into a body, the processor reads ahead by itself.
+/// The bytes of a body to prefetch. Beyond them, the processor prefetches by itself.
 const PREFETCHED: usize = 1024;
 
 pub(crate) struct Stored {
@@ -42,8 +42,8 @@ impl Stored {
         })
     }
 
-    /// Reads a little of everything that a reply will need. In a large store each is a trip to main
-    /// memory; here they overlap, where later they would take turns.
+    /// Touches everything that a response will need, so that the CPU's cache misses overlap instead
+    /// of happening one after another.
     pub(super) fn prefetch(&self) {
         let body = self.body.iter().take(PREFETCHED).step_by(CACHE_LINE);
         std::hint::black_box((
@@ -52,7 +52,8 @@ impl Stored {
         ));
     }
 
-    /// Its body, for one reply. A clone would touch the body's own count, one more trip to memory.
+    /// The body, for one response. Cloning it would touch its own reference count: one more cache
+    /// miss.
     pub fn share_body(self: &Arc<Self>) -> Bytes {
         struct BodyOf(Arc<Stored>);
         impl AsRef<[u8]> for BodyOf {

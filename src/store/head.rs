@@ -12,7 +12,7 @@ use super::fields::Fields;
 use super::invalidation::{Epoch, Invalidations, Tag, Validity};
 use crate::semantics::{self, Key, Requester, Slices, Terms, Validators, Variant};
 
-/// Names one body as it left the origin, and outlives revalidation. Peers compare these rather
+/// Identifies one body as it left the origin, and survives revalidation. Peers compare these rather
 /// than validators, which may be weak or absent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct BodyId(pub u64);
@@ -24,7 +24,7 @@ pub(crate) struct Provenance {
     /// The response's age at `received`.
     pub age: Duration,
     pub received: Instant,
-    /// The invalidations applied here when its fetch began: only later ones can purge it.
+    /// The local epoch when its fetch began. Only later invalidations can purge it.
     pub born: Epoch,
 }
 
@@ -38,7 +38,7 @@ pub(crate) struct Head {
     /// Set when its body is not with it, but in slices.
     pub slices: Option<Slices>,
     pub is_compressible: bool,
-    /// Whom the origin gave it to, if that was at this node and nobody else may have it unasked.
+    /// The client for which this node fetched it, if others may have it only after revalidation.
     requester: Option<Requester>,
     terms: Terms,
     age: Duration,
@@ -111,7 +111,7 @@ impl Head {
         Self { slices, ..self }
     }
 
-    /// Notes the `request` that the origin answered with it.
+    /// Records the `request` for which the origin sent this response.
     #[must_use]
     pub fn fetched_by(self, request: &HeaderMap) -> Self {
         let requester = (self.is_validated_at_every_use()).then(|| Requester::of(request));
@@ -129,8 +129,8 @@ impl Head {
         validators.any().then_some(validators)
     }
 
-    /// Never less than its age at a soft purge. Another thread may have found that purge by a later
-    /// `now` than the caller's, to whom the copy would then still be fresh.
+    /// Its age, never less than its age at a soft purge. Another thread may have applied that purge
+    /// with a later `now` than the caller's, to whom the copy would otherwise still look fresh.
     pub fn age(&self, now: Instant) -> Duration {
         let held = now.saturating_duration_since(self.received);
         let least = self.expired_at.get().copied().unwrap_or_default();
@@ -183,13 +183,13 @@ impl Head {
         self.terms.is_validated_at_every_use()
     }
 
-    /// What purges and writes say of it. While no new invalidation has come, this reads two
+    /// Whether it has been invalidated. Unless a new invalidation has come, this only reads two
     /// counters.
     pub fn validity(&self, key: &Key, invalidations: &Invalidations, now: Instant) -> Validity {
         self.validity_by(Invalidations::validity, key, invalidations, now)
     }
 
-    /// The first validity on a head that was just read from disk.
+    /// The first validity check of a head that was just read from disk.
     pub(super) fn validity_on_disk(
         &self,
         key: &Key,

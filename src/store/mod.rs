@@ -1,4 +1,4 @@
-//! What a node holds: copies, and the invalidations that purges and writes leave on them.
+//! What a node stores: copies, and the invalidations from purges and writes.
 
 mod budget;
 mod copy;

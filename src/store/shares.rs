@@ -4,8 +4,8 @@ const MIB: u64 = 1024 * 1024;
 
 /// Bytes for each thing that grows with traffic.
 pub(crate) struct Shares {
-    /// Bodies, headers and keys in the store, which gives way to what the
-    /// [`MemoryBudget`](super::Ledger) counts.
+    /// Bodies, headers and keys in the store, which shrinks by what the
+    /// [`MemoryBudget`](super::MemoryBudget) counts.
     pub copies: u64,
     pub invalidations: usize,
     pub counters: usize,

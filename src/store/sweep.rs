@@ -29,7 +29,8 @@ impl Sweeper {
     pub async fn run(self) {
         let stop = CancellationToken::new();
         let _stop_on_drop = stop.drop_guard_ref();
-        // Apart, since a full sweep of a large disk takes minutes, and writes cannot wait so long.
+        // Separate loops, since a full sweep of a large disk takes minutes, and writes cannot wait
+        // so long.
         tokio::join!(self.repeat(Reach::Urls, &stop), async {
             if self.disk.is_some() {
                 self.repeat(Reach::Full, &stop).await;
@@ -67,7 +68,7 @@ impl Sweeper {
         Ok(())
     }
 
-    /// Frees purged copies. Taking the validity brings the others up to the newest invalidation.
+    /// Frees purged copies. Checking validity also brings the others up to the newest invalidation.
     fn sweep_memory(&self, now: Instant) {
         for (key, copy) in self.memory.iter() {
             if copy.head.validity(&key, &self.invalidations, now) != Validity::Hard {

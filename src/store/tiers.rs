@@ -170,8 +170,8 @@ impl Store {
         }
     }
 
-    /// Writes anew, up to `bytes`, the root copies that the disk has lost although they are in use.
-    /// It sees none of their hits, so it would otherwise lack the hottest after a restart.
+    /// Rewrites, up to `bytes`, the root copies that the disk has dropped although they are in use.
+    /// The disk sees none of their hits, so it would otherwise lack the hottest after a restart.
     pub fn save_again(&self, mut bytes: u64) {
         let Some(disk) = &self.disk else { return };
         for (key, copy) in self.iter() {

@@ -24,7 +24,8 @@ use crate::config::Format;
 use crate::config::{Config, LogTarget};
 use crate::metrics::Registry;
 
-/// The server takes a body in pieces of at most this, so that the count follows the client's pace.
+/// The largest chunk handed to the server at once, so that the byte count follows the client's
+/// pace.
 const PIECE: usize = 64 * 1024;
 
 #[derive(Debug, thiserror::Error)]
@@ -87,7 +88,7 @@ fn open(target: &LogTarget) -> io::Result<Box<dyn Write + Send>> {
     })
 }
 
-/// A request under way. However it ends, dropping this writes its line.
+/// The log line of a request in progress. Dropping it writes the line, however the request ended.
 pub(crate) struct PendingLine {
     log: Arc<AccessLog>,
     began: Instant,
@@ -95,7 +96,7 @@ pub(crate) struct PendingLine {
 }
 
 impl PendingLine {
-    /// Puts off the line until the body of `response` has been sent, or given up.
+    /// Delays the line until the body of `response` has been sent or dropped.
     pub fn follow(
         mut self: Box<Self>,
         response: Response<Body>,

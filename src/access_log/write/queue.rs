@@ -1,4 +1,4 @@
-//! Lines on their way to the thread that writes them. No request ever waits for that thread's I/O.
+//! Queues lines for the writer thread. No request ever waits for that thread's I/O.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -105,7 +105,7 @@ impl<W: Write> Writer<W> {
     fn run(mut self, mut open: impl FnMut() -> io::Result<W>) {
         loop {
             let work = self.next_work();
-            // First, so that no line from after the signal goes to the file that was moved away.
+            // Reopen first, so that no line from after the signal goes to the rotated file.
             if work.reopen {
                 match open() {
                     Ok(file) => self.file = file,

@@ -6,7 +6,8 @@ use axum::http::header::{
 };
 use axum::routing::get;
 
-/// Nothing from elsewhere and nothing inline. With no trusted types, no text can become markup.
+/// The Content-Security-Policy: no other origins, nothing inline, and no way to turn text into
+/// markup.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
     require-trusted-types-for 'script'; trusted-types 'none'";

@@ -38,7 +38,8 @@ pub(super) async fn send(cluster: &Cluster, request: &Request) -> Result<Vec<Nod
     Ok(load.nodes)
 }
 
-/// Asks twice through a lone node. A crowd that no cache can absorb would all reach the origin.
+/// Checks on a single node that the URL is cached. Otherwise the whole crowd would reach the
+/// origin.
 pub(super) async fn ensure_cacheable(origin: &Authority, request: &Request) -> Result<()> {
     let lone = Cluster::start(origin, "ring", 1, Ports::Any).await?;
     let client = client(&lone.nodes[0]);

@@ -32,7 +32,7 @@ pub(super) async fn start() -> Result<SocketAddr> {
         .context("cannot start the built-in origin")?;
     let address = listener.local_addr()?;
     let listener = listener.tap_io(|stream| {
-        // Without it the origin is only slower.
+        // Failing to set this only makes the origin slower.
         let _ = stream.set_nodelay(true);
     });
     let routes = axum::Router::new()

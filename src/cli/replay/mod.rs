@@ -131,7 +131,7 @@ fn open(path: &Path) -> io::Result<(Box<dyn Read + Send>, Option<u64>)> {
     Ok((Box::new(file), metadata.is_file().then_some(metadata.len())))
 }
 
-/// A mistyped target should cost one line, not a log's worth of failures.
+/// Checks each target first, so that a typo gives one error rather than one for each log line.
 async fn reach_targets(args: &Args) -> Result<Vec<Arc<Client>>> {
     let mut clients = Vec::new();
     for target in &args.target {

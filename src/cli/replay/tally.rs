@@ -10,7 +10,7 @@ use crate::access_log::{Request, Skip};
 use crate::cli::client::{Answer, Failure};
 use crate::cli::trail::{Source, Trail};
 
-/// Names come from answers, so their number needs a bound.
+/// Node names come from responses, so their number needs a bound.
 const MAX_NODES: usize = 4096;
 
 #[derive(Default)]

@@ -1,11 +1,11 @@
-//! Whom to send the next echo to, and what the echoes so far say. No I/O and no clock.
+//! Schedules echoes and keeps their round-trip samples. No I/O and no clock.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// The time between a node's calls while any distance is in doubt, and while none is.
+/// The time between echoes: while any distance is unsettled, and once all are settled.
 pub(super) const QUICK: Duration = Duration::from_millis(50);
 pub(super) const SLOW: Duration = Duration::from_secs(2);
 /// The least time between calls to one peer, so that one busy moment cannot spoil every sample.
@@ -34,7 +34,7 @@ struct Peer {
 }
 
 impl Table {
-    /// Keeps to these peers. One at a new address starts anew.
+    /// Tracks exactly these peers. A peer whose address changed loses its samples.
     pub fn follow<'a>(&mut self, peers: impl Iterator<Item = (&'a Arc<str>, SocketAddr)>) {
         let mut known = std::mem::take(&mut self.peers);
         for (name, address) in peers {
@@ -63,7 +63,7 @@ impl Table {
         Some(Arc::clone(name))
     }
 
-    /// How long there is surely no call to make.
+    /// How long until the next call can be due.
     pub fn pause(&self, now: Duration) -> Duration {
         if self.peers.values().any(|peer| peer.tries > 0) {
             return QUICK;

@@ -1,7 +1,7 @@
 //! Who the members are: SWIM, as foca implements it, with no I/O and no clock.
 //!
 //! foca knows a member by its name, and everything else is in its [`Identity`]. A member that is
-//! down has *vanished*, unless its last word was that it left.
+//! down has *vanished*, unless it announced that it left.
 
 mod peers;
 mod swim;
@@ -78,7 +78,7 @@ impl Membership {
         self.active().map(|peer| peer.id().address).collect()
     }
 
-    /// Members that went down without a goodbye, even if purges no longer wait for them.
+    /// Members that went down without leaving, even if purges no longer wait for them.
     pub fn missing(&self) -> impl Iterator<Item = &Peer> {
         self.peers
             .values()
@@ -157,7 +157,7 @@ impl Membership {
         self.review(None);
     }
 
-    /// Puts every timer off: time in which this node did not run counts against nobody.
+    /// Delays every timer, so that a stall of this node does not make peers look dead.
     pub fn postpone(&mut self, by: Duration) {
         let timers = self.outbox.timers.drain();
         self.outbox.timers = timers
@@ -178,7 +178,7 @@ impl Membership {
         }
     }
 
-    /// Takes in another node's member list. What it says of other holders of our name is left out.
+    /// Merges another node's member list, ignoring other holders of our name.
     pub fn merge(&mut self, member_list: &MemberList, now: Instant) {
         if self.has_left() {
             return;
@@ -195,7 +195,7 @@ impl Membership {
                     .is_none()
             })
             .collect();
-        // The sender first, so that a refutation has somebody to go to.
+        // Merge the sender first, so that a refutation has a recipient.
         self.apply([SwimMember::alive(member_list.sender.clone())], true);
         self.apply(news.iter().map(|record| record.member.clone()), false);
         self.review(None);
@@ -206,7 +206,8 @@ impl Membership {
             let Some(peer) = self.peers.get_mut(&id.name).filter(|peer| peer.id() == id) else {
                 continue;
             };
-            // Until it answers our greeting, it is taken to be as warm as the member list's sender.
+            // Until the member says so itself, assume that it holds copies if the list's sender
+            // does.
             peer.held_copies = member_list.holds_copies;
             if let Some(since) = &mut peer.down_since {
                 *since = now
@@ -214,7 +215,7 @@ impl Membership {
                     .unwrap_or(now);
             }
         }
-        // Only a datagram carries the incarnation that clears a suspicion.
+        // Only a datagram carries the SWIM incarnation number that clears a suspicion.
         let suspected = |record: &&Record| {
             record.member.id() == self.me() && record.member.state() == foca::State::Suspect
         };
@@ -230,7 +231,8 @@ impl Membership {
         if id.name == self.me().name {
             return id == self.me();
         }
-        // After a partition each side has the other down. Ours is still there.
+        // After a partition each side lists the other as down. Ignore that for members we still
+        // see.
         let is_with_us = self
             .peer(&id.name)
             .is_some_and(|peer| peer.is_active() && peer.id() == id);
@@ -300,7 +302,7 @@ impl Membership {
         }
     }
 
-    /// Our view has changed, so what others said of theirs is out of date.
+    /// Forgets the peers' view fingerprints, which are out of date once our view changes.
     pub fn forget_fingerprints(&mut self) {
         self.peers
             .values_mut()

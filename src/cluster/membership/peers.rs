@@ -14,7 +14,7 @@ pub(in crate::cluster) struct Peer {
     pub(super) down_since: Option<Instant>,
     /// Whether it held copies when this node came to know it.
     pub held_copies: bool,
-    /// Whether `held_copies` is its own word rather than a guess.
+    /// Whether `held_copies` came from the member itself rather than from a guess.
     pub(super) has_spoken: bool,
     /// The fingerprint of its view, if it was heard since ours last changed.
     pub fingerprint: Option<u64>,
@@ -108,8 +108,8 @@ impl Membership {
         self.outbox.effects.changed = true;
     }
 
-    /// A node that was cut off has had nobody to tell that all the others are down. It must not
-    /// tell them when it returns, and foca cannot drop its news.
+    /// Restarts foca. A node that was cut off has queued news that all the others are down. It must
+    /// not spread that when it returns, and foca cannot drop queued news.
     fn start_over(&mut self) {
         self.swim = swim(
             self.me().clone(),

@@ -1,4 +1,4 @@
-//! foca's settings, and what it asks of the world around it.
+//! foca's settings, and the runtime interface that it needs.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -35,14 +35,14 @@ pub(in crate::cluster) struct Effects {
     pub datagrams: Vec<(Identity, Vec<u8>)>,
     /// Members that failed a probe of this node's own.
     pub suspects: Vec<SocketAddr>,
-    /// Others have given this node up, or given its name to another: it may have missed
+    /// Others declared this node down, or gave its name to another, so it may have missed
     /// invalidations.
     pub declared_down: bool,
     /// The view may differ.
     pub changed: bool,
 }
 
-/// foca's outside world.
+/// Collects the datagrams, timers and notifications that foca emits.
 pub(super) struct Outbox {
     pub now: Instant,
     pub timers: BinaryHeap<Reverse<(Instant, Timer<Identity>)>>,

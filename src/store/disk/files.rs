@@ -56,7 +56,7 @@ impl Files {
         let mut open = self.0.lock();
         open.dropped = segment;
         let _file = open.files.remove(&segment);
-        // Before the file, whose last close frees all its blocks.
+        // Release the lock before dropping the file, whose last close frees all its blocks.
         drop(open);
     }
 

@@ -1,4 +1,4 @@
-//! Taking a folder for one node's own.
+//! Locks the disk tier's folder for this node, and names the files in it.
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io;
@@ -6,7 +6,7 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-/// An empty file, which holds the lock. The version is in its name, where no torn write reaches.
+/// The lock file. It is empty, and has the format's version in its name, safe from torn writes.
 const LABEL: &str = "treering-store-1";
 const ANY_LABEL: &str = "treering-store-";
 pub(super) const INVALIDATIONS: &str = "marks";

@@ -82,7 +82,7 @@ pub(crate) fn journal(mut input: &[u8]) {
         journal::put_payload(&mut frames, payload).expect("it is short");
     }
     let file = journal::file_of(&frames);
-    // As good as random: no file can name the incarnation that will read it.
+    // An arbitrary id: no file can name the incarnation that will read it.
     let incarnation = xxh3_64(&file);
     let is_whole = |file: &[u8]| journal::parse(file).is_some_and(|recovered| recovered.is_whole);
     assert!(

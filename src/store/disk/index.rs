@@ -132,7 +132,7 @@ fn checksum(fields: &[u8]) -> [u8; 4] {
 /// A change that the files do not have yet.
 #[derive(Clone)]
 pub(super) struct Change {
-    /// Tells it from a later change to the same id.
+    /// Distinguishes this change from a later one to the same id.
     pub number: u64,
     /// None for a removal.
     pub copy: Option<(Key, Arc<Stored>)>,
@@ -172,7 +172,7 @@ impl Index {
         &self.waiting
     }
 
-    /// Takes effect for readers at once.
+    /// Queues a change, which readers see at once.
     pub fn change(&mut self, id: Id, copy: Option<(Key, Arc<Stored>)>) {
         self.places.remove(&id);
         self.changes += 1;
@@ -184,7 +184,7 @@ impl Index {
         self.backlog -= self.waiting.insert(id, change).map_or(0, |old| old.size());
     }
 
-    /// Ends the wait of a change, unless a later one has taken its place.
+    /// Marks a queued change as written, unless a later one has replaced it.
     pub fn settle(&mut self, number: u64, entry: Entry) {
         let waiting = self.waiting.get(&entry.0);
         if let Some(change) = waiting.filter(|change| change.number == number) {

@@ -44,7 +44,7 @@ pub(super) struct Notes {
     pub checkpoint: Checkpoint,
 }
 
-/// What the last incarnation left.
+/// What was read back from the previous incarnation's journal.
 pub(super) struct Recovered {
     pub snapshot: (Snapshot, Option<Appendix>),
     pub later: Later,
@@ -100,7 +100,7 @@ pub(super) fn parse(bytes: &[u8]) -> Option<Recovered> {
 pub(super) struct Journal {
     /// None until the first snapshot, and after a failure.
     open: Option<Open>,
-    /// When the file was done away with, after a failure.
+    /// When the file was removed after a failure.
     voided: Option<Instant>,
 }
 
@@ -216,8 +216,8 @@ impl Open {
             return Ok(());
         }
         self.file.write_all_at(frames, self.length)?;
-        // A length that reached the disk before its frames would pass for damage after a power
-        // cut, which costs every copy.
+        // Sync the frames before the length. Otherwise a power cut could look like damage, which
+        // discards every copy.
         self.file.sync_data()?;
         self.length += frames.len() as u64;
         self.file.write_all_at(&header(self.length), 0)?;

@@ -1,14 +1,14 @@
-//! Who can tell a restarted node of every purge that it missed.
+//! Chooses the members from which a restarted node can fetch every purge that it missed.
 //!
-//! Not any member can: one that has started since, without its invalidations, knows no more than we
-//! do.
+//! Not every member will do: one that has since started without its invalidations knows no more
+//! than this node.
 
 use std::collections::BTreeSet;
 
-/// An incarnation that inherits the invalidations of an earlier one keeps these bits of its number.
+/// An incarnation that inherits an earlier one's invalidations keeps these bits of its id.
 const LINEAGE: u64 = !0 << 40;
 
-/// Other members, each by the number of its incarnation.
+/// The incarnation ids of other members.
 pub(crate) type Incarnations = BTreeSet<u64>;
 
 pub(super) fn successor_of(incarnation: u64, random: u64) -> u64 {

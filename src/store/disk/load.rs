@@ -1,8 +1,9 @@
-//! Bringing a URL's copies back into memory: who waits for a read, and which thread does it.
+//! Loads a URL's copies from disk into memory: which requests wait for a read, and which thread
+//! does it.
 //!
-//! Handing work to a thread and back costs more than reading a small copy from the page cache.
-//! So reads are first tried in batches, on one thread, without waiting for the device. Only those
-//! that must wait get a thread each.
+//! Handing work to a thread and back costs more than reading a small copy from the page cache. So
+//! reads are first tried in batches, on one thread, without waiting for the device. Only those that
+//! must wait get a thread each.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -25,16 +26,17 @@ use crate::store::memory::Memory;
 const READ_TIMEOUT: Duration = Duration::from_secs(2);
 const MOST_READS_WAITING: usize = 4096;
 const READS_AT_ONCE: usize = 8;
-/// Few enough that the last does not push the first out of memory before it is served.
+/// Small enough that a batch's last copy does not evict its first before that is served.
 const BATCH: usize = 32;
 /// How long a miss waits for writes that are behind.
 const WRITE_TIMEOUT: Duration = Duration::from_millis(100);
 
 pub(super) struct Reads {
     queue: Mutex<Queue>,
-    /// Always the same thread, which then frees what it allocated, and finds it in its caches.
+    /// The thread for non-blocking reads. Using one thread keeps its allocations and CPU caches
+    /// local.
     cached_reader: Worker,
-    /// Turns at the device.
+    /// Limits concurrent blocking reads.
     turns: Semaphore,
 }
 

@@ -1,4 +1,4 @@
-//! What the disk tier tells the operator.
+//! The disk tier's metrics and error log.
 
 use std::fmt::Display;
 use std::time::{Duration, Instant};

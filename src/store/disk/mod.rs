@@ -88,8 +88,8 @@ pub(crate) struct Disk {
     checkpoint: Mutex<Checkpoint>,
     /// Copies checked before this epoch are from an earlier incarnation.
     first_epoch: Epoch,
-    /// Whether purges may have been missed. Until that is settled, the list of known members is the
-    /// last incarnation's.
+    /// Whether purges may have been missed. Until that is resolved, the known members are those of
+    /// the previous incarnation.
     is_unsure: AtomicBool,
     known_members: Mutex<Incarnations>,
     known_members_changed: Notify,
@@ -190,7 +190,7 @@ impl Disk {
         self.is_unsure.load(Relaxed)
     }
 
-    /// Those of the `present` members whose invalidations would end the doubt, if there are enough.
+    /// The `present` members that together have every missed invalidation, if there are enough.
     pub fn sync_sources(&self, present: &Incarnations, random: usize) -> Option<Vec<u64>> {
         known_members::sync_sources(&self.known_members.lock(), present, random)
     }
@@ -206,7 +206,7 @@ impl Disk {
         self.be_sure();
     }
 
-    /// Records who may take purges if this node stops now.
+    /// Records the members that may accept purges if this node stops now.
     pub fn set_known_members(&self, members: Incarnations) {
         if !self.is_unsure() {
             *self.known_members.lock() = members;
@@ -250,7 +250,8 @@ impl Disk {
         }
     }
 
-    /// A copy that alone outweighs the queue may enter it while it is short.
+    /// Whether the write queue has room. A copy larger than the queue is accepted while it is
+    /// short.
     fn has_time_for(&self, copy: &Stored) -> bool {
         let size = copy.size().min(self.most_backlog / 2);
         self.index.lock().backlog() + size <= self.most_backlog
@@ -283,8 +284,8 @@ impl Disk {
     }
 
     fn save_invalidations(&self) {
-        // Before the invalidations: a new list of known members must not reach the disk without
-        // what ended the doubt.
+        // Read these before the invalidations: new known members must not be saved without the
+        // invalidations that were fetched from the old ones.
         let known_members = self.known_members.lock().clone();
         let (mut journal, now) = (self.journal.lock(), Instant::now());
         let notes = (known_members, &self.checkpoint);
@@ -302,7 +303,7 @@ impl Disk {
     }
 }
 
-/// The invalidations to begin with, and the members that may have more.
+/// The initial invalidations, and the members that may have more.
 fn inherit(
     folder: &Folder,
     shares: &Shares,

@@ -16,15 +16,15 @@ use crate::store::Stored;
 use crate::store::invalidation::Validity;
 use crate::store::memory::Copies;
 
-/// What may be read even while slow readers hold all the memory that they can.
+/// The size that may be read even when slow clients have used up the memory budget.
 const ALWAYS_READ: u32 = 64 << 10;
 
-/// A read in haste would have had to wait for the device.
+/// A read from the page cache alone would have had to wait for the device.
 pub(super) struct MustWait;
 
 enum Found {
     Copy(Arc<Stored>),
-    /// It is from an earlier incarnation, and nobody has said yet what was purged since.
+    /// It is from an earlier incarnation, and missed purges have not been fetched yet.
     Unsure,
     /// It has been purged, or is not the copy asked for.
     Useless,
@@ -66,7 +66,7 @@ impl Disk {
             .collect()
     }
 
-    /// Draws the lessons of a read, and gives its copy if that still counts.
+    /// Updates the index and the metrics after a read, and returns the copy if it is still valid.
     fn settle_read(
         &self,
         key: &Key,
@@ -75,8 +75,8 @@ impl Disk {
         outcome: io::Result<Found>,
     ) -> Option<Arc<Stored>> {
         let mut index = self.index.lock();
-        // It was replaced, dropped or swept during the read. This must follow the validity: a sweep
-        // removes a record before the invalidation that named it is forgotten.
+        // The record was replaced, dropped or swept during the read. Check this after its validity:
+        // a sweep removes a record before the invalidation that named it is forgotten.
         if index.place(id) != Some(place) || matches!(outcome, Ok(Found::Unsure)) {
             return None;
         }
@@ -94,7 +94,7 @@ impl Disk {
             }
             _ => (Fault::Read, error),
         });
-        // A failure to read may pass, as when the process is out of file descriptors.
+        // A read error may be temporary, as when the process is out of file descriptors.
         if !matches!(fault, Some((Fault::Read, _))) {
             index.change(id, None);
             self.unwritten.notify_one();

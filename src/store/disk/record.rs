@@ -16,8 +16,8 @@ use crate::store::{BodyId, Head, Provenance, Stored};
 
 const PREFIX: usize = 12;
 
-/// The time of day, which alone outlasts a restart. Where it has been stepped since the start, the
-/// reading is taken that makes a copy older.
+/// Wall-clock time, the only kind that survives a restart. If the clock was stepped since the
+/// start, the reading that makes a copy older is used.
 pub(super) struct Clock {
     began: Instant,
     began_at: SystemTime,
@@ -112,7 +112,7 @@ pub(super) fn frame(json: &[u8], body: &[u8]) -> Option<Vec<u8>> {
     Some([&checksum(json, body).to_le_bytes()[..], &length, json].concat())
 }
 
-/// What is to overwrite all that precedes a record's body, so that its lifetime ends now.
+/// The bytes to write over a record's head, so that its lifetime ends now.
 pub(super) fn expire(record: &Bytes, now: Moment) -> Option<Vec<u8>> {
     let (mut description, body) = decode(record).ok()?;
     let age = description.age(now).unwrap_or_default();
@@ -150,7 +150,7 @@ pub(super) fn decode(record: &Bytes) -> io::Result<(Description<'_>, Bytes)> {
 }
 
 impl<'a> Description<'a> {
-    /// From as much of a record as precedes its body, so without the checksum.
+    /// Parses the description from the bytes before the body, without verifying the checksum.
     pub fn unverified(start: &'a [u8]) -> Option<Self> {
         serde_json::from_slice(start.get(PREFIX..length_before_body(start)? as usize)?).ok()
     }

@@ -49,7 +49,8 @@ pub(super) struct Segments {
     all: VecDeque<Segment>,
     bytes: u64,
     last_number: u32,
-    /// The newest one's files. None after a start or a failure: nothing goes after a torn end.
+    /// The newest segment's files. `None` after a start or a failure, so nothing follows a torn
+    /// write.
     open: Option<Open>,
     /// After a failure, the index files may list records that the index has given up.
     is_inexact: bool,
@@ -124,7 +125,8 @@ impl Segments {
         self.all.iter().map(lines).collect()
     }
 
-    /// Writes all that waits, and leaves no record in force in the files that the index lacks.
+    /// Writes every queued change, and removes from the files any record that the index has
+    /// dropped.
     pub fn complete(&mut self, disk: &Disk) -> io::Result<()> {
         self.write(disk)?;
         if !self.is_inexact {
@@ -144,7 +146,7 @@ impl Segments {
         Ok(())
     }
 
-    /// Writes all that waits. What fails to be written is given up.
+    /// Writes every queued change. A change that fails is dropped.
     pub fn write(&mut self, disk: &Disk) -> io::Result<()> {
         let mut batch: Vec<_> = {
             let index = disk.index.lock();
@@ -164,7 +166,7 @@ impl Segments {
             for (number, id) in batch {
                 disk.index.lock().settle(number, Entry(id, None));
             }
-            // The invalidations need room more than old copies do.
+            // Free space for the invalidation journal, which matters more than old copies.
             if matches!(
                 error.kind(),
                 ErrorKind::StorageFull | ErrorKind::QuotaExceeded

@@ -94,7 +94,7 @@ impl Disk {
 
     fn sweep_records(&self, records: &[(Place, Id)], stop: &CancellationToken) -> io::Result<()> {
         for records in records.chunk_by(|a, b| a.0.segment == b.0.segment) {
-            // A failure to open may pass, as when the process is out of file descriptors.
+            // A failure to open may be temporary, as when the process is out of file descriptors.
             let file = open(&self.folder.copies(records[0].0.segment), false)?;
             for &(place, id) in records {
                 if stop.is_cancelled() {

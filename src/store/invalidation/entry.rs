@@ -11,8 +11,7 @@ use crate::semantics::{normal_prefix, normal_url};
 /// A longer prefix is cut to this many bytes, which purges more and bounds the cost of a validity.
 const LONGEST_PREFIX: usize = 2048;
 
-/// A count of the changes that this node's invalidations have seen. It means nothing to another
-/// node.
+/// Counts the changes to this node's invalidations. It means nothing to another node.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
@@ -197,7 +196,7 @@ pub(super) fn prefixes(schemeless: &str) -> impl Iterator<Item = (u16, u64)> {
     })
 }
 
-/// What the invalidations applied since a copy's fetch began mean for it, mildest first.
+/// The effect on a copy of the invalidations applied since its fetch began, mildest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Validity {
     Valid,

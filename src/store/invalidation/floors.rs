@@ -1,9 +1,8 @@
-//! What is left of forgotten invalidations: by hash, the epoch of the newest.
+//! Summarises forgotten invalidations: for each hash bucket, the epoch of the newest (its floor).
 //!
-//! Sweeps have applied these invalidations to every stored copy, so the floors matter to a fetch
-//! that was under way all along, and to copies that a sweep reached too late. A copy that is older
-//! than one of its floors counts as purged. So a floor never spares too much, and seldom purges too
-//! much.
+//! Sweeps have applied these invalidations to every stored copy, so floors matter only to a fetch
+//! that was in progress throughout, and to copies that a sweep reached too late. A copy older than
+//! one of its floors counts as purged. So a floor never misses a purge, and seldom purges too much.
 
 use std::collections::BTreeMap;
 
@@ -99,7 +98,8 @@ impl Floors {
         (self.urls.newest > since).then(|| self.urls.clone())
     }
 
-    /// Those that no sweep has applied. No fetch outlives a restart.
+    /// The floors that no sweep has applied. The others matter only to fetches, which a restart
+    /// ends.
     pub fn save(&self, swept: Swept) -> (SavedTable, SavedFloors) {
         let mut prefix_lengths = self.prefix_lengths.clone();
         prefix_lengths.retain(|_, epoch| *epoch > swept.full);

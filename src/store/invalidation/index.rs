@@ -22,7 +22,7 @@ struct Stamps {
 pub(super) struct Remains {
     stamps: Vec<(Entry, Epoch)>,
     floors: SavedTable,
-    /// For a reader that knows no [`Appendix`]: any older copy may have been purged.
+    /// For a release that cannot read the [`Appendix`]: any older copy may have been purged.
     floor: Epoch,
 }
 
@@ -59,7 +59,7 @@ pub(super) struct Index {
     pub longest_backlog: usize,
     pub swept: Swept,
     pub floors: Floors,
-    /// Older copies have an unknown age.
+    /// Copies from before this epoch have an unknown age, and must be revalidated.
     pub doubted: Epoch,
 }
 

@@ -1,13 +1,13 @@
-//! invalidations: which copies may no longer be served, agreed on without clocks.
+//! Invalidations: which copies may no longer be served, agreed on without clocks. They are like
+//! Varnish's bans.
 //!
-//! Each incarnation of a node is an issuer, which numbers its invalidations 1, 2, 3... A node
-//! applies each issuer's invalidations in order, so one number an issuer, its frontier, says all
-//! that it has. Applying an invalidation raises the local [`Epoch`]. A copy records the epoch at
-//! which its fetch began, and only invalidations applied after that count against it.
+//! Each incarnation of a node (one run of its process) is an issuer, which numbers its
+//! invalidations 1, 2, 3... A node applies each issuer's in order, so one number for each issuer,
+//! its frontier, says all that it has. Applying one raises the local [`Epoch`]. A copy records the
+//! epoch at which its fetch began, and only later invalidations count against it.
 //!
-//! The log keeps the newest invalidations, for peers that are behind. The index keeps an
-//! invalidation for longer: until a sweep has applied it to every stored copy. Then only a floor is
-//! left of it.
+//! The log keeps the newest invalidations, for peers that are behind. The index keeps each for
+//! longer: until a sweep has applied it to every stored copy. Then only a floor is left of it.
 
 mod entry;
 mod floors;
@@ -49,8 +49,7 @@ pub type Frontier = BTreeMap<u64, u64>;
 /// The invalidations that one node has and another lacks.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Delta {
-    /// The sender can no longer say what these invalidations, and their issuers' earlier ones,
-    /// named.
+    /// Invalidations that the sender has dropped from its log, each with its issuer's earlier ones.
     lost: Vec<InvalidationId>,
     invalidations: Vec<(InvalidationId, Entry)>,
 }
@@ -81,7 +80,7 @@ pub struct Invalidations {
     changed: Notify,
     /// By [`Reach`], wakes the sweep.
     urgent: [Notify; 2],
-    /// Tells that a sweep has ended.
+    /// Notified when a sweep has ended.
     advanced: Notify,
     /// The epoch up to which invalidations are safe from a restart. Without a disk, all are.
     saved: watch::Sender<Epoch>,
@@ -245,7 +244,7 @@ impl Invalidations {
         self.state.read().counts
     }
 
-    /// Under the state's write lock.
+    /// Call this under the state's write lock.
     fn publish(&self, state: &State) {
         self.epoch.store(state.epoch.0, Ordering::Release);
         self.changed.notify_one();
@@ -333,8 +332,8 @@ impl State {
         }
     }
 
-    /// Passes over invalidations that nobody can describe any more, at the price of every copy: any
-    /// of them may have been a hard purge, which a validator cannot be trusted to reveal.
+    /// Skips invalidations that no log has any more, and purges every copy instead: any of them may
+    /// have been a hard purge, which revalidation cannot be trusted to detect.
     fn skip_to(&mut self, id: InvalidationId) {
         let (applied, issuer) = self.advance(id);
         issuer.lost = Some(applied);

@@ -34,8 +34,8 @@ pub(in crate::store) struct Later {
 }
 
 impl Snapshot {
-    /// Whether all its epochs are in order. One from the future would excuse copies from
-    /// invalidations that are still to come.
+    /// Whether all its epochs are in order. An epoch from the future would exempt copies from later
+    /// invalidations.
     pub fn is_consistent(&self, appendix: Option<&Appendix>, later: &Later) -> bool {
         let logged = || self.log.iter().map(|(applied, _)| applied.epoch);
         let issuers = self.issuers.values().flat_map(|it| [it.wide, it.lost]);

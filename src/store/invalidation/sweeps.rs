@@ -1,4 +1,4 @@
-//! What the invalidations ask of the store's sweeps, and how far those have come.
+//! Tells the store's sweeps which invalidations to apply, and tracks their progress.
 
 use std::collections::HashSet;
 

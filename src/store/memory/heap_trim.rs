@@ -1,9 +1,9 @@
-//! Giving memory back when many small copies have gone.
+//! Trims the heap after many small copies have been evicted.
 //!
 //! The allocator keeps freed pages for a second, and cannot make large blocks of them. So a large
 //! download that displaces small copies would briefly need the memory of both.
 
-/// Fewer URLs than this do not leave enough behind.
+/// Evicting fewer URLs than this frees too little to be worth a trim.
 const LEAST_FALL: usize = 512;
 
 /// Watches the number of URLs in the store.

@@ -22,7 +22,7 @@ use crate::semantics::Key;
 
 /// What an entry takes in the table, the queues and the ghosts, and in the allocator's rounding.
 const ENTRY_OVERHEAD: u64 = 576;
-/// Uses are counted up to here. Past it a hot URL is only read, by every core at once.
+/// Use counts stop here, so that cores do not contend on writes to a hot URL.
 const MOST_USES: i8 = 3;
 
 /// A URL's variants, the newest first.
@@ -39,7 +39,7 @@ struct Url {
 }
 
 impl Url {
-    /// Asked once the hashes agree, so its newest copy is about to be needed.
+    /// Called once the hashes match, so its newest copy is about to be needed.
     fn has_key(&self, key: &Key) -> bool {
         std::hint::black_box(self.key.as_str().bytes().next());
         if let Some(newest) = self.copies.first() {
@@ -100,7 +100,7 @@ impl Memory {
         self.table.read(key, |url| read(&url.copies))
     }
 
-    /// Replaces a URL's copies. Others make room for them: a new copy is never refused.
+    /// Replaces a URL's copies, evicting others to make room. A new copy is never refused.
     pub fn update(&self, key: &Key, change: impl FnOnce(&[Arc<Stored>]) -> Copies) {
         let queues = self.queues.lock();
         let old = self.table.read(key, Arc::clone);
@@ -115,7 +115,8 @@ impl Memory {
     pub fn restore(&self, key: &Key, copies: Copies) {
         let queues = self.queues.lock();
         if self.table.read(key, |_| ()).is_none() {
-            // The request that brought them is about to look. That is no second use.
+            // The request that loaded them is about to look them up, which must not count as a
+            // second use.
             self.replace(queues, key, None, copies, -1);
         }
     }
