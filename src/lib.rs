@@ -17,6 +17,7 @@ mod cluster;
 mod compress;
 mod config;
 mod http2;
+mod message;
 mod metrics;
 mod node;
 mod origin;

@@ -1,8 +1,11 @@
 //! Metrics. Every series is made at start-up and bound to a handle, so counting looks nothing up
 //! and traffic cannot add a series.
 
+use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use parking_lot::Mutex;
 use prometheus::core::Collector;
 use prometheus::{
     Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
@@ -60,11 +63,18 @@ impl<L: Label, T> std::ops::Index<L> for Each<L, T> {
 
 /// One node's metrics. Names are given without their `treering_` prefix.
 #[derive(Clone)]
-pub(crate) struct Registry(prometheus::Registry);
+pub(crate) struct Registry {
+    collectors: prometheus::Registry,
+    /// By name, so that two parts can each bind their own series of one family.
+    families: Arc<Mutex<HashMap<String, IntCounterVec>>>,
+}
 
 impl Registry {
     pub fn new() -> Self {
-        let registry = Self(prometheus::Registry::new());
+        let registry = Self {
+            collectors: prometheus::Registry::new(),
+            families: Arc::default(),
+        };
         #[cfg(target_os = "linux")]
         {
             let process = prometheus::process_collector::ProcessCollector::for_self();
@@ -86,7 +96,9 @@ impl Registry {
     }
 
     pub fn counters(&self, name: &str, help: &str, labels: &[&str]) -> IntCounterVec {
-        self.add(IntCounterVec::new(options(name, help), labels))
+        let new = || self.add(IntCounterVec::new(options(name, help), labels));
+        let mut families = self.families.lock();
+        families.entry(name.to_owned()).or_insert_with(new).clone()
     }
 
     pub fn counter_each<L: Label>(
@@ -118,11 +130,11 @@ impl Registry {
 
     /// Everything, in Prometheus's text format.
     pub fn render(&self) -> prometheus::Result<String> {
-        TextEncoder::new().encode_to_string(&self.0.gather())
+        TextEncoder::new().encode_to_string(&self.collectors.gather())
     }
 
     pub fn register(&self, collector: Box<dyn Collector>) {
-        self.0
+        self.collectors
             .register(collector)
             .expect("metric names are distinct");
     }

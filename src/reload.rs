@@ -64,7 +64,7 @@ impl Reloader {
             self.refused.inc();
             tracing::error!("the reload failed, and the old settings stay: {error}");
         })?;
-        self.proxy.apply(&config);
+        self.proxy.settings.apply(&config);
         self.applied.inc();
         tracing::info!("reloaded the settings");
         let unapplied = started_with.needs_restart_for(&config);

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use crate::message::{CopyReport, HotUrl, NodeLoad};
+
 /// `GET /v1/cluster`: the members as one node sees them.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct ClusterReport {
@@ -79,16 +81,6 @@ pub(crate) struct Holder {
     pub copies: Vec<CopyReport>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct CopyReport {
-    pub status: u16,
-    pub bytes: u64,
-    /// In seconds.
-    pub age: u64,
-    /// Seconds of freshness left; negative once stale.
-    pub ttl: i64,
-}
-
 /// `GET /v1/load`: what each member has done since it started.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct LoadReport {
@@ -96,42 +88,11 @@ pub(crate) struct LoadReport {
     pub unreachable: Vec<String>,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub(crate) struct NodeLoad {
-    pub name: String,
-    /// Seconds since it started, by its own clock: the time at which these counts were read.
-    pub uptime: f64,
-    pub client_requests: u64,
-    /// Client requests answered from its own store, fresh or stale.
-    pub client_hits: u64,
-    /// Client requests answered with an error of the cache's own.
-    pub client_errors: u64,
-    pub peer_requests_received: u64,
-    pub peer_requests_sent: u64,
-    pub origin_requests: u64,
-    pub client_bytes: u64,
-    pub peer_bytes: u64,
-    /// Bodies sent to peers.
-    pub peer_bodies: u64,
-    pub store_bytes: u64,
-    pub store_objects: u64,
-}
-
 /// `GET /v1/hot`: the URLs that the clients of all members ask for most, hottest first.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct HotReport {
     pub urls: Vec<HotUrl>,
     pub unreachable: Vec<String>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct HotUrl {
-    pub url: String,
-    /// Whether `url` is only the beginning of a long URL.
-    pub truncated: bool,
-    /// Requests a second, estimated over about the last ten.
-    pub rate: f64,
 }
 
 /// `POST /v1/purge`: exactly one of `url`, `prefix`, `tag` and `all`.

@@ -90,6 +90,8 @@ impl Admin {
     /// The cache key of `url`, before rules rewrite it.
     fn key(&self, url: &str) -> Result<Key, Refused> {
         self.proxy
+            .settings
+            .load()
             .key_as_asked(url)
             .map_err(|cause| Refused::bad_request(format!("{url:?} is no usable URL: {cause}")))
     }

@@ -23,14 +23,20 @@ pub(super) async fn purge(
     let (marks, key) = match (&request.url, &request.prefix, &request.tag, request.all) {
         (Some(url), None, None, false) => {
             let key = admin.key(absolute(url)?)?;
-            if admin.proxy.stored_key(key.clone()).is_none() {
+            if admin
+                .proxy
+                .settings
+                .load()
+                .stored_key(key.clone())
+                .is_none()
+            {
                 return Err(Refused::bad_request(format!("no site has {url:?}")));
             }
             (admin.proxy.marks_of_url(&key), Some(key))
         }
         (None, Some(prefix), None, false) => {
             let key = admin.key(absolute(prefix)?)?;
-            if !admin.proxy.has_a_site_at(key.authority()) {
+            if !admin.proxy.settings.load().has_a_site_at(key.authority()) {
                 return Err(Refused::bad_request(format!("no site has {prefix:?}")));
             }
             (admin.proxy.marks_of_prefix(&key), Some(key))

@@ -9,30 +9,11 @@
 use http::header::{CONTENT_ENCODING, HOST, LOCATION, SET_COOKIE, VARY};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
-use super::ask::{Ask, Content};
 use super::client::Client;
 use crate::body::Body;
+use crate::message::ShownHost;
+use crate::message::{CacheRequest, Content};
 use crate::semantics;
-use crate::store::Head;
-
-/// Which host the origin is told that a request is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum ShownHost {
-    /// The one in the key.
-    Key,
-    /// The address that the client used, if it used one.
-    Client,
-}
-
-impl ShownHost {
-    /// The host that `head` was fetched under, and that more of its body must be.
-    pub fn of(head: &Head) -> Self {
-        match head.variant.names().any(|name| name == HOST) {
-            true => Self::Client,
-            false => Self::Key,
-        }
-    }
-}
 
 impl Client {
     /// The address that it used as `Host`, if the origin is to hear of it. One that a rule or a
@@ -52,12 +33,7 @@ impl Client {
     }
 }
 
-impl Ask {
-    /// See [`Client::address_as_host`].
-    pub fn address_as_host(&self) -> Option<&HeaderValue> {
-        self.headers.get(HOST)
-    }
-
+impl CacheRequest {
     /// Whether what the origin gave for the stand-in would have been otherwise for the client's
     /// address, as far as it shows.
     pub async fn needs_own_host(&self, content: &mut Content) -> bool {

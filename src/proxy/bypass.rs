@@ -10,11 +10,11 @@ use hyper_util::rt::TokioIo;
 
 use super::Proxy;
 use super::client::Client;
-use super::fill::{host_of, tidy_response};
-use super::forwarding::{readdress, was_forwarded};
+use super::forwarding::was_forwarded;
 use super::reply::{Reply, finish_fields};
-use super::report::{Detail, Failure, Forward, Report, Uncached};
 use crate::body::Body;
+use crate::message::forwarding::{host_of, readdress, tidy_response};
+use crate::message::{Detail, Failure, Forward, Report, Uncached};
 use crate::metrics::Counted;
 use crate::origin::{self, Affinity, Exemption};
 use crate::semantics;
@@ -147,7 +147,7 @@ impl Proxy {
         );
         let named = semantics::invalidated_by(key, alias, response).into_iter();
         for key in named
-            .filter_map(|named| self.stored_key(named))
+            .filter_map(|named| self.settings.load().stored_key(named))
             .chain([key.clone()])
         {
             self.cluster.invalidate(Invalidation::url(key.schemeless()));

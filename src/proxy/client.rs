@@ -9,17 +9,17 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, StatusCode, Vers
 use http_body::Body as _;
 
 use super::Proxy;
-use super::ask::Ask;
 use super::door::Arrival;
 use super::forwarding::{drop_reload_directives, was_https};
-use super::original::Original;
-use super::report::{Failure, Uncached};
-use super::settings::{Located, Site};
 use crate::access_log::PendingLine;
 use crate::body::Upload;
 use crate::config::Role;
-use crate::semantics::{self, Compression, Key, Selection, Slice, Validators, Wants};
-use crate::site::{Matched, Path};
+use crate::message::CacheRequest;
+use crate::message::Original;
+use crate::message::{Failure, Uncached};
+use crate::message::{Located, Site};
+use crate::semantics::{self, Compression, Key, Selection, Validators};
+use crate::site::Matched;
 use crate::store::Head;
 
 pub(super) struct Client {
@@ -175,12 +175,12 @@ impl Proxy {
     }
 
     /// The request that fills the cache for this client.
-    pub(super) fn ask_for(&self, client: &Client) -> Ask {
+    pub(super) fn ask_for(&self, client: &Client) -> CacheRequest {
         let headers = self.fill_fields(client, |_| true);
-        Ask {
+        CacheRequest {
             offset: semantics::first_byte_wanted(&client.parts.headers),
             original: Original::of(&client.parts, &headers).map(Arc::new),
-            ..self.ask_at(&client.site, client.key.clone(), headers)
+            ..CacheRequest::new(&client.site, client.key.clone(), headers)
         }
     }
 
@@ -198,32 +198,6 @@ impl Proxy {
         }
         headers.extend(client.address_as_host().map(|host| (HOST, host.clone())));
         headers
-    }
-
-    /// `None` if no site of this node has `key`.
-    pub(super) fn ask(&self, key: Key, headers: HeaderMap) -> Option<Ask> {
-        let settings = self.settings.load();
-        Some(self.ask_at(settings.site_of(&key)?, key, headers))
-    }
-
-    pub(super) fn ask_at(&self, site: &Arc<Site>, key: Key, headers: HeaderMap) -> Ask {
-        let placed_as = match Slice::of(&key) {
-            Some(slice) if slice.shares_the_urls_tree => key.url(),
-            _ => key.as_str(),
-        };
-        Ask {
-            hash: self.seed.hash(placed_as.as_bytes()),
-            wants: Wants::of(&site.policy, &headers),
-            has_credentials: semantics::has_credentials(&headers),
-            site: Arc::clone(site),
-            rules: site.rules.matching(&Path::of(key.target())),
-            key,
-            headers,
-            refresh: false,
-            ahead: false,
-            offset: 0,
-            original: None,
-        }
     }
 }
 

@@ -3,20 +3,20 @@
 use std::sync::Arc;
 
 use super::Proxy;
-use super::ask::{Answer, Ask};
-use super::report::Failure;
-use super::route::{Rank, Route, Stop, Way};
 use super::wire::{Purpose, Reply};
+use crate::message::Failure;
+use crate::message::{CacheRequest, CacheResponse};
+use crate::message::{Rank, Route, Stop, Way};
 use crate::store::Stored;
 
 impl Proxy {
     /// Gets an answer from the first stop that gives one. On return, `route` leads to it.
     pub(super) async fn fetch(
         self: &Arc<Self>,
-        ask: &Arc<Ask>,
+        ask: &Arc<CacheRequest>,
         route: &mut Route,
         held: Option<&Stored>,
-    ) -> Answer {
+    ) -> CacheResponse {
         // Before a root goes further, it probes those who may have been the root before it.
         if held.is_none() && route.rank.is_a_root() && matches!(route.way, Way::Up(_)) {
             for donor in self.previous_owners(ask, route) {
@@ -40,10 +40,10 @@ impl Proxy {
     /// Asks the next stop, or else changes the route.
     async fn step(
         self: &Arc<Self>,
-        ask: &Arc<Ask>,
+        ask: &Arc<CacheRequest>,
         route: &mut Route,
         held: Option<&Stored>,
-    ) -> Option<Answer> {
+    ) -> Option<CacheResponse> {
         let Some(stop) = route.next().cloned() else {
             route.way = match route.rank {
                 Rank::ROOT => Way::Origin,
@@ -72,7 +72,7 @@ impl Proxy {
         };
         match self.ask_peer(&stop, ask, purpose, held).await {
             Some(Reply::Answer(answer)) => return Some(*answer),
-            _ if is_donor => return Some(Answer::failed(Failure::NotCached)),
+            _ if is_donor => return Some(CacheResponse::failed(Failure::NotCached)),
             Some(Reply::Hot) => route.way = Way::Up(self.path(ask, true, &route.given_up)),
             Some(_) => route.way = Way::Origin,
             None => {
@@ -83,7 +83,12 @@ impl Proxy {
         None
     }
 
-    async fn probe(&self, ask: &Ask, route: &mut Route, donor: Stop) -> Option<Answer> {
+    async fn probe(
+        &self,
+        ask: &CacheRequest,
+        route: &mut Route,
+        donor: Stop,
+    ) -> Option<CacheResponse> {
         match self.ask_peer(&donor, ask, Purpose::Probe, None).await {
             Some(Reply::Answer(answer)) if answer.failure().is_none() => {
                 route.way = Way::Donor(donor);

@@ -12,12 +12,12 @@ use prometheus::IntCounter;
 use tokio::sync::Semaphore;
 
 use super::Proxy;
-use super::ask::{Ask, Shared};
 use super::client::Client;
-use super::route::Rank;
 use crate::body::Body;
 use crate::compress::compress;
 use crate::config::Config;
+use crate::message::Rank;
+use crate::message::{CacheRequest, Shared};
 use crate::metrics::Registry;
 use crate::semantics::{self, Compression, Key};
 use crate::store::{Head, Lookup};
@@ -110,7 +110,7 @@ impl Proxy {
     pub(super) fn reform(
         self: &Arc<Self>,
         client: &Client,
-        url: &Ask,
+        url: &CacheRequest,
         head: &Head,
         body: Body,
     ) -> (Form, Body) {
@@ -126,7 +126,7 @@ impl Proxy {
         };
         let key = compression.key(&url.key, head.body_id.0);
         let compressed = self.share(
-            &Arc::new(self.ask_at(&url.site, key, HeaderMap::new())),
+            &Arc::new(CacheRequest::new(&url.site, key, HeaderMap::new())),
             Rank::EDGE,
             || {
                 self.compressor.made.inc();

@@ -10,8 +10,8 @@ use http::{Method, Request, Response, StatusCode};
 use super::Proxy;
 use super::client::Client;
 use super::reply::Reply;
-use super::report::{Detail, Failure, Report, Uncached, own_response};
 use crate::body::{Body, Upload};
+use crate::message::{Detail, Failure, Report, Uncached, own_response};
 
 /// How a request reached this node.
 #[derive(Clone, Copy, Debug)]

@@ -3,8 +3,9 @@
 use http::HeaderMap;
 
 use super::Proxy;
-use super::settings::Located;
 use crate::admin::api::{Explanation, TreePosition};
+use crate::message::CacheRequest;
+use crate::message::Located;
 use crate::metrics::Label;
 use crate::routing::{Strategy, Tree};
 use crate::semantics::Key;
@@ -19,12 +20,12 @@ impl Proxy {
             contested,
         } = &self.settings.load().locate(asked)?;
         let (view, routing) = (self.cluster.view(), &self.routing);
-        let ask = self.ask_at(site, key.clone(), HeaderMap::new());
+        let ask = CacheRequest::new(site, key.clone(), HeaderMap::new());
         let zone_size = self.zone_size(&view);
         let owner = |position, in_zone: bool| {
             let mut owners = view
                 .placement
-                .owners(ask.hash, position)
+                .owners(self.hash(&ask.key), position)
                 .map(|node| &view.caches[node]);
             let owner = owners.find(|owner| !in_zone || owner.zone == self.zone)?;
             Some(owner.name.to_string())

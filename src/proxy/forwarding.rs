@@ -1,23 +1,14 @@
 //! What proxies in front of this node say of a request, and what it tells the origin in turn.
 
-use std::net::{IpAddr, SocketAddr};
-
-use bytes::BytesMut;
 use http::header::{CACHE_CONTROL, EXPECT, FORWARDED, HOST, PRAGMA, TE, VIA};
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
 
 use super::Proxy;
 use super::client::Client;
-use super::fill::OUR_VIA;
-use super::settings::Settings;
-use super::wire::PEER_HEADER;
-use crate::semantics::{self, CDN_LOOP, Key};
-
-const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
-const X_FORWARDED_PORT: HeaderName = HeaderName::from_static("x-forwarded-port");
-const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
-const X_REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
+use crate::message::forwarding::{
+    OUR_VIA, OwnFields, PEER_HEADER, X_FORWARDED_FOR, X_FORWARDED_PROTO, X_REAL_IP, elements,
+};
+use crate::semantics::{self, CDN_LOOP};
 
 /// What follows `X-Forwarded-` in fields that frameworks build URLs from. Only the key may speak
 /// of those, or one client could have its own host stored in everybody's page.
@@ -27,29 +18,6 @@ const ABOUT_THE_URL: [&str; 9] = [
 
 /// How many fields are added to a client's, at most.
 const ADDED: usize = 10;
-
-impl Settings {
-    pub fn trusts(&self, address: IpAddr) -> bool {
-        (self.trusted_proxies.iter()).any(|network| network.contains(&address))
-    }
-
-    /// The visitor's address: the last one before the trusted proxies.
-    pub fn visitor_behind(&self, address: IpAddr, headers: &HeaderMap) -> IpAddr {
-        let mut visitor = address;
-        for hop in elements(headers, X_FORWARDED_FOR).rev() {
-            if !self.trusts(visitor) {
-                break;
-            }
-            let with_port = || hop.parse().map(|socket: SocketAddr| socket.ip());
-            // What cannot be read is nobody's address, least of all the proxy's.
-            visitor = hop
-                .parse()
-                .or_else(|_| with_port())
-                .unwrap_or(IpAddr::from([0; 4]));
-        }
-        visitor.to_canonical()
-    }
-}
 
 /// Whether the nearest proxy says that the request came to it over HTTPS.
 pub(super) fn was_https(headers: &HeaderMap) -> bool {
@@ -111,70 +79,8 @@ impl Proxy {
             _ => OUR_VIA,
         };
         fields.append(VIA, via);
-        fields.append(CDN_LOOP, self.loop_id.clone());
+        fields.append(CDN_LOOP, settings.loop_id.clone());
         fields
-    }
-
-    /// Adds this cache's own fields to a request that it makes of its own accord.
-    pub(super) fn describe_own_request(&self, key: &Key, fields: &mut HeaderMap) {
-        // RFC 7239 section 6.2.
-        OwnFields::new(fields).describe_key(key, ["", "unknown", ""]);
-        fields.append(CDN_LOOP, self.loop_id.clone());
-    }
-}
-
-/// Sets fields whose values all share one buffer.
-struct OwnFields<'a> {
-    fields: &'a mut HeaderMap,
-    text: BytesMut,
-}
-
-impl<'a> OwnFields<'a> {
-    fn new(fields: &'a mut HeaderMap) -> Self {
-        let text = BytesMut::with_capacity(256);
-        Self { fields, text }
-    }
-
-    fn set<'p>(&mut self, name: HeaderName, pieces: impl IntoIterator<Item = &'p str>) {
-        for piece in pieces {
-            self.text.extend_from_slice(piece.as_bytes());
-        }
-        if let Ok(value) = HeaderValue::from_maybe_shared(self.text.split().freeze()) {
-            self.fields.insert(name, value);
-        }
-    }
-
-    /// Tells the origin the host, port and scheme of `key`, and the `node` that asks for it.
-    fn describe_key(&mut self, key: &Key, node: [&str; 3]) {
-        let (scheme, host) = (key.scheme(), key.authority());
-        self.describe_host(key, host);
-        self.set(X_FORWARDED_PROTO, [scheme]);
-        let url = [";host=\"", host, "\";proto=", scheme];
-        self.set(FORWARDED, ["for="].into_iter().chain(node).chain(url));
-    }
-
-    fn describe_host(&mut self, key: &Key, host: &str) {
-        let default_port = if key.is_https() { "443" } else { "80" };
-        let port = host
-            .rsplit_once(':')
-            .map(|(_, port)| port)
-            .filter(|port| !port.ends_with(']'));
-        self.set(X_FORWARDED_HOST, [host]);
-        self.set(X_FORWARDED_PORT, [port.unwrap_or(default_port)]);
-    }
-}
-
-/// Makes the `fields` of a request for `key` name `host` in place of the key's authority.
-pub(super) fn readdress(fields: &mut HeaderMap, key: &Key, host: &HeaderValue) {
-    fields.insert(HOST, host.clone());
-    let host = host.to_str().unwrap_or_default();
-    let quoted = |host| format!("host=\"{host}\"");
-    let forwarded = fields.get(FORWARDED).and_then(|value| value.to_str().ok());
-    let forwarded = forwarded.map(|text| text.replace(&quoted(key.authority()), &quoted(host)));
-    let mut own = OwnFields::new(fields);
-    own.describe_host(key, host);
-    if let Some(forwarded) = &forwarded {
-        own.set(FORWARDED, [&**forwarded]);
     }
 }
 
@@ -207,12 +113,4 @@ pub(super) fn drop_reload_directives(headers: &mut HeaderMap) {
         Ok(kept) if !kept.is_empty() => headers.insert(CACHE_CONTROL, kept),
         _ => headers.remove(CACHE_CONTROL),
     };
-}
-
-/// The elements of a comma-separated field, over all its lines.
-fn elements(headers: &HeaderMap, name: HeaderName) -> impl DoubleEndedIterator<Item = &str> {
-    let lines = headers.get_all(name).into_iter();
-    let pieces = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
-    let texts = pieces.map(|piece| str::from_utf8(piece).map_or("unknown", str::trim));
-    texts.filter(|text| !text.is_empty())
 }

@@ -6,8 +6,8 @@ use http::{HeaderMap, HeaderValue};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::route::Route;
 use super::wire::{self, Kind, PEER_HEADER, Purpose, Query, Verdict};
+use crate::message::Route;
 use crate::semantics::{Key, Slice};
 
 pub(crate) fn header(input: &[u8]) {

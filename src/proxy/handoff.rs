@@ -11,9 +11,9 @@ use futures_util::StreamExt;
 use http_body_util::BodyExt;
 
 use super::Proxy;
-use super::ask::{Ask, Content};
-use super::route::{Rank, Route, Stop, Way};
 use super::wire::{Purpose, Reply};
+use crate::message::{CacheRequest, Content};
+use crate::message::{Rank, Route, Stop, Way};
 use crate::semantics::Key;
 use crate::store::Stored;
 
@@ -36,7 +36,11 @@ impl Proxy {
     }
 
     async fn hand_over(&self, key: Key, copy: Arc<Stored>) {
-        let Some(ask) = self.ask(key, copy.head.variant.request_fields()) else {
+        let Some(ask) = self
+            .settings
+            .load()
+            .request(key, copy.head.variant.request_fields())
+        else {
             return;
         };
         let view = self.cluster.view();
@@ -46,13 +50,13 @@ impl Proxy {
             .as_ref()
             .is_none_or(|(caches, placement)| {
                 placement
-                    .place(ask.hash, 0)
+                    .place(self.hash(&ask.key), 0)
                     .is_some_and(|node| caches[node].name == self.name)
             });
         let stays_in_zone = !was_the_root && self.zone_size(&view).is_some();
         let owners = view
             .placement
-            .owners(ask.hash, 0)
+            .owners(self.hash(&ask.key), 0)
             .map(|node| &view.caches[node]);
         let heirs: Vec<_> = owners
             .filter(|member| member.name != self.name && !self.avoids(member, &[]))
@@ -69,7 +73,7 @@ impl Proxy {
     }
 
     /// Asks `heir` to take this node's copy, and says whether it did.
-    pub(super) async fn offer(&self, ask: &Ask, heir: &Stop) -> bool {
+    pub(super) async fn offer(&self, ask: &CacheRequest, heir: &Stop) -> bool {
         let purpose = Purpose::Adopt {
             name: Arc::clone(&self.name),
             address: self.cluster.me().address,
@@ -82,7 +86,7 @@ impl Proxy {
     }
 
     /// Takes a copy from `donor`, to hold at its rank, and says whether it arrived whole.
-    pub(super) async fn adopt(self: &Arc<Self>, ask: &Arc<Ask>, donor: Stop) -> bool {
+    pub(super) async fn adopt(self: &Arc<Self>, ask: &Arc<CacheRequest>, donor: Stop) -> bool {
         if !self.cluster.is_ready() {
             return false;
         }

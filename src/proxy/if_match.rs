@@ -9,9 +9,10 @@ use std::time::Instant;
 use http::header::{IF_MATCH, IF_UNMODIFIED_SINCE};
 
 use super::Proxy;
-use super::ask::{Content, Private};
 use super::client::Client;
 use super::compression::Form;
+use crate::message::CacheRequest;
+use crate::message::{Content, Private};
 use crate::semantics::{self, Refusal, Validators};
 
 impl Proxy {
@@ -37,7 +38,7 @@ impl Proxy {
                 && !name.as_str().starts_with("content-")
         });
         rules.screen_request(client.rules, &mut headers);
-        let ask = Arc::new(self.ask_at(&client.site, client.key.clone(), headers));
+        let ask = Arc::new(CacheRequest::new(&client.site, client.key.clone(), headers));
         self.cluster.current().await;
         match self.obtain(&ask, self.plan(&ask, now)).await.content {
             Content::Shared(shared) => {

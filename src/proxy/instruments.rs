@@ -5,9 +5,9 @@ use std::time::Duration;
 use http::StatusCode;
 use prometheus::{Histogram, IntCounter, IntGauge};
 
-use super::report::{Detail, Failure, Forward, Outcome, Report, Uncached};
-use super::route::Rank;
 use crate::cluster::Purged;
+use crate::message::{Detail, Failure, Forward, Outcome, Report, Uncached};
+use crate::message::{Rank, count_requests, count_sent_bytes};
 use crate::metrics::{Each, LATENCY_BUCKETS, Registry};
 use crate::routing::Tree;
 use crate::store::invalidation::InvalidationKind;
@@ -56,9 +56,6 @@ pub(super) struct Instruments {
 
 impl Instruments {
     pub fn new(registry: &Registry, degree: u32) -> Self {
-        let requests =
-            registry.counters("requests_total", "Requests received.", &["from", "outcome"]);
-        let sent = registry.counters("sent_bytes_total", "Body bytes sent.", &["to", "zone"]);
         let classes = registry.counters("responses_total", "Responses to clients.", &["class"]);
         let levels = registry.counters(
             "tree_requests_total",
@@ -83,12 +80,12 @@ impl Instruments {
             tiered("store_bytes", "Bytes stored, with headers and keys.");
         let [store_objects, disk_objects] = tiered("store_objects", "URLs stored.");
         Self {
-            clients: Each::new(|outcome| requests.with_label_values(&["client", outcome])),
-            peers: Each::new(|outcome| requests.with_label_values(&["peer", outcome])),
+clients: count_requests(registry, "client"),
+peers: count_requests(registry, "peer"),
             peer_requests: registry
                 .counter("peer_requests_total", "Content requests sent to peers."),
-            client_bytes: sent.with_label_values(&["client", ""]),
-            peer_bytes: ["same", "other"].map(|zone| sent.with_label_values(&["peer", zone])),
+            client_bytes: count_sent_bytes(registry, "client", ""),
+            peer_bytes: ["same", "other"].map(|zone| count_sent_bytes(registry, "peer", zone)),
             peer_bodies: registry.counter("peer_bodies_total", "Bodies sent to peers."),
             hops: registry.histogram(
                 "miss_hops",

@@ -16,18 +16,18 @@ use http::header::RANGE;
 use http::{Request, Response};
 
 use super::Proxy;
-use super::ask::{self, Answer, Ask};
 use super::client::Client;
 use super::compression::Form;
 use super::door::{self, Arrival};
 use super::flight::{Boarded, Flight};
-use super::markers::Scope;
 use super::reply::Reply;
-use super::report::{Detail, Failure, Forward, Report, Uncached};
-use super::route::{Rank, Route, Way};
 use super::waiter::{Next, Waiter};
 use super::way_back::Pass;
 use crate::body::{Body, Upload};
+use crate::message::Scope;
+use crate::message::{self, CacheRequest, CacheResponse};
+use crate::message::{Detail, Failure, Forward, Report, Uncached};
+use crate::message::{Rank, Route, Way};
 use crate::routing::{Seat, Strategy};
 use crate::semantics::{Key, Refusal, Usability, Wants};
 use crate::store::invalidation::Epoch;
@@ -90,7 +90,7 @@ impl Proxy {
         // These headers are not yet as the origin would see them.
         if head.variant.varies_on_forwarding()
             || head.slices.is_some()
-            || ask::usability(head, headers, wants, now) != Usability::Fresh
+            || message::usability(head, headers, wants, now) != Usability::Fresh
         {
             return None;
         }
@@ -135,10 +135,10 @@ impl Proxy {
                 Ok(()) => {}
                 // Nothing has been sent yet.
                 Err(failure) if failure.is_about_slices() => return Err(Uncached::TooLarge.into()),
-                Err(failure) => answer = Answer::failed(failure),
+                Err(failure) => answer = CacheResponse::failed(failure),
             }
         }
-        self.instruments.hops.observe(answer.above.hops.into());
+        self.instruments.hops.observe(answer.trail.hops.into());
         if client.wants_less_than_whole() {
             answer = Box::pin(self.check_shortcuts(client, &ask, answer)).await?;
         }
@@ -147,7 +147,12 @@ impl Proxy {
 
     /// Step 2, for a request that wants less than the whole response. The whole is normally
     /// fetched, to be stored; where it will not be, the request goes to the origin as it is.
-    fn spares_a_full_fetch(&self, client: &Client, ask: &Ask, now: Instant) -> Option<Uncached> {
+    fn spares_a_full_fetch(
+        &self,
+        client: &Client,
+        ask: &CacheRequest,
+        now: Instant,
+    ) -> Option<Uncached> {
         if !client.wants_less_than_whole() || ask.wants.only_if_cached() {
             return None;
         }
@@ -164,13 +169,21 @@ impl Proxy {
     }
 
     /// Steps 1 to 5 at one rank.
-    pub(super) async fn obtain(self: &Arc<Self>, ask: &Arc<Ask>, route: Route) -> Answer {
+    pub(super) async fn obtain(
+        self: &Arc<Self>,
+        ask: &Arc<CacheRequest>,
+        route: Route,
+    ) -> CacheResponse {
         self.recall(&ask.key, &ask.site).await;
         self.obtain_recalled(ask, route).await
     }
 
     /// The same, once the disk has been asked. Clients' and peers' requests meet here.
-    pub(super) async fn obtain_recalled(self: &Arc<Self>, ask: &Arc<Ask>, route: Route) -> Answer {
+    pub(super) async fn obtain_recalled(
+        self: &Arc<Self>,
+        ask: &Arc<CacheRequest>,
+        route: Route,
+    ) -> CacheResponse {
         let mut waiter = Waiter::new(ask, self.marks.epoch());
         let mut counted = None;
         if route.rank == Rank::HOLDER {
@@ -188,7 +201,7 @@ impl Proxy {
                 return answer;
             }
             if ask.wants.only_if_cached() && route.rank == Rank::ROOT {
-                return Answer::failed(Failure::NotCached);
+                return CacheResponse::failed(Failure::NotCached);
             }
 
             // 2. Bypass.
@@ -233,7 +246,7 @@ impl Proxy {
     }
 
     /// The copy that suits `ask`, fresh or not, and why the request would have to go on.
-    pub(super) fn look(&self, ask: &Ask, now: Instant) -> (Option<Arc<Stored>>, Forward) {
+    pub(super) fn look(&self, ask: &CacheRequest, now: Instant) -> (Option<Arc<Stored>>, Forward) {
         self.look_for(&mut Waiter::new(ask, Epoch(0)), now)
     }
 
@@ -258,11 +271,11 @@ impl Proxy {
     /// Answers from `copy`, if it is fresh or may be served stale.
     fn use_copy(
         self: &Arc<Self>,
-        ask: &Ask,
+        ask: &CacheRequest,
         copy: &Arc<Stored>,
         route: &Route,
         now: Instant,
-    ) -> Option<Answer> {
+    ) -> Option<CacheResponse> {
         if route.rank.is_a_root() {
             self.store.promote(&ask.key, copy);
         }
@@ -281,13 +294,13 @@ impl Proxy {
             Usability::Stale | Usability::Rejected => return None,
         };
         self.meter(&ask.key, copy, now);
-        Some(Answer::stored(copy, detail, now))
+        Some(CacheResponse::stored(copy, detail, now))
     }
 
     /// Starts a flight that nobody waits for, unless one is under way. Those of all nodes meet
     /// at the root, so the cluster refreshes once.
-    fn refresh(self: &Arc<Self>, ask: &Ask, copy: &Stored, route: &Route, now: Instant) {
-        let ask = Arc::new(Ask {
+    fn refresh(self: &Arc<Self>, ask: &CacheRequest, copy: &Stored, route: &Route, now: Instant) {
+        let ask = Arc::new(CacheRequest {
             refresh: true,
             original: None,
             ..ask.clone()
@@ -305,9 +318,11 @@ impl Proxy {
     }
 
     /// Counts a request at its seat. True once the count has reached the threshold q.
-    fn count(&self, ask: &Ask, rank: Rank, now: Instant) -> bool {
+    fn count(&self, ask: &CacheRequest, rank: Rank, now: Instant) -> bool {
         let seat = rank.position().map_or(Seat::Edge, Seat::Position);
-        self.demand.count(ask.hash, seat, self.uptime(now)) || self.replication.holds(&ask.key)
+        self.demand
+            .count(self.hash(&ask.key), seat, self.uptime(now))
+            || self.replication.holds(&ask.key)
     }
 
     /// Under multihash, copies follow the rate at which they serve rather than a count of misses.
@@ -320,16 +335,16 @@ impl Proxy {
     /// Fetches for this request only, side by side with any others.
     pub(super) async fn alone(
         self: &Arc<Self>,
-        ask: &Arc<Ask>,
+        ask: &Arc<CacheRequest>,
         route: Route,
         keep: bool,
-    ) -> Answer {
+    ) -> CacheResponse {
         // Boxed: few requests come here, and all would carry the room for a fetch.
         self.or_stale(ask, Box::pin(self.fly_alone(ask, route, keep)).await)
     }
 
     /// Replaces a failure with a stale copy, where stale-if-error allows it.
-    fn or_stale(&self, ask: &Ask, answer: Answer) -> Answer {
+    fn or_stale(&self, ask: &CacheRequest, answer: CacheResponse) -> CacheResponse {
         if matches!(answer.failure(), None | Some(Failure::NotCached)) {
             return answer;
         }
@@ -337,12 +352,12 @@ impl Proxy {
         let now = Instant::now();
         match self.look(ask, now).0 {
             Some(copy) if ask.tolerates_on_error(&copy.head, now) => {
-                let mut stale = Answer::stored(&copy, Some(Detail::StaleIfError), now);
+                let mut stale = CacheResponse::stored(&copy, Some(Detail::StaleIfError), now);
                 stale.report.forward = Some(Forward::Stale);
                 stale.report.status = answer.report.status;
                 stale.report.collapsed = answer.report.collapsed;
-                Answer {
-                    above: answer.above,
+                CacheResponse {
+                    trail: answer.trail,
                     ..stale
                 }
             }

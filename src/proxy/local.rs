@@ -9,8 +9,8 @@ use super::Proxy;
 use super::client::Client;
 use super::forwarding::was_forwarded;
 use super::reply::Reply;
-use super::report::{Detail, Failure, Report, Uncached, own_response};
 use crate::cluster::Purged;
+use crate::message::{Detail, Failure, Report, Uncached, own_response};
 use crate::semantics::{self, Key};
 use crate::store::invalidation::Invalidation;
 
@@ -79,7 +79,10 @@ impl Proxy {
         let target = client.parts.uri.path_and_query();
         let target = target.map_or(client.key.target(), |target| target.as_str());
         let prefix = (target.strip_suffix(".*")).or_else(|| target.strip_suffix('*'));
-        let asked = self.with_target(&client.key, prefix.unwrap_or(target));
+        let asked = self
+            .settings
+            .load()
+            .with_target(&client.key, prefix.unwrap_or(target));
         match (asked, prefix) {
             (Some(asked), Some(_)) => self.marks_of_prefix(&asked),
             (Some(asked), None) => self.marks_of_url(&asked),
@@ -90,9 +93,12 @@ impl Proxy {
     /// The marks that purge a URL as clients ask for it. Query rules may apply to one of its
     /// spellings and not to another, so its copies may lie under several queries.
     pub fn marks_of_url(&self, asked: &Key) -> Vec<Invalidation> {
-        let normal = self.with_target(asked, &semantics::normal_url(asked.target()));
+        let normal = self
+            .settings
+            .load()
+            .with_target(asked, &semantics::normal_url(asked.target()));
         let spellings = [asked.clone()].into_iter().chain(normal);
-        let keys = spellings.filter_map(|key| self.stored_key(key));
+        let keys = spellings.filter_map(|key| self.settings.load().stored_key(key));
         let keys = keys.chain([asked.clone()]);
         keys.map(|key| Invalidation::url(key.schemeless()))
             .collect()
@@ -100,14 +106,13 @@ impl Proxy {
 
     /// The marks that purge every URL that starts with `asked`.
     pub fn marks_of_prefix(&self, asked: &Key) -> Vec<Invalidation> {
-        let normal = self.with_target(asked, &semantics::normal_prefix(asked.target()));
+        let normal = self
+            .settings
+            .load()
+            .with_target(asked, &semantics::normal_prefix(asked.target()));
         let spellings = [asked].into_iter().chain(&normal);
-        (spellings.map(|key| Invalidation::prefix(self.stored_prefix(key)))).collect()
-    }
-
-    fn with_target(&self, key: &Key, target: &str) -> Option<Key> {
-        let (host, settings) = (Some(key.authority().as_bytes()), self.settings.load());
-        Key::new(key.is_https(), host, target, &settings.stand_in).ok()
+        (spellings.map(|key| Invalidation::prefix(self.settings.load().stored_prefix(key))))
+            .collect()
     }
 
     /// Purges the whole cluster, for the `PURGE` method or for the admin API. The marks are of one

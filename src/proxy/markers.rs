@@ -2,29 +2,16 @@
 
 use std::time::{Duration, Instant};
 
+use crate::message::Scope;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
-use super::report::Uncached;
+use crate::message::Uncached;
 use crate::semantics::Key;
 
 const LIFETIME: Duration = Duration::from_secs(10);
 const LIFETIME_FOR_SLICES: Duration = Duration::from_secs(60);
 /// How long a marker that has lapsed still hints at how best to ask the origin.
 const REMEMBERED: Duration = Duration::from_secs(600);
-
-/// The requests that a marker applies to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(super) enum Scope {
-    Everyone,
-    #[serde(rename = "with-cookie")]
-    WithCredentials,
-    /// The body is too large to keep, so fetching all of it for a range would be a waste.
-    Ranges,
-    /// Its slices have failed, so it is fetched whole.
-    Slices,
-}
 
 #[derive(Clone, Copy)]
 struct Marker {

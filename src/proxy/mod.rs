@@ -1,6 +1,5 @@
 //! The life of a request. Start reading at `life.rs`; the other files are its steps.
 
-mod ask;
 mod by_address;
 mod bypass;
 mod client;
@@ -24,16 +23,12 @@ mod markers;
 mod multihash;
 mod multipart;
 mod near_origin;
-mod original;
 mod peer_client;
 mod peer_server;
 mod plan;
 mod recall;
 mod relay;
 mod reply;
-mod report;
-mod route;
-mod settings;
 mod slices;
 mod survey;
 mod waiter;
@@ -43,8 +38,6 @@ mod wire;
 use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
-use arc_swap::ArcSwap;
-use http::HeaderValue;
 use tokio_util::task::TaskTracker;
 
 use self::compression::Compressor;
@@ -56,15 +49,12 @@ use self::latency::Latency;
 pub(crate) use self::life::Serving;
 use self::markers::Markers;
 use self::multihash::Replication;
-pub(crate) use self::report::Failure;
-use self::report::Signature;
-use self::settings::Settings;
 use self::slices::Transfers;
 use crate::access_log::AccessLog;
 use crate::cluster::Cluster;
 use crate::config::{self, Config, Role};
+use crate::message::{LiveSettings, Signature};
 use crate::metrics::Registry;
-use crate::origin;
 use crate::placement::Seed;
 use crate::routing::{Demand, Rules};
 use crate::store::invalidation::Invalidations;
@@ -74,14 +64,12 @@ pub(crate) struct Proxy {
     name: Arc<str>,
     zone: Option<Arc<str>>,
     signature: Signature,
-    /// What the cluster adds to `CDN-Loop`.
-    loop_id: HeaderValue,
     started: Instant,
 
     role: Role,
     routing: config::Routing,
     seed: Seed,
-    settings: ArcSwap<Settings>,
+    pub settings: Arc<LiveSettings>,
     warn_of_other_rules: Once,
     warm_for: Duration,
 
@@ -99,7 +87,6 @@ pub(crate) struct Proxy {
     compressor: Compressor,
     tunnels: TaskTracker,
     instruments: Instruments,
-    origin_instruments: Arc<origin::Metrics>,
     hottest: Hottest,
     access_log: Option<Arc<AccessLog>>,
 }
@@ -127,17 +114,15 @@ impl Proxy {
         registry
             .gauge("memory_limit_bytes", "The value of memory.limit.")
             .set(config.memory.limit as i64);
-        let origin_instruments = Arc::new(origin::Metrics::new(registry));
         Arc::new(Self {
             signature: Signature::new(&name),
-            loop_id: HeaderValue::from_str(&cluster.loop_ids()[0]).expect("it is a token"),
             name,
             zone: config.node.zone.as_deref().map(Arc::from),
             started: Instant::now(),
             role: config.node.role,
             routing: routing.clone(),
             seed: Seed::new(&config.cluster.seed),
-            settings: ArcSwap::from_pointee(Settings::new(config, &[], &origin_instruments)),
+            settings: LiveSettings::new(config, &cluster.loop_ids()[0], registry),
             warn_of_other_rules: Once::new(),
             warm_for: config.cluster.warm_for,
             cluster,
@@ -158,7 +143,6 @@ impl Proxy {
             compressor: Compressor::new(config, registry),
             tunnels,
             instruments: Instruments::new(registry, routing.degree),
-            origin_instruments,
             hottest: Hottest::new(),
             access_log,
         })
@@ -186,6 +170,14 @@ impl Proxy {
                 tokio::time::sleep(Duration::from_secs(1)).await;
             }
         });
+    }
+
+    fn hash(&self, key: &crate::semantics::Key) -> crate::placement::KeyHash {
+        let placed_as = match crate::semantics::Slice::of(key) {
+            Some(slice) if slice.shares_the_urls_tree => key.url(),
+            _ => key.as_str(),
+        };
+        self.seed.hash(placed_as.as_bytes())
     }
 
     fn uptime(&self, now: Instant) -> Duration {

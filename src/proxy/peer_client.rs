@@ -7,12 +7,12 @@ use http::header::CONTENT_LENGTH;
 use http::{HeaderName, Response, StatusCode, Version};
 
 use super::Proxy;
-use super::ask::{Above, Answer, Ask, Content, Excuse, Private, Shared};
-use super::fill::take_fields;
-use super::report::{Detail, Report};
-use super::route::Stop;
 use super::wire::{ContentQuery, Kind, Purpose, Reply, Verdict};
 use crate::body::Body;
+use crate::message::Stop;
+use crate::message::take_fields;
+use crate::message::{CacheRequest, CacheResponse, Content, Private, Shared, StaleReason, Trail};
+use crate::message::{Detail, Report};
 use crate::store::invalidation::Epoch;
 use crate::store::{Head, Provenance, Stored};
 
@@ -21,7 +21,7 @@ impl Proxy {
     pub(super) async fn ask_peer(
         &self,
         stop: &Stop,
-        ask: &Ask,
+        ask: &CacheRequest,
         purpose: Purpose,
         held: Option<&Stored>,
     ) -> Option<Reply> {
@@ -44,7 +44,7 @@ impl Proxy {
         let (verdict, response) = self.deliver(stop, &ask.key, &ask.headers, query).await?;
         if verdict.hot {
             self.demand
-                .remember_hot(ask.hash, self.uptime(Instant::now()));
+                .remember_hot(self.hash(&ask.key), self.uptime(Instant::now()));
         }
         Some(match verdict.kind {
             Kind::Declined if verdict.hot => Reply::Hot,
@@ -57,12 +57,12 @@ impl Proxy {
 }
 
 fn decode(
-    ask: &Ask,
+    ask: &CacheRequest,
     verdict: Verdict,
     response: Response<Body>,
     held: Option<&Stored>,
     born: Epoch,
-) -> Option<Answer> {
+) -> Option<CacheResponse> {
     let (mut parts, mut body) = response.into_parts();
     parts.headers.remove(CONTENT_LENGTH);
 
@@ -74,14 +74,14 @@ fn decode(
             age_micros,
             body: body_id,
             personal,
-            excuse,
+            stale_reason,
             slices,
         } => {
             if let Some(copy) = held.filter(|copy| copy.head.body_id == body_id) {
                 body = copy.body.clone().into();
                 report.status = Some(StatusCode::NOT_MODIFIED);
             }
-            if excuse == Some(Excuse::OriginFailed) {
+            if stale_reason == Some(StaleReason::OriginFailed) {
                 report.detail = Some(Detail::StaleIfError);
             }
             let personal: Vec<HeaderName> = personal
@@ -104,7 +104,7 @@ fn decode(
                 head,
                 body,
                 personal,
-                excuse,
+                stale_reason,
             })
         }
         Kind::Private {
@@ -131,12 +131,12 @@ fn decode(
         Kind::Failed(failure) => Content::Failed(failure),
         _ => return None,
     };
-    let above = Above {
+    let trail = Trail {
         entries: verdict.trail,
         hops: verdict.hops,
     };
-    Some(Answer {
-        above,
-        ..Answer::new(content, report)
+    Some(CacheResponse {
+        trail,
+        ..CacheResponse::new(content, report)
     })
 }

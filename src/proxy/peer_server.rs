@@ -10,12 +10,12 @@ use http_body::Body as _;
 use hyper::body::Incoming;
 
 use super::Proxy;
-use super::ask::{Answer, Ask, Content};
-use super::report::Outcome;
-use super::route::{Route, Stop, Way};
 use super::wire::{self, ContentQuery, Kind, Purpose, Query, Verdict};
 use crate::body::Body;
 use crate::cluster;
+use crate::message::Outcome;
+use crate::message::{CacheRequest, CacheResponse, Content};
+use crate::message::{Route, Stop, Way};
 use crate::routing::SMALL_BODY;
 use crate::semantics::{Key, Usability};
 use crate::store::BodyId;
@@ -53,7 +53,7 @@ impl Proxy {
         let Ok(key) = Key::from_peer(&query.key) else {
             return self.bare(Kind::Declined.into());
         };
-        let ask = self.ask(key, headers);
+        let ask = self.settings.load().request(key, headers);
         let Some(ask) = ask.filter(|ask| ask.site.digest == query.rules) else {
             self.instruments.rule_conflicts.inc();
             self.warn_of_other_rules.call_once(|| {
@@ -71,7 +71,7 @@ impl Proxy {
         if let Some(relay) = query.relay.clone() {
             return Box::pin(self.relay_query(&relay.to, &ask.key, &ask.headers, query)).await;
         }
-        let ask = Arc::new(Ask {
+        let ask = Arc::new(CacheRequest {
             refresh: query.refresh,
             ahead: query.ahead,
             offset: query.offset.map_or(0, u64::from),
@@ -100,7 +100,10 @@ impl Proxy {
                 ..
             } => {
                 self.instruments.count_level(rank);
-                let hot = direct && self.demand.count_direct(ask.hash, self.uptime(now));
+                let hot = direct
+                    && self
+                        .demand
+                        .count_direct(self.hash(&ask.key), self.uptime(now));
                 if hot {
                     (self.answer_from_store(&ask, SMALL_BODY, now), true)
                 } else {
@@ -155,10 +158,16 @@ impl Proxy {
     }
 
     /// A fresh copy of at most `largest` bytes, if there is one.
-    fn answer_from_store(&self, ask: &Ask, largest: u64, now: Instant) -> Option<Answer> {
+    fn answer_from_store(
+        &self,
+        ask: &CacheRequest,
+        largest: u64,
+        now: Instant,
+    ) -> Option<CacheResponse> {
         let copy = self.look(ask, now).0?;
         let fresh = ask.usability(&copy.head, now) == Usability::Fresh;
-        (fresh && copy.body.len() as u64 <= largest).then(|| Answer::stored(&copy, None, now))
+        (fresh && copy.body.len() as u64 <= largest)
+            .then(|| CacheResponse::stored(&copy, None, now))
     }
 
     /// A reply that has no content.
@@ -176,7 +185,7 @@ impl Proxy {
 
     fn encode(
         &self,
-        answer: Answer,
+        answer: CacheResponse,
         asker_has: Option<BodyId>,
         same_zone: bool,
         hot: bool,
@@ -198,7 +207,7 @@ impl Proxy {
                         .unwrap_or(u64::MAX),
                     body: head.body_id,
                     personal: shared.personal.keys().map(ToString::to_string).collect(),
-                    excuse: shared.excuse,
+                    stale_reason: shared.stale_reason,
                     slices: head.slices,
                 };
                 let body = if asker_has == Some(head.body_id) {
@@ -230,13 +239,13 @@ impl Proxy {
         };
         // hyper states the length of the body that is really sent.
         headers.remove(CONTENT_LENGTH);
-        let trail = self.signature.sign(&answer.above.entries, &answer.report);
+        let trail = self.signature.sign(&answer.trail.entries, &answer.report);
         wire::write(
             &mut headers,
             &Verdict {
                 kind,
                 trail,
-                hops: answer.above.hops,
+                hops: answer.trail.hops,
                 hot,
             },
         );

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::Proxy;
-use super::ask::Ask;
-use super::route::{Rank, Route, Stop, Way};
 use crate::cluster::{Member, State, View};
+use crate::message::CacheRequest;
+use crate::message::{Rank, Route, Stop, Way};
 use crate::routing::{Strategy, Tree};
 
 /// How many of a key's next owners a new root asks, since several nodes may have joined together.
@@ -15,11 +15,13 @@ const PREVIOUS_OWNERS: usize = 3;
 impl Proxy {
     /// The route of a client's request. The edge chooses it whole, so nodes whose views differ
     /// still agree on it.
-    pub(super) fn plan(&self, ask: &Ask, now: Instant) -> Route {
+    pub(super) fn plan(&self, ask: &CacheRequest, now: Instant) -> Route {
         if let Some(route) = self.to_holder(ask, &[]) {
             return route;
         }
-        let climbs = self.demand.enters_at_leaf(ask.hash, self.uptime(now));
+        let climbs = self
+            .demand
+            .enters_at_leaf(self.hash(&ask.key), self.uptime(now));
         let stops = self.path(ask, climbs, &[]);
         match stops.split_first() {
             Some((here, rest)) if here.name == self.name && here.rank.is_a_root() => {
@@ -35,7 +37,12 @@ impl Proxy {
     /// the next owners of their positions. If this node is among them, they begin with it.
     ///
     /// With zones the tree is made of this zone's nodes, and its root leads to the cluster's.
-    pub(super) fn path(&self, ask: &Ask, from_leaf: bool, given_up: &[Arc<str>]) -> Vec<Stop> {
+    pub(super) fn path(
+        &self,
+        ask: &CacheRequest,
+        from_leaf: bool,
+        given_up: &[Arc<str>],
+    ) -> Vec<Stop> {
         let view = self.cluster.view();
         let avoids = |node: usize| self.avoids(&view.caches[node], given_up);
         let climb =
@@ -47,7 +54,7 @@ impl Proxy {
                     0
                 };
                 let path = tree
-                    .path(&view.placement, ask.hash, from, avoid)
+                    .path(&view.placement, self.hash(&ask.key), from, avoid)
                     .into_iter();
                 path.map(|stop| Stop::new(rank(stop.position), &view.caches[stop.node]))
                     .collect::<Vec<_>>()
@@ -94,7 +101,7 @@ impl Proxy {
 
     /// With a root lost, every node turns to the same next owner: the one that will be the root
     /// once gossip has caught up. An edge that has lost a holder tries the next holder first.
-    pub(super) fn to_next_owners(&self, ask: &Ask, route: &Route) -> Way {
+    pub(super) fn to_next_owners(&self, ask: &CacheRequest, route: &Route) -> Way {
         if route.rank == Rank::EDGE
             && let Some(next) = self.to_holder(ask, &route.given_up)
             && next.rank == Rank::EDGE
@@ -113,14 +120,14 @@ impl Proxy {
     /// Those who may have been the root before this node: draining nodes whose place it takes;
     /// and, soon after it joined, the nodes whose place it took. Only the cluster's root looks
     /// beyond its zone.
-    pub(super) fn previous_owners(&self, ask: &Ask, route: &Route) -> Vec<Stop> {
+    pub(super) fn previous_owners(&self, ask: &CacheRequest, route: &Route) -> Vec<Stop> {
         let view = self.cluster.view();
         let in_reach =
             |member: &&Arc<Member>| route.rank == Rank::ROOT || member.zone == view.me.zone;
         let mut previous = Vec::new();
         if let Some((caches, placement)) = &view.with_draining {
             let owners = placement
-                .owners(ask.hash, 0)
+                .owners(self.hash(&ask.key), 0)
                 .map(|node| &caches[node])
                 .filter(in_reach);
             previous.extend(owners.take_while(|member| member.state == State::Draining));
@@ -133,7 +140,7 @@ impl Proxy {
         {
             let owners = view
                 .placement
-                .owners(ask.hash, 0)
+                .owners(self.hash(&ask.key), 0)
                 .map(|node| &view.caches[node]);
             let warm = owners.filter(|member| member.state == State::Live && member.holds_copies);
             previous.extend(warm.filter(in_reach).take(PREVIOUS_OWNERS));

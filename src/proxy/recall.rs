@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
 use super::Proxy;
-use super::settings::Site;
+use crate::message::Site;
 use crate::semantics::Key;
 use crate::store::Disk;
 

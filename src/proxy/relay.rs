@@ -10,11 +10,11 @@ use http_body::Body as _;
 use http_body_util::BodyExt;
 
 use super::Proxy;
-use super::report::{Failure, Outcome};
-use super::route::Stop;
 use super::wire::{self, ContentQuery, Kind, Query, Relay, Verdict};
 use crate::body::{Body, BoxError};
 use crate::cluster::{link_failed, relayed_link_failure};
+use crate::message::Stop;
+use crate::message::{Failure, Outcome};
 use crate::semantics::{self, Key};
 
 /// Greedy routes cannot loop within one view. Between views, this ends them with a direct hop.
@@ -86,7 +86,7 @@ impl Proxy {
         for synced in [false, true] {
             self.instruments.peer_requests.inc();
             let exchange = link.send(|| peer_request(headers, &query));
-            let patience = self.settings.load().peer_patience;
+            let patience = self.settings.load().peer_response_timeout;
             let Ok(response) = tokio::time::timeout(patience, exchange).await else {
                 return Some((
                     Kind::Failed(Failure::PeerTimeout).into(),

@@ -7,13 +7,13 @@ use http::header::{AGE, CONTENT_LENGTH, CONTENT_RANGE, DATE, LOCATION};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use super::Proxy;
-use super::ask::{Above, Answer, Ask, Content, Private};
 use super::client::Client;
 use super::compression::Form;
 use super::multipart;
-use super::report::{CACHE_STATUS, Detail, Failure, Report, Uncached};
 use crate::access_log::PendingLine;
 use crate::body::Body;
+use crate::message::{CACHE_STATUS, Detail, Failure, Report, Uncached};
+use crate::message::{CacheRequest, CacheResponse, Content, Private, Trail};
 use crate::metrics::Label;
 use crate::semantics::{self, Key, Selection, Validators};
 use crate::store::Head;
@@ -21,7 +21,7 @@ use crate::store::Head;
 pub(super) struct Reply {
     pub response: Response<Body>,
     pub report: Report,
-    pub above: Above,
+    pub trail: Trail,
 }
 
 impl Reply {
@@ -29,7 +29,7 @@ impl Reply {
         Self {
             response,
             report,
-            above: Above::default(),
+            trail: Trail::default(),
         }
     }
 
@@ -44,8 +44,8 @@ impl Proxy {
     pub(super) fn reply_with(
         self: &Arc<Self>,
         client: &Client,
-        ask: &Ask,
-        answer: Answer,
+        ask: &CacheRequest,
+        answer: CacheResponse,
     ) -> Result<Reply, Uncached> {
         let mut report = answer.report;
         let response = match answer.content {
@@ -66,7 +66,7 @@ impl Proxy {
         Ok(Reply {
             response,
             report,
-            above: answer.above,
+            trail: answer.trail,
         })
     }
 
@@ -103,9 +103,9 @@ impl Proxy {
         let Reply {
             mut response,
             report,
-            above,
+            trail,
         } = reply;
-        if let Some(status) = self.signature.header(&above.entries, &report) {
+        if let Some(status) = self.signature.header(&trail.entries, &report) {
             response.headers_mut().append(CACHE_STATUS, status);
         }
         self.instruments

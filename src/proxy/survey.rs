@@ -12,12 +12,12 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::relay::peer_request;
-use super::report::Outcome;
 use super::wire::Query;
 use super::{Proxy, hottest};
 use crate::admin::api::{CopyReport, Holder, HotReport, HotUrl, LoadReport, NodeLoad};
 use crate::body::Body;
 use crate::cluster::Member;
+use crate::message::Outcome;
 use crate::semantics::Key;
 
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -120,7 +120,7 @@ impl Proxy {
             client_requests: instruments.clients.values().map(IntCounter::get).sum(),
             peer_requests_received: instruments.peers.values().map(IntCounter::get).sum(),
             peer_requests_sent: instruments.peer_requests.get(),
-            origin_requests: self.origin_instruments.requests.get(),
+            origin_requests: self.settings.origin_requests(),
             client_bytes: instruments.client_bytes.get(),
             peer_bytes: instruments.peer_bytes.iter().map(IntCounter::get).sum(),
             peer_bodies: instruments.peer_bodies.get(),

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::Proxy;
-use super::ask::{Answer, Ask, Content, Excuse, Shared, Withheld};
 use super::flight::{Flight, Landing, Ticket};
-use super::markers::Scope;
-use super::report::{Failure, Forward, Report};
-use super::route::Rank;
+use crate::message::Rank;
+use crate::message::Scope;
+use crate::message::{CacheRequest, CacheResponse, Content, Shared, StaleReason, Withheld};
+use crate::message::{Failure, Forward, Report};
 use crate::metrics::Counted;
 use crate::semantics::Usability;
 use crate::store::Head;
@@ -16,7 +16,7 @@ use crate::store::invalidation::{Epoch, Validity};
 
 /// A request, and what it has learnt about which flights to join.
 pub(super) struct Waiter<'a> {
-    pub ask: &'a Ask,
+    pub ask: &'a CacheRequest,
     /// The marks applied when it arrived. Nothing that they purged may answer it.
     pub began: Epoch,
     /// Some response for this URL, which tells what the URL varies on.
@@ -30,7 +30,7 @@ pub(super) struct Waiter<'a> {
 }
 
 impl<'a> Waiter<'a> {
-    pub fn new(ask: &'a Ask, began: Epoch) -> Self {
+    pub fn new(ask: &'a CacheRequest, began: Epoch) -> Self {
         Self {
             ask,
             began,
@@ -43,7 +43,7 @@ impl<'a> Waiter<'a> {
 
     /// Whether it may fare better than the request that led a flight to this `landing`. It then
     /// avoids flights that would end alike.
-    fn hopes_for_better(&mut self, leader: &Ask, landing: &Landing) -> bool {
+    fn hopes_for_better(&mut self, leader: &CacheRequest, landing: &Landing) -> bool {
         let may_be_the_leaders = match landing {
             Landing::Refused(_) if !self.has_seen_a_refusal => {
                 self.has_seen_a_refusal = true;
@@ -65,7 +65,7 @@ impl<'a> Waiter<'a> {
 
 /// What a waiter does once its flight has landed.
 pub(super) enum Next {
-    Answer(Box<Answer>),
+    Answer(Box<CacheResponse>),
     /// Look again, and join or start a flight that suits it better.
     Regroup,
     /// Climb the tree by itself.
@@ -102,17 +102,17 @@ impl Proxy {
         waiter: &Waiter,
         flight: &Flight,
         head: &Head,
-        excuse: Option<Excuse>,
+        stale_reason: Option<StaleReason>,
         now: Instant,
     ) -> bool {
         let ask = waiter.ask;
         // A purge that came after this request began makes it no promise.
         let unpurged = waiter.began <= flight.born
             || head.validity(&ask.key, &self.marks, now) == Validity::Valid;
-        let usable = match (ask.usability(head, now), excuse) {
+        let usable = match (ask.usability(head, now), stale_reason) {
             (Usability::Fresh | Usability::Tolerated | Usability::WhileRevalidating, _) => true,
-            (Usability::Stale, Some(Excuse::JustFetched)) => true,
-            (_, Some(Excuse::OriginFailed)) => ask.tolerates_on_error(head, now),
+            (Usability::Stale, Some(StaleReason::JustFetched)) => true,
+            (_, Some(StaleReason::OriginFailed)) => ask.tolerates_on_error(head, now),
             _ => false,
         };
         unpurged && usable && head.variant.matches(&ask.headers)
@@ -139,19 +139,19 @@ impl Proxy {
         let content = match landing {
             Landing::Shared {
                 head,
-                excuse,
+                stale_reason,
                 report,
-                above,
+                trail,
             } => {
-                let excuse = excuse.filter(|_| early);
-                if self.fits(waiter, &flight, &head, excuse, Instant::now()) {
+                let stale_reason = stale_reason.filter(|_| early);
+                if self.fits(waiter, &flight, &head, stale_reason, Instant::now()) {
                     let body = self.read(&flight.ask, &head, reader);
                     let shared = Shared {
-                        excuse,
+                        stale_reason,
                         ..Shared::new(head, body)
                     };
-                    let answer = Answer::new(Content::Shared(shared), collapsed(report));
-                    return Next::Answer(Box::new(Answer { above, ..answer }));
+                    let answer = CacheResponse::new(Content::Shared(shared), collapsed(report));
+                    return Next::Answer(Box::new(CacheResponse { trail, ..answer }));
                 }
                 if head.is_validated_at_every_use() {
                     return Next::Alone;
@@ -167,6 +167,9 @@ impl Proxy {
             Landing::ErrorPage(page) => page.content_for(waiter.ask),
             Landing::Failed(failure) => Content::Failed(failure),
         };
-        Next::Answer(Box::new(Answer::new(content, collapsed(Report::default()))))
+        Next::Answer(Box::new(CacheResponse::new(
+            content,
+            collapsed(Report::default()),
+        )))
     }
 }

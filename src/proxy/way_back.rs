@@ -10,11 +10,11 @@ use http::StatusCode;
 use http::header::{ACCEPT_RANGES, RANGE};
 
 use super::Proxy;
-use super::ask::{Answer, Ask, Content, Private};
 use super::client::Client;
-use super::markers::Scope;
 use super::reply::{Reply, private_response};
-use super::report::{Detail, Failure, Uncached};
+use crate::message::Scope;
+use crate::message::{CacheRequest, CacheResponse, Content, Private};
+use crate::message::{Detail, Failure, Uncached};
 use crate::semantics::{self, Selection, Validators};
 
 /// A range further than this into a body that will not be stored is cheaper to ask for anew.
@@ -53,9 +53,9 @@ impl Proxy {
     pub(super) async fn check_shortcuts(
         &self,
         client: &Client,
-        ask: &Ask,
-        mut answer: Answer,
-    ) -> Result<Answer, Pass> {
+        ask: &CacheRequest,
+        mut answer: CacheResponse,
+    ) -> Result<CacheResponse, Pass> {
         let has_range = client.parts.headers.contains_key(RANGE) && !client.is_head();
         match answer.content {
             Content::Shared(ref mut shared) if has_range && shared.head.slices.is_none() => {
@@ -86,7 +86,7 @@ impl Proxy {
                 let spare = private.is_worth_keeping().then(|| Reply {
                     response: private_response(client, private),
                     report: answer.report,
-                    above: answer.above,
+                    trail: answer.trail,
                 });
                 Err(Pass {
                     reason,
@@ -99,7 +99,7 @@ impl Proxy {
 }
 
 /// Whether the client might have got something other than a `private` response to its fill.
-fn must_ask_again(client: &Client, ask: &Ask, private: &Private) -> bool {
+fn must_ask_again(client: &Client, ask: &CacheRequest, private: &Private) -> bool {
     let response = &private.response;
     let (status, headers) = (response.status(), response.headers());
     // An origin that is failing is not asked twice.

@@ -7,20 +7,18 @@ use std::num::NonZero;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderValue};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::ask::{Answer, Excuse, Withheld};
-use super::original::Original;
-use super::report::Failure;
-use super::route::{Rank, Route, Stop, Way};
+use crate::message::Failure;
+use crate::message::Original;
+pub(super) use crate::message::forwarding::PEER_HEADER;
+use crate::message::{CacheResponse, StaleReason, Withheld};
+use crate::message::{Rank, Route, Stop, Way};
 use crate::semantics::{Key, Refusal, Slice, Slices, Terms};
 use crate::store::BodyId;
 use crate::store::invalidation::InvalidationId;
-
-/// Removed from whatever clients and origins send, and read only on the cluster port.
-pub(super) const PEER_HEADER: HeaderName = HeaderName::from_static("treering-peer");
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -107,7 +105,7 @@ pub(super) enum Purpose {
         #[serde(default, skip_serializing_if = "is_false")]
         if_replica: bool,
     },
-    /// Answer from the store or an open transfer, or decline. It neither joins nor starts a flight.
+    /// CacheResponse from the store or an open transfer, or decline. It neither joins nor starts a flight.
     Probe,
     /// Probe the sender, and keep the copy at `rank`: as the new root, or as a replica.
     Adopt {
@@ -159,8 +157,8 @@ pub(super) enum Kind {
         /// Fields that are for the asker's first request alone.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         personal: Vec<String>,
-        #[serde(default, skip_serializing_if = "Option::is_none")]
-        excuse: Option<Excuse>,
+        #[serde(default, rename = "excuse", skip_serializing_if = "Option::is_none")]
+        stale_reason: Option<StaleReason>,
         #[serde(default, skip_serializing_if = "Option::is_none")]
         slices: Option<Slices>,
     },
@@ -210,7 +208,7 @@ impl From<Kind> for Verdict {
 
 /// A peer's reply, as the asker acts on it.
 pub(super) enum Reply {
-    Answer(Box<Answer>),
+    Answer(Box<CacheResponse>),
     Hot,
     Declined,
     Adopted,

@@ -5,9 +5,11 @@ mod demand;
 pub mod latency;
 pub mod multihash;
 pub mod overlay;
+pub(crate) mod plan;
 mod tree;
 
 pub use demand::{Demand, Rules, SMALL_BODY, Seat};
+pub(crate) use plan::Rank;
 pub use tree::{Stop, Tree};
 
 /// How copies of one URL spread over the cluster.

@@ -7,7 +7,8 @@ use hyper::body::Incoming;
 
 use super::Rejection;
 use super::connection::Connection;
-use crate::proxy::{Failure, Serving};
+use crate::message::Failure;
+use crate::proxy::Serving;
 
 /// hyper's own bound for HTTP/1. A higher one would cost every request an allocation.
 const MOST_FIELDS: usize = 100;

@@ -3,15 +3,16 @@
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::{HeaderMap, StatusCode};
 use http_body::Body as _;
 
 use super::{Fetched, Fill};
 use crate::body::Body;
+use crate::message::Failure;
+use crate::message::{Content, Private, Shared, StaleReason};
+use crate::message::{ShownHost, take_fields};
 use crate::origin;
-use crate::proxy::ask::{Content, Excuse, Private, Shared};
-use crate::proxy::by_address::{ShownHost, vary_by_host};
-use crate::proxy::report::Failure;
+use crate::proxy::by_address::vary_by_host;
 use crate::semantics::{self, Refusal, SLICE, Slices, Storable};
 use crate::store::{Head, Provenance, Stored};
 
@@ -98,7 +99,7 @@ impl Fill<'_> {
             head,
             body,
             personal,
-            excuse: (!storable.terms.lifetime.is_zero()).then_some(Excuse::JustFetched),
+            stale_reason: (!storable.terms.lifetime.is_zero()).then_some(StaleReason::JustFetched),
         }))
     }
 
@@ -137,16 +138,4 @@ impl Fill<'_> {
 pub(super) fn is_diversion(status: StatusCode, held: Option<&Stored>) -> bool {
     (status.is_redirection() && status != StatusCode::NOT_MODIFIED)
         && held.is_some_and(|copy| copy.head.status.is_success())
-}
-
-/// Moves the fields called `names` into a map of their own.
-pub(in crate::proxy) fn take_fields(headers: &mut HeaderMap, names: &[HeaderName]) -> HeaderMap {
-    let mut taken = HeaderMap::new();
-    for name in names {
-        for value in headers.get_all(name) {
-            taken.append(name, value.clone());
-        }
-        headers.remove(name);
-    }
-    taken
 }

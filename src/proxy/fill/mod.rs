@@ -10,15 +10,13 @@ use http::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE};
 use http::{HeaderValue, Request, Response, StatusCode};
 
 use self::judge::is_diversion;
-pub(super) use self::judge::take_fields;
-pub(super) use self::send::{OUR_VIA, host_of, tidy_response};
 use super::Proxy;
-use super::ask::{Answer, Ask, Content, Private};
-use super::by_address::ShownHost;
-use super::markers::Scope;
-use super::original::Original;
-use super::report::{Failure, Report};
 use crate::body::{Body, SMALL};
+use crate::message::Original;
+use crate::message::Scope;
+use crate::message::ShownHost;
+use crate::message::{CacheRequest, CacheResponse, Content, Private};
+use crate::message::{Failure, Report};
 use crate::semantics::{self, Refusal, SLICE, Slice, Slices, Validators};
 use crate::store::invalidation::{Epoch, Validity};
 use crate::store::{BodyId, Stored};
@@ -26,19 +24,19 @@ use crate::store::{BodyId, Stored};
 impl Proxy {
     pub(super) async fn fetch_from_origin(
         self: &Arc<Self>,
-        ask: &Ask,
+        ask: &CacheRequest,
         held: Option<&Stored>,
-    ) -> Answer {
+    ) -> CacheResponse {
         // Markers and lost peers lead here from any rank.
         if ask.wants.only_if_cached() {
-            return Answer::failed(Failure::NotCached);
+            return CacheResponse::failed(Failure::NotCached);
         }
         if let Some(slice) = Slice::of(&ask.key) {
             return Box::pin(self.fetch_slice(ask, slice)).await;
         }
         match Fill::new(self, ask, held).run().await {
-            Ok((status, content)) => Answer::new(content, Report::fetched(Some(status))),
-            Err(failure) => Answer::new(Content::Failed(failure), Report::fetched(None)),
+            Ok((status, content)) => CacheResponse::new(content, Report::fetched(Some(status))),
+            Err(failure) => CacheResponse::new(Content::Failed(failure), Report::fetched(None)),
         }
     }
 }
@@ -46,7 +44,7 @@ impl Proxy {
 /// The exchanges with the origin for one miss. Most need only one.
 struct Fill<'a> {
     proxy: &'a Arc<Proxy>,
-    ask: &'a Ask,
+    ask: &'a CacheRequest,
     /// The copy that is to be replaced or renewed.
     held: Option<&'a Stored>,
     host: ShownHost,
@@ -93,7 +91,7 @@ impl Fetched {
 }
 
 impl<'a> Fill<'a> {
-    fn new(proxy: &'a Arc<Proxy>, ask: &'a Ask, held: Option<&'a Stored>) -> Self {
+    fn new(proxy: &'a Arc<Proxy>, ask: &'a CacheRequest, held: Option<&'a Stored>) -> Self {
         let (born, now, markers) = (proxy.marks.epoch(), Instant::now(), &proxy.markers);
         // A purge since the copy was looked up would not count against what a 304 renewed.
         let held =

@@ -2,21 +2,16 @@
 
 use std::time::SystemTime;
 
-use http::header::{DATE, HOST, VIA};
+use http::header::HOST;
 use http::uri::PathAndQuery;
-use http::{HeaderValue, Request, Response, StatusCode};
+use http::{Request, Response, StatusCode};
 
 use crate::body::Body;
-use crate::proxy::ask::Ask;
-use crate::proxy::by_address::ShownHost;
-use crate::proxy::forwarding::readdress;
-use crate::proxy::report::Failure;
-use crate::proxy::wire::PEER_HEADER;
-use crate::semantics::{self, Key};
+use crate::message::forwarding::{host_of, readdress, tidy_response};
+use crate::message::{CacheRequest, Failure, ShownHost};
+use crate::semantics;
 
-pub(in crate::proxy) const OUR_VIA: HeaderValue = HeaderValue::from_static("1.1 treering");
-
-impl Ask {
+impl CacheRequest {
     /// Asks its site's origin with a GET for the whole response, as changed by `shape`.
     pub async fn send(
         &self,
@@ -57,24 +52,5 @@ impl Ask {
                 )
         });
         Ok(response)
-    }
-}
-
-pub(in crate::proxy) fn host_of(key: &Key) -> Result<HeaderValue, Failure> {
-    HeaderValue::from_str(key.authority()).map_err(|_| Failure::BadHost)
-}
-
-/// Readies an origin's response to be passed on.
-pub(in crate::proxy) fn tidy_response(response: &mut Response<Body>) {
-    *response.version_mut() = http::Version::HTTP_11;
-    let headers = response.headers_mut();
-    semantics::strip_hop_by_hop(headers);
-    headers.remove(PEER_HEADER);
-    headers.append(VIA, OUR_VIA);
-    // RFC 9110 section 6.6.1.
-    if !headers.contains_key(DATE)
-        && let Ok(date) = HeaderValue::try_from(httpdate::fmt_http_date(SystemTime::now()))
-    {
-        headers.insert(DATE, date);
     }
 }

@@ -13,12 +13,12 @@ use super::spool::{Cut, Reader};
 use super::unshared::ErrorPage;
 use super::{Boarded, Flight, Landing, Ticket};
 use crate::body::Body;
+use crate::message::Scope;
+use crate::message::{CacheRequest, CacheResponse, Content, Shared, StaleReason};
+use crate::message::{Detail, Failure, Report, Uncached};
+use crate::message::{Rank, Route, Way};
 use crate::metrics::Counted;
 use crate::proxy::Proxy;
-use crate::proxy::ask::{Answer, Ask, Content, Excuse, Shared};
-use crate::proxy::markers::Scope;
-use crate::proxy::report::{Detail, Failure, Report, Uncached};
-use crate::proxy::route::{Rank, Route, Way};
 use crate::routing::Strategy;
 use crate::semantics::Usability;
 use crate::store::{Head, Stored};
@@ -45,7 +45,7 @@ impl Proxy {
         self: &Arc<Self>,
         ticket: Ticket,
         route: Route,
-    ) -> impl Future<Output = Answer> + Send + use<> {
+    ) -> impl Future<Output = CacheResponse> + Send + use<> {
         let (first, answer) = oneshot::channel();
         let mut flying = Flying::new(self, ticket.flight, route);
         tokio::spawn(async move {
@@ -62,10 +62,10 @@ impl Proxy {
     /// a flight; an uncacheable URL costs no task.
     pub(in crate::proxy) async fn fly_alone(
         self: &Arc<Self>,
-        ask: &Arc<Ask>,
+        ask: &Arc<CacheRequest>,
         mut route: Route,
         keep: bool,
-    ) -> Answer {
+    ) -> CacheResponse {
         let born = self.marks.epoch();
         let (answer, held) = self.seek(ask, &mut route).await;
         if !matches!(answer.content, Content::Shared(_)) {
@@ -84,9 +84,9 @@ impl Proxy {
         self: &Arc<Self>,
         ticket: Ticket,
         route: Route,
-        answer: Answer,
+        answer: CacheResponse,
         held: Option<Arc<Stored>>,
-    ) -> oneshot::Receiver<Answer> {
+    ) -> oneshot::Receiver<CacheResponse> {
         let (first, delivered) = oneshot::channel();
         let flying = Flying::new(self, ticket.flight, route);
         tokio::spawn(flying.deliver(answer, held, ticket.reader, first));
@@ -96,16 +96,16 @@ impl Proxy {
     /// The answer, and the copy that it is to replace.
     async fn seek(
         self: &Arc<Self>,
-        ask: &Arc<Ask>,
+        ask: &Arc<CacheRequest>,
         route: &mut Route,
-    ) -> (Answer, Option<Arc<Stored>>) {
+    ) -> (CacheResponse, Option<Arc<Stored>>) {
         // Look again. Another flight may have stored its copy and closed between this request's
         // look and its boarding, and the origin would then be asked twice.
         let now = Instant::now();
         let (held, forward) = self.look(ask, now);
         let mut answer = match &held {
             Some(copy) if ask.usability(&copy.head, now) == Usability::Fresh => {
-                Answer::stored(copy, None, now)
+                CacheResponse::stored(copy, None, now)
             }
             _ => self.fetch(ask, route, held.as_deref()).await,
         };
@@ -116,7 +116,7 @@ impl Proxy {
     /// Stores and shares a body that needs no fetch: `make` gives it, unless a flight has it already.
     pub(in crate::proxy) fn share(
         self: &Arc<Self>,
-        ask: &Arc<Ask>,
+        ask: &Arc<CacheRequest>,
         rank: Rank,
         make: impl FnOnce() -> Shared,
     ) -> Body {
@@ -131,16 +131,16 @@ impl Proxy {
             .reader()
             .expect("nothing is written yet");
         ticket.flight.keep();
-        let answer = Answer::new(Content::Shared(make()), Report::fetched(None));
+        let answer = CacheResponse::new(Content::Shared(make()), Report::fetched(None));
         drop(self.take_off(ticket, Route::new(rank, Way::Origin), answer, None));
         Body::stream(own_reader)
     }
 }
 
-async fn answered(answer: oneshot::Receiver<Answer>) -> Answer {
+async fn answered(answer: oneshot::Receiver<CacheResponse>) -> CacheResponse {
     answer
         .await
-        .unwrap_or_else(|_| Answer::failed(Failure::OriginError))
+        .unwrap_or_else(|_| CacheResponse::failed(Failure::OriginError))
 }
 
 impl Flying {
@@ -156,10 +156,10 @@ impl Flying {
     /// Gives `answer` to the first request and to the waiters, and stores it in place of `held`.
     async fn deliver(
         mut self,
-        mut answer: Answer,
+        mut answer: CacheResponse,
         held: Option<Arc<Stored>>,
         reader: Reader,
-        first: oneshot::Sender<Answer>,
+        first: oneshot::Sender<CacheResponse>,
     ) {
         let (proxy, flight) = (Arc::clone(&self.proxy), Arc::clone(&self.flight));
         let ask = &flight.ask;
@@ -171,7 +171,7 @@ impl Flying {
             let _ = first.send(answer);
             return;
         };
-        let (head, excuse) = (Arc::clone(&shared.head), shared.excuse);
+        let (head, stale_reason) = (Arc::clone(&shared.head), shared.stale_reason);
         let body = std::mem::replace(&mut shared.body, proxy.read(ask, &head, reader));
         let fits = body
             .length()
@@ -197,20 +197,25 @@ impl Flying {
         // has its answer finds a hit when it asks again.
         let stream = match body {
             Body::Whole(bytes) => {
-                self.complete(&head, excuse, Some(bytes.clone()).filter(|_| fits), bytes);
+                self.complete(
+                    &head,
+                    stale_reason,
+                    Some(bytes.clone()).filter(|_| fits),
+                    bytes,
+                );
                 None
             }
             stream => Some(stream),
         };
         flight.land(Landing::Shared {
             head: Arc::clone(&head),
-            excuse,
+            stale_reason,
             report: answer.report,
-            above: answer.above.clone(),
+            trail: answer.trail.clone(),
         });
         let _ = first.send(answer);
         if let Some(stream) = stream {
-            self.pump(&head, excuse, stream, fits).await;
+            self.pump(&head, stale_reason, stream, fits).await;
         }
     }
 
@@ -220,7 +225,13 @@ impl Flying {
     }
 
     /// Moves the body into the spool. Returning without completing it cuts every reader.
-    async fn pump(&mut self, head: &Arc<Head>, excuse: Option<Excuse>, mut body: Body, fits: bool) {
+    async fn pump(
+        &mut self,
+        head: &Arc<Head>,
+        stale_reason: Option<StaleReason>,
+        mut body: Body,
+        fits: bool,
+    ) {
         let flight = Arc::clone(&self.flight);
         let mut received = 0;
         let last = loop {
@@ -264,14 +275,14 @@ impl Flying {
             .then(|| flight.spool.assemble(&last))
             .flatten()
             .map(|body| self.proxy.store.budget().own(body));
-        self.complete(head, excuse, whole, last);
+        self.complete(head, stale_reason, whole, last);
     }
 
     /// Stores the `whole` body if it is wanted, and only then lets readers have its `last` chunk.
     fn complete(
         &self,
         head: &Arc<Head>,
-        excuse: Option<Excuse>,
+        stale_reason: Option<StaleReason>,
         whole: Option<Bytes>,
         last: Bytes,
     ) {
@@ -280,7 +291,7 @@ impl Flying {
             let now = Instant::now();
             let (at_root, rules) = (flight.rank.is_a_root(), flight.ask.site.digest);
             let copy = Stored::new(Arc::clone(head), body, at_root, rules);
-            if excuse == Some(Excuse::OriginFailed) {
+            if stale_reason == Some(StaleReason::OriginFailed) {
                 copy.back_off(now);
             }
             proxy

@@ -18,16 +18,16 @@ use tokio::sync::watch;
 use self::spool::Spool;
 pub(super) use self::spool::{Budget, Reader};
 use self::unshared::ErrorPage;
-use super::ask::{Above, Ask, Excuse, Withheld};
-use super::report::{Failure, Report};
-use super::route::Rank;
+use crate::message::Rank;
+use crate::message::{CacheRequest, StaleReason, Trail, Withheld};
+use crate::message::{Failure, Report};
 use crate::semantics::{Key, KeyHasher, Refusal};
 use crate::store::Head;
 use crate::store::invalidation::Epoch;
 
 pub(super) struct Flight {
     /// The request whose headers it sends.
-    pub ask: Arc<Ask>,
+    pub ask: Arc<CacheRequest>,
     pub rank: Rank,
     pub born: Epoch,
     /// Whether the count of any of its requests has reached the threshold.
@@ -41,9 +41,9 @@ pub(super) struct Flight {
 pub(super) enum Landing {
     Shared {
         head: Arc<Head>,
-        excuse: Option<Excuse>,
+        stale_reason: Option<StaleReason>,
         report: Report,
-        above: Above,
+        trail: Trail,
     },
     Unshareable(Withheld),
     /// The origin turned its client away, which says nothing of other clients.
@@ -125,7 +125,7 @@ impl Flights {
     /// Joins a flight that `suits` and whose rank allows it, or starts one that others may join.
     pub fn board(
         &self,
-        ask: &Arc<Ask>,
+        ask: &Arc<CacheRequest>,
         rank: Rank,
         now: Epoch,
         suits: impl Fn(&Flight) -> bool,
@@ -148,7 +148,7 @@ impl Flights {
     }
 
     /// Starts a flight that nobody can join.
-    fn charter(&self, ask: &Arc<Ask>, rank: Rank, born: Epoch) -> Ticket {
+    fn charter(&self, ask: &Arc<CacheRequest>, rank: Rank, born: Epoch) -> Ticket {
         let (spool, reader) = Spool::new(Arc::clone(&self.budget));
         let flight = Arc::new(Flight {
             ask: Arc::clone(ask),

@@ -14,10 +14,10 @@ use super::spool::{Cut, Reader};
 use crate::body::{Body, BoxError};
 use crate::cluster::link_failed;
 use crate::config::Links;
+use crate::message::ShownHost;
+use crate::message::{CacheRequest, Content};
+use crate::message::{Route, Way};
 use crate::proxy::Proxy;
-use crate::proxy::ask::{Ask, Content};
-use crate::proxy::by_address::ShownHost;
-use crate::proxy::route::{Route, Way};
 use crate::semantics::{self, Validators};
 use crate::store::Head;
 
@@ -26,7 +26,7 @@ impl Proxy {
     /// an error: were every hop to retry it, the origin would pay for each.
     pub(super) async fn resume(
         self: &Arc<Self>,
-        ask: &Arc<Ask>,
+        ask: &Arc<CacheRequest>,
         route: &mut Route,
         head: &Head,
         offset: u64,
@@ -55,7 +55,7 @@ impl Proxy {
 
     pub(in crate::proxy) async fn rest_from_origin(
         &self,
-        ask: &Ask,
+        ask: &CacheRequest,
         head: &Head,
         offset: u64,
     ) -> Option<Body> {
@@ -83,7 +83,7 @@ impl Proxy {
     /// A flight's body for one reader, who goes on by range if the flight leaves it behind.
     pub(in crate::proxy) fn read(
         self: &Arc<Self>,
-        ask: &Arc<Ask>,
+        ask: &Arc<CacheRequest>,
         head: &Arc<Head>,
         reader: Reader,
     ) -> Body {
@@ -99,7 +99,7 @@ impl Proxy {
 
 struct Catching {
     proxy: Arc<Proxy>,
-    ask: Arc<Ask>,
+    ask: Arc<CacheRequest>,
     head: Arc<Head>,
     read: u64,
     source: Source,

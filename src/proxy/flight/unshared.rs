@@ -10,10 +10,10 @@ use http::{HeaderValue, Response};
 
 use super::Landing;
 use crate::body::Body;
+use crate::message::Scope;
+use crate::message::{CacheRequest, CacheResponse, Content, Private, Withheld};
+use crate::message::{Failure, Uncached};
 use crate::proxy::Proxy;
-use crate::proxy::ask::{Answer, Ask, Content, Private, Withheld};
-use crate::proxy::markers::Scope;
-use crate::proxy::report::{Failure, Uncached};
 use crate::semantics::{self, Refusal, Variant};
 use crate::store::Stored;
 
@@ -29,7 +29,7 @@ pub(in crate::proxy) struct ErrorPage {
 
 impl ErrorPage {
     /// `None` unless `content` is such a page, and something of it may be passed on.
-    pub(super) async fn of(ask: &Ask, content: &mut Content) -> Option<Self> {
+    pub(super) async fn of(ask: &CacheRequest, content: &mut Content) -> Option<Self> {
         let Content::Private(private) = content else {
             return None;
         };
@@ -58,7 +58,7 @@ impl ErrorPage {
         })
     }
 
-    pub fn content_for(&self, waiter: &Ask) -> Content {
+    pub fn content_for(&self, waiter: &CacheRequest) -> Content {
         let response = match (&self.public, &self.retry_after) {
             (Some((variant, page)), _) if variant.matches(&waiter.headers) => {
                 page.clone().map(Body::from)
@@ -81,7 +81,12 @@ impl ErrorPage {
 
 impl Proxy {
     /// Sets a marker, or backs off after a failure, and says what to tell the waiters.
-    pub(super) fn learn(&self, ask: &Ask, answer: &Answer, held: Option<&Arc<Stored>>) -> Landing {
+    pub(super) fn learn(
+        &self,
+        ask: &CacheRequest,
+        answer: &CacheResponse,
+        held: Option<&Arc<Stored>>,
+    ) -> Landing {
         let now = Instant::now();
         let landing = match (answer.failure(), &answer.content) {
             (None, Content::Private(private)) => landing_after(ask, private),
@@ -110,7 +115,7 @@ impl Proxy {
 }
 
 /// Whom a private answer speaks for. One client must not switch caching off for others.
-fn landing_after(ask: &Ask, private: &Private) -> Landing {
+fn landing_after(ask: &CacheRequest, private: &Private) -> Landing {
     let (status, refusal) = (private.response.status(), private.refusal);
     let is_about_the_client = refusal == Refusal::RequestNoStore
         || status.is_server_error()

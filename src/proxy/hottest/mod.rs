@@ -15,7 +15,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use self::top::Top;
-use crate::admin::api::HotUrl;
+use crate::message::HotUrl;
 
 const SLOTS: usize = 256;
 const BATCH: u32 = 128;

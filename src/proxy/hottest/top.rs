@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::admin::api::HotUrl;
+use crate::message::HotUrl;
 
 /// A count falls by a factor of e in this time, so a steady rate r settles at r times it.
 const MEMORY: Duration = Duration::from_secs(10);

@@ -18,10 +18,10 @@ use tokio::time::MissedTickBehavior;
 use super::Latency;
 use super::duty::{Duty, Fetched};
 use super::instruments::Unplaced;
+use crate::message::{CacheRequest, Content, StaleReason};
+use crate::message::{Rank, Route, Way};
 use crate::metrics::Label;
 use crate::proxy::Proxy;
-use crate::proxy::ask::{Ask, Content, Excuse};
-use crate::proxy::route::{Rank, Route, Way};
 use crate::semantics::Key;
 use crate::store::Head;
 
@@ -126,12 +126,16 @@ impl Proxy {
     /// find it due at the same age, so their flights meet at the root.
     async fn renew(self: &Arc<Self>, key: &Key, mut fields: HeaderMap) -> Fetched {
         self.cluster.current().await;
-        self.describe_own_request(key, &mut fields);
+        self.settings.load().describe_own_request(key, &mut fields);
         (fields.entry(USER_AGENT)).or_insert(HeaderValue::from_static("treering"));
-        let ask = Arc::new(Ask {
+        let ask = Arc::new(CacheRequest {
             refresh: true,
             ahead: true,
-            ..self.ask(key.clone(), fields).ok_or(Unplaced::Failing)?
+            ..self
+                .settings
+                .load()
+                .request(key.clone(), fields)
+                .ok_or(Unplaced::Failing)?
         });
         let route = Route::new(Rank::HOLDER, Way::Up(Vec::new()));
         let answer = self.obtain(&ask, route).await;
@@ -141,7 +145,9 @@ impl Proxy {
             _ if failed => return Err(Unplaced::Failing),
             _ => return Err(Unplaced::Uncacheable),
         };
-        if shared.head.status.as_u16() >= 400 || shared.excuse == Some(Excuse::OriginFailed) {
+        if shared.head.status.as_u16() >= 400
+            || shared.stale_reason == Some(StaleReason::OriginFailed)
+        {
             return Err(Unplaced::Failing);
         }
         let mut room = self.flights.largest_body();

@@ -32,12 +32,12 @@ use self::exchange::Published;
 use self::instruments::{ClassInstruments, Instruments};
 use self::popularity::Popularity;
 use super::Proxy;
-use super::ask::Ask;
 use super::client::Client;
 use super::reply::Reply;
-use super::report::Detail;
-use super::route::{Rank, Route, Stop, Way};
 use crate::config::{Config, LatencyClass};
+use crate::message::CacheRequest;
+use crate::message::Detail;
+use crate::message::{Rank, Route, Stop, Way};
 use crate::metrics::Registry;
 use crate::semantics::Key;
 use crate::store::Stored;
@@ -148,7 +148,7 @@ impl Proxy {
     }
 
     /// The route from the edge to the first holder within the bound that is not known to be dead.
-    pub(super) fn to_holder(&self, ask: &Ask, given_up: &[Arc<str>]) -> Option<Route> {
+    pub(super) fn to_holder(&self, ask: &CacheRequest, given_up: &[Arc<str>]) -> Option<Route> {
         let plans = self.latency.as_ref()?.plans.load();
         let mut holders = plans[LEAD].holders.get(&ask.key)?.iter();
         let holder = holders.find(|holder| !self.avoids(holder, given_up))?;

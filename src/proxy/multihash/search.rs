@@ -5,9 +5,9 @@ use std::time::Instant;
 
 use futures_util::future::join_all;
 
+use crate::message::{CacheRequest, CacheResponse};
+use crate::message::{Rank, Route, Stop, Way};
 use crate::proxy::Proxy;
-use crate::proxy::ask::{Answer, Ask};
-use crate::proxy::route::{Rank, Route, Stop, Way};
 use crate::proxy::wire::{Gauge, Purpose, Reply};
 use crate::routing::multihash::{Family, Replicas, Search, less_loaded};
 use crate::store::Stored;
@@ -41,10 +41,15 @@ impl Layout {
 }
 
 impl Proxy {
-    pub(super) fn layout(&self, ask: &Ask, given_up: &[Arc<str>]) -> Layout {
+    pub(super) fn layout(&self, ask: &CacheRequest, given_up: &[Arc<str>]) -> Layout {
         let (view, settings) = (self.cluster.view(), &self.replication.settings);
         let avoid = |node: usize| self.avoids(&view.caches[node], given_up);
-        let replicas = Replicas::new(&view.placement, ask.hash, settings.max_replicas, avoid);
+        let replicas = Replicas::new(
+            &view.placement,
+            self.hash(&ask.key),
+            settings.max_replicas,
+            avoid,
+        );
         let nodes = (0..).zip(replicas.nodes());
         Layout {
             stops: nodes
@@ -55,7 +60,7 @@ impl Proxy {
     }
 
     /// The names of the nodes that the replicas of `ask`'s URL would live on, by index.
-    pub(in crate::proxy) fn replica_nodes(&self, ask: &Ask) -> Vec<Arc<str>> {
+    pub(in crate::proxy) fn replica_nodes(&self, ask: &CacheRequest) -> Vec<Arc<str>> {
         self.layout(ask, &[])
             .stops
             .into_iter()
@@ -64,7 +69,7 @@ impl Proxy {
     }
 
     /// A replica serves its own clients; any other edge searches.
-    pub(in crate::proxy) fn plan_search(&self, ask: &Ask) -> Route {
+    pub(in crate::proxy) fn plan_search(&self, ask: &CacheRequest) -> Route {
         let own = self
             .replication
             .holds(&ask.key)
@@ -78,10 +83,10 @@ impl Proxy {
     /// Points `route` at a replica. The search may bring that replica's answer with it.
     pub(in crate::proxy) async fn search(
         &self,
-        ask: &Ask,
+        ask: &CacheRequest,
         route: &mut Route,
         held: Option<&Stored>,
-    ) -> Option<Answer> {
+    ) -> Option<CacheResponse> {
         let layout = self.layout(ask, &route.given_up);
         let parallel = self.replication.settings.probes;
         if let ([family], 1) = (&layout.families[..], parallel) {
@@ -101,12 +106,12 @@ impl Proxy {
     /// With one probe at a time, the probe that hits can be the request itself.
     async fn search_and_fetch(
         &self,
-        ask: &Ask,
+        ask: &CacheRequest,
         route: &mut Route,
         held: Option<&Stored>,
         layout: &Layout,
         family: Family,
-    ) -> Option<Answer> {
+    ) -> Option<CacheResponse> {
         let mut search = Search::new(family, 1);
         loop {
             let index = search.probes(&mut rand::rng()).pop().unwrap_or(0);
@@ -127,7 +132,12 @@ impl Proxy {
     }
 
     /// A replica of one family, and its rate.
-    async fn find(&self, ask: &Ask, layout: &Layout, family: Family) -> Option<(u32, f64)> {
+    async fn find(
+        &self,
+        ask: &CacheRequest,
+        layout: &Layout,
+        family: Family,
+    ) -> Option<(u32, f64)> {
         let mut search = Search::new(family, self.replication.settings.probes);
         loop {
             let probes = search.probes(&mut rand::rng());
@@ -145,7 +155,12 @@ impl Proxy {
     }
 
     /// Probes one index. Replica 0 always counts as held. `None` if its node does not answer.
-    pub(super) async fn gauge(&self, ask: &Ask, layout: &Layout, index: u32) -> Option<Gauge> {
+    pub(super) async fn gauge(
+        &self,
+        ask: &CacheRequest,
+        layout: &Layout,
+        index: u32,
+    ) -> Option<Gauge> {
         let stop = layout.stops.get(index as usize)?;
         let mut gauge = if stop.name == self.name {
             self.replication

@@ -8,8 +8,8 @@ use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 
 use super::search::Layout;
+use crate::message::CacheRequest;
 use crate::proxy::Proxy;
-use crate::proxy::ask::Ask;
 use crate::routing::Strategy;
 use crate::routing::multihash::{EndSearch, Family, Verdict, less_loaded};
 use crate::semantics::Key;
@@ -45,7 +45,11 @@ impl Proxy {
     async fn tend(&self, key: Key, verdict: Verdict, compacts: bool) {
         let newest = self.store.copies(&key, Instant::now()).into_iter().next();
         let fields = newest.map(|copy| copy.head.variant.request_fields());
-        let Some(ask) = self.ask(key.clone(), fields.unwrap_or_default()) else {
+        let Some(ask) = self
+            .settings
+            .load()
+            .request(key.clone(), fields.unwrap_or_default())
+        else {
             return self.retire(&key);
         };
         let layout = self.layout(&ask, &[]);
@@ -77,7 +81,7 @@ impl Proxy {
 
     /// Adds a replica at the end of the prefix; with two choices, of the one whose next node has
     /// less to do.
-    async fn push(&self, ask: &Ask, layout: &Layout) {
+    async fn push(&self, ask: &CacheRequest, layout: &Layout) {
         let ends = layout
             .families
             .iter()
@@ -90,7 +94,12 @@ impl Proxy {
     }
 
     /// A family's first free index, and the load on its node.
-    async fn end_of(&self, ask: &Ask, layout: &Layout, family: Family) -> Option<(u32, f64)> {
+    async fn end_of(
+        &self,
+        ask: &CacheRequest,
+        layout: &Layout,
+        family: Family,
+    ) -> Option<(u32, f64)> {
         let mut search = EndSearch::new(family);
         let mut load = 0.0;
         while let Some(index) = search.probe() {
@@ -104,7 +113,7 @@ impl Proxy {
         Some((search.first_free()?, load))
     }
 
-    async fn is_last(&self, ask: &Ask, layout: &Layout, family: Family, own: u32) -> bool {
+    async fn is_last(&self, ask: &CacheRequest, layout: &Layout, family: Family, own: u32) -> bool {
         match family.after(own) {
             Some(next) => self
                 .gauge(ask, layout, next)
@@ -115,7 +124,13 @@ impl Proxy {
     }
 
     /// The paper's compact(p). True if this replica has moved to a lower index.
-    async fn fill_gap(&self, ask: &Ask, layout: &Layout, family: Family, own: u32) -> bool {
+    async fn fill_gap(
+        &self,
+        ask: &CacheRequest,
+        layout: &Layout,
+        family: Family,
+        own: u32,
+    ) -> bool {
         let Some(lower) = family.compact(own, self.replication.settings.compact, &mut rand::rng())
         else {
             return false;

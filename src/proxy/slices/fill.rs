@@ -1,51 +1,36 @@
 //! At a root: cutting a large response into slices, and fetching one.
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use http::StatusCode;
 
 use crate::body::Body;
+use crate::message::ShownHost;
+use crate::message::{CacheRequest, CacheResponse, Content, Shared};
+use crate::message::{Failure, Report};
+use crate::message::{Rank, Stop};
 use crate::proxy::Proxy;
-use crate::proxy::ask::{Answer, Ask, Content, Shared};
-use crate::proxy::by_address::ShownHost;
-use crate::proxy::original::Original;
-use crate::proxy::report::{Failure, Report};
-use crate::proxy::route::{Rank, Stop};
 use crate::proxy::wire::{Purpose, Reply};
-use crate::semantics::{self, Fit, Key, SLICE, Slice};
+use crate::semantics::{Fit, Key, SLICE, Slice};
 use crate::store::invalidation::{Epoch, Validity};
 use crate::store::{BodyId, Head};
 
 /// An open response is read on to a wanted slice past at most this many others.
 const MOST_SKIPPED: u64 = 4;
 
-impl Ask {
-    /// The indices of the slices that its client will read in a row, as far as can be told.
-    pub fn slices_wanted(&self) -> Range<u64> {
-        let original = self.original.as_deref();
-        let last = match original.and_then(Original::range) {
-            Some(range) => semantics::last_byte_wanted(range),
-            None if self.offset > 0 || self.refresh || original.is_some_and(|it| it.head) => 0,
-            None => u64::MAX,
-        };
-        self.offset / SLICE..last.max(self.offset) / SLICE + 1
-    }
-}
-
 impl Proxy {
     /// Stores the first slice of the `body` that came with `head`. As much of the rest as the client
     /// wants stays open for the slices that follow.
     pub(in crate::proxy) fn cut_into_slices(
         self: &Arc<Self>,
-        ask: &Ask,
+        ask: &CacheRequest,
         head: &Head,
         body: Body,
         born: Epoch,
     ) {
         if let Some(slices) = head.slices
-            && let Some(seed) = self.ask_slice(ask, head, slices.seed)
+            && let Some(seed) = ask.for_slice(head, slices.seed)
             && let Some(slice) = Slice::of(&seed.key)
         {
             let head = Head::of_part(
@@ -59,15 +44,15 @@ impl Proxy {
             let body = self
                 .transfers
                 .open(slice.file(), Arc::clone(&head), body, bytes, idle);
-            self.share(&Arc::new(seed), Rank::ROOT, || Shared::new(head, body));
+            self.share(&seed, Rank::ROOT, || Shared::new(head, body));
         }
     }
 
     /// The slice that `ask` is for, from a response that is still open at this node.
     pub(in crate::proxy) async fn slice_from_transfer(
         self: &Arc<Self>,
-        ask: &Ask,
-    ) -> Option<Answer> {
+        ask: &CacheRequest,
+    ) -> Option<CacheResponse> {
         let slice = Slice::of(&ask.key)?;
         let (left, wanted) = (self.transfers.left(&slice.file())?, slice.bytes().start);
         if !left.contains(&wanted) || wanted - left.start > MOST_SKIPPED * SLICE {
@@ -77,12 +62,15 @@ impl Proxy {
         for offset in (left.start..wanted).step_by(SLICE as usize) {
             let key = slice.sibling(&ask.key, offset);
             if let Some(skipped) = self.take_from_transfer(&key).await {
-                let ask = Arc::new(self.ask_at(&ask.site, key, ask.headers.clone()));
+                let ask = Arc::new(CacheRequest::new(&ask.site, key, ask.headers.clone()));
                 self.share(&ask, Rank::EDGE, || skipped);
             }
         }
         let content = Content::Shared(self.take_from_transfer(&ask.key).await?);
-        Some(Answer::new(content, Report::fetched(Some(StatusCode::OK))))
+        Some(CacheResponse::new(
+            content,
+            Report::fetched(Some(StatusCode::OK)),
+        ))
     }
 
     async fn take_from_transfer(&self, key: &Key) -> Option<Shared> {
@@ -95,9 +83,9 @@ impl Proxy {
     /// From the response that brought the file's head, if that is still open; or else by range.
     pub(in crate::proxy) async fn fetch_slice(
         self: &Arc<Self>,
-        ask: &Ask,
+        ask: &CacheRequest,
         slice: Slice<'_>,
-    ) -> Answer {
+    ) -> CacheResponse {
         if let Some(answer) = self.slice_from_transfer(ask).await {
             return answer;
         }
@@ -117,7 +105,9 @@ impl Proxy {
         });
         let (parts, body) = match sent.await {
             Ok(response) => response.into_parts(),
-            Err(failure) => return Answer::new(Content::Failed(failure), Report::fetched(None)),
+            Err(failure) => {
+                return CacheResponse::new(Content::Failed(failure), Report::fetched(None));
+            }
         };
         let (policy, now) = (ask.policy(), SystemTime::now());
         let content = match slice.fit(parts.status, &parts.headers) {
@@ -137,16 +127,13 @@ impl Proxy {
                 Content::Failed(Failure::of_status(parts.status).unwrap_or(Failure::RangeRefused))
             }
         };
-        Answer::new(content, Report::fetched(Some(parts.status)))
+        CacheResponse::new(content, Report::fetched(Some(parts.status)))
     }
 
     /// The nodes that may fetch the head of the URL that `ask` is for, or is for a slice of.
-    pub(super) fn other_roots_of_url(&self, ask: &Ask) -> Vec<Stop> {
-        let url = Ask {
-            hash: self.seed.hash(ask.key.url().as_bytes()),
-            ..ask.clone()
-        };
-        let mut roots = self.path(&url, false, &[]);
+    pub(super) fn other_roots_of_url(&self, ask: &CacheRequest) -> Vec<Stop> {
+        let url = Key::from_peer(ask.key.url()).map(|key| CacheRequest { key, ..ask.clone() });
+        let mut roots = url.map_or(Vec::new(), |url| self.path(&url, false, &[]));
         roots.retain(|root| root.name != self.name);
         roots
     }

@@ -6,43 +6,28 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::stream::try_unfold;
-use http::header::{CACHE_CONTROL, HOST, PRAGMA};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::recover::Progress;
 use crate::body::{Body, BoxError};
+use crate::message::Failure;
+use crate::message::{CacheRequest, CacheResponse, Content};
 use crate::proxy::Proxy;
-use crate::proxy::ask::{Answer, Ask, Content};
-use crate::proxy::by_address::ShownHost;
 use crate::proxy::client::Client;
-use crate::proxy::report::Failure;
 use crate::semantics::{SLICE, Selection};
 use crate::store::Head;
 use crate::store::invalidation::Validity;
 
 impl Proxy {
-    pub(super) fn ask_slice(&self, url: &Ask, head: &Head, index: u64) -> Option<Ask> {
-        let (request, response) = (head.variant.request_fields(), head.fields.to_map());
-        let key = head.slices?.key(&url.key, &request, &response, index)?;
-        let mut headers = url.headers.clone();
-        // The client's wishes about freshness were for the head.
-        headers.remove(CACHE_CONTROL);
-        headers.remove(PRAGMA);
-        if ShownHost::of(head) == ShownHost::Key {
-            headers.remove(HOST);
-        }
-        Some(self.ask_at(&url.site, key, headers))
-    }
-
     /// Gives a sliced head a body of just the bytes that `client` wants. The first slice is awaited,
     /// so that its failure becomes a status rather than a broken transfer.
     pub(in crate::proxy) async fn join_slices(
         self: &Arc<Self>,
         client: &Client,
-        ask: &Arc<Ask>,
-        answer: &mut Answer,
+        ask: &Arc<CacheRequest>,
+        answer: &mut CacheResponse,
     ) -> Result<(), Failure> {
         let Content::Shared(shared) = &mut answer.content else {
             return Ok(());
@@ -76,7 +61,7 @@ impl Proxy {
         let first = reading.obtain().await;
         // A stored head with a fetched slice is no hit.
         if answer.report.forward.is_none() && first.report.forward.is_some() {
-            (answer.report, answer.above) = (first.report, first.above);
+            (answer.report, answer.trail) = (first.report, first.trail);
         }
         reading.open(first.content).await?;
         let frames = try_unfold(reading, async |mut reading| {
@@ -87,9 +72,9 @@ impl Proxy {
         Ok(())
     }
 
-    async fn obtain_slice(self: Arc<Self>, ask: Option<Ask>) -> Answer {
-        let Some(ask) = ask.map(Arc::new) else {
-            return Answer::failed(Failure::OriginError);
+    async fn obtain_slice(self: Arc<Self>, ask: Option<Arc<CacheRequest>>) -> CacheResponse {
+        let Some(ask) = ask else {
+            return CacheResponse::failed(Failure::OriginError);
         };
         self.obtain(&ask, self.plan(&ask, Instant::now())).await
     }
@@ -97,7 +82,7 @@ impl Proxy {
 
 struct Reading {
     proxy: Arc<Proxy>,
-    url: Arc<Ask>,
+    url: Arc<CacheRequest>,
     head: Arc<Head>,
     progress: Progress,
     /// What is still to be sent of the present range, and the ranges after it.
@@ -105,7 +90,7 @@ struct Reading {
     later: std::vec::IntoIter<Range<u64>>,
     current: Body,
     /// A slice that was asked for ahead of its turn, with its index.
-    ahead: Option<(u64, AbortOnDropHandle<Answer>)>,
+    ahead: Option<(u64, AbortOnDropHandle<CacheResponse>)>,
     failed_at: Option<u64>,
 }
 
@@ -143,12 +128,12 @@ impl Reading {
         self.wanted.start / SLICE
     }
 
-    fn fetch(&self, index: u64) -> impl Future<Output = Answer> + Send + use<> {
-        Arc::clone(&self.proxy).obtain_slice(self.proxy.ask_slice(&self.url, &self.head, index))
+    fn fetch(&self, index: u64) -> impl Future<Output = CacheResponse> + Send + use<> {
+        Arc::clone(&self.proxy).obtain_slice(self.url.for_slice(&self.head, index))
     }
 
     /// The slice that holds the next byte.
-    async fn obtain(&mut self) -> Answer {
+    async fn obtain(&mut self) -> CacheResponse {
         let index = self.index();
         if let Some((_, ahead)) = self.ahead.take_if(|(ahead, _)| *ahead == index)
             && let Ok(answer) = ahead.await

@@ -9,11 +9,11 @@ use http_body_util::BodyExt;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use crate::body::{Body, Step};
+use crate::message::Scope;
+use crate::message::ShownHost;
+use crate::message::{CacheRequest, Content};
+use crate::message::{Failure, Uncached};
 use crate::proxy::Proxy;
-use crate::proxy::ask::{Ask, Content};
-use crate::proxy::by_address::ShownHost;
-use crate::proxy::markers::Scope;
-use crate::proxy::report::{Failure, Uncached};
 use crate::proxy::wire::Query;
 use crate::semantics::{Key, Validators};
 use crate::store::Head;
@@ -76,7 +76,7 @@ impl Proxy {
     /// Before the first byte there is an easier way: the request can go to the origin as it came.
     pub(super) async fn recover(
         self: &Arc<Self>,
-        url: &Ask,
+        url: &CacheRequest,
         head: &Head,
         offset: u64,
         progress: &mut Progress,
@@ -107,7 +107,7 @@ impl Proxy {
     /// validator has not, so the bytes that were sent are compared.
     pub(super) async fn recover_from_purge(
         self: &Arc<Self>,
-        url: &Ask,
+        url: &CacheRequest,
         head: &Head,
         progress: &mut Progress,
     ) -> Option<Body> {
@@ -120,7 +120,7 @@ impl Proxy {
     /// The rest from a response with any validator, for a client that reads the whole file.
     async fn start_over(
         self: &Arc<Self>,
-        url: &Ask,
+        url: &CacheRequest,
         head: &Head,
         progress: &mut Progress,
     ) -> Option<Body> {
@@ -131,7 +131,7 @@ impl Proxy {
     }
 
     /// Has the URL fetched whole for a while, and purges its sliced `head` by `mark`.
-    async fn stop_slicing(&self, url: &Ask, head: &Head, mark: Invalidation) {
+    async fn stop_slicing(&self, url: &CacheRequest, head: &Head, mark: Invalidation) {
         self.keep_whole(&url.key);
         let (view, query) = (self.cluster.view(), Query::KeepWhole(url.key.to_string()));
         for root in self.other_roots_of_url(url) {
@@ -150,8 +150,8 @@ impl Proxy {
     }
 
     /// The URL's present response, if it has the length and the coding of `head`.
-    async fn whole_again(self: &Arc<Self>, url: &Ask, head: &Head) -> Option<Body> {
-        let ask = Arc::new(Ask {
+    async fn whole_again(self: &Arc<Self>, url: &CacheRequest, head: &Head) -> Option<Body> {
+        let ask = Arc::new(CacheRequest {
             original: None,
             offset: 0,
             ..url.clone()

@@ -1,46 +1,17 @@
-//! The way that one request takes: its rank here, and the stops still ahead.
+//! The route of one request: its rank at this node, and the stops still ahead.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::Rank;
 use crate::cluster::Member;
-
-/// Orders requests so that no wait can form a cycle. From low to high: positions in the cluster's
-/// tree (or replica indices), positions in a zone's tree, a latency class's holder, and the edge.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct Rank(u32);
-
-impl Rank {
-    pub const ROOT: Self = Self(0);
-    pub const ZONE_ROOT: Self = Self(1 << 30);
-    pub const HOLDER: Self = Self(1 << 31);
-    pub const EDGE: Self = Self(u32::MAX);
-
-    pub fn at(position: u32) -> Self {
-        Self(position)
-    }
-
-    pub fn in_zone(position: u32) -> Self {
-        Self(Self::ZONE_ROOT.0 + position)
-    }
-
-    /// Its position in its own tree.
-    pub fn position(self) -> Option<u32> {
-        (self < Self::HOLDER).then_some(self.0 % Self::ZONE_ROOT.0)
-    }
-
-    /// Whether a copy at this rank may be the only one in the cluster, or in its zone.
-    pub fn is_a_root(self) -> bool {
-        self == Self::ROOT || self == Self::ZONE_ROOT
-    }
-}
 
 /// A node, at one position of a URL's tree. It has its address with it, since the node that goes
 /// there may not have it in its view.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Stop {
+pub(crate) struct Stop {
     pub rank: Rank,
     pub name: Arc<str>,
     pub address: SocketAddr,
@@ -57,7 +28,7 @@ impl Stop {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Route {
+pub(crate) struct Route {
     pub rank: Rank,
     pub way: Way,
     /// The peers that this request has found dead, which no later hop tries again.
@@ -65,7 +36,7 @@ pub(super) struct Route {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Way {
+pub(crate) enum Way {
     /// Like `Up`, but from an edge straight to a root, which may answer that the URL is hot.
     Direct(Vec<Stop>),
     /// Up the tree, the next stop first. With none left, the key's next owners are the roots.

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::semantics;
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Original {
+pub(crate) struct Original {
     pub head: bool,
     /// Names and values. Each character of a value stands for the byte of that number.
     fields: Vec<(String, String)>,

@@ -1,21 +1,63 @@
 //! What a reload can change. A request finds its site once, and keeps it to the end.
 
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::{ArcSwap, Guard};
 use http::uri::Authority;
+use http::{HeaderMap, HeaderValue};
 use ipnet::IpNet;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::Proxy;
+use super::CacheRequest;
+use super::forwarding::{OwnFields, X_FORWARDED_FOR, elements};
 use crate::config::{self, Config};
-use crate::metrics::Label;
+use crate::metrics::{Label, Registry};
 use crate::origin::{self, Origin};
-use crate::semantics::{Key, Policy};
+use crate::semantics::{CDN_LOOP, Key, Policy};
 use crate::site::{Matched, Path, Rules, Table};
 use crate::store::Shares;
 
-pub(super) struct Settings {
+/// The present settings, which a reload replaces whole.
+pub(crate) struct LiveSettings {
+    current: ArcSwap<Settings>,
+    origin_metrics: Arc<origin::Metrics>,
+}
+
+impl LiveSettings {
+    pub fn new(config: &Config, loop_id: &str, registry: &Registry) -> Arc<Self> {
+        let origin_metrics = Arc::new(origin::Metrics::new(registry));
+        let loop_id = HeaderValue::from_str(loop_id).expect("it is a token");
+        Arc::new(Self {
+            current: ArcSwap::from_pointee(Settings::new(config, loop_id, &[], &origin_metrics)),
+            origin_metrics,
+        })
+    }
+
+    pub fn load(&self) -> Guard<Arc<Settings>> {
+        self.current.load()
+    }
+
+    /// Requests under way end on the old settings. The caller makes one call at a time.
+    pub fn apply(&self, config: &Config) {
+        let old = self.load();
+        let new = Settings::new(
+            config,
+            old.loop_id.clone(),
+            &old.origins,
+            &self.origin_metrics,
+        );
+        self.current.store(Arc::new(new));
+    }
+
+    /// Requests sent to any origin since the node started.
+    pub fn origin_requests(&self) -> u64 {
+        self.origin_metrics.requests.get()
+    }
+}
+
+pub(crate) struct Settings {
     sites: Table<Arc<Site>>,
     /// Replaces a `Host` that names a node. If no site is for every host, none has this one.
     pub stand_in: Authority,
@@ -24,11 +66,13 @@ pub(super) struct Settings {
     pub trusted_proxies: Vec<IpNet>,
     pub purgers: Vec<IpNet>,
     pub title_case: bool,
+    /// What the cluster adds to `CDN-Loop`.
+    pub loop_id: HeaderValue,
     /// A live peer answers within its origin timeouts. This ends the wait if it does not.
-    pub peer_patience: Duration,
+    pub peer_response_timeout: Duration,
 }
 
-pub(super) struct Site {
+pub(crate) struct Site {
     pub name: String,
     pub origin: Arc<Origin>,
     pub policy: Policy,
@@ -38,7 +82,7 @@ pub(super) struct Site {
 }
 
 /// A URL's site and rules, and the key that they give it.
-pub(super) struct Located {
+pub(crate) struct Located {
     pub key: Key,
     pub site: Arc<Site>,
     pub rules: Matched,
@@ -48,7 +92,12 @@ pub(super) struct Located {
 
 impl Settings {
     /// Those of the `old` origins whose settings are unchanged stay, with their connections.
-    pub fn new(config: &Config, old: &[Arc<Origin>], instruments: &Arc<origin::Metrics>) -> Self {
+    fn new(
+        config: &Config,
+        loop_id: HeaderValue,
+        old: &[Arc<Origin>],
+        metrics: &Arc<origin::Metrics>,
+    ) -> Self {
         let (mut sites, mut origins) = (Table::new(), Vec::<Arc<Origin>>::new());
         let shares = Shares::of(config.memory.limit);
         let buffers = origin::Buffers {
@@ -61,7 +110,7 @@ impl Settings {
                 .iter()
                 .chain(&origins)
                 .find(|one| *one.config() == given.origin);
-            let fresh = || Arc::new(Origin::new(&given.origin, buffers, Arc::clone(instruments)));
+            let fresh = || Arc::new(Origin::new(&given.origin, buffers, Arc::clone(metrics)));
             let origin = known.cloned().unwrap_or_else(fresh);
             if !origins.iter().any(|other| Arc::ptr_eq(other, &origin)) {
                 origins.push(Arc::clone(&origin));
@@ -85,15 +134,16 @@ impl Settings {
             stand_in: stand_in.unwrap_or(Authority::from_static("invalid")),
             sites,
             origins,
+            loop_id,
             trusted_proxies: config.trusted_proxies.clone(),
             title_case: config.http1.title_case,
             purgers: config.purge.allow.clone(),
-            peer_patience: (slowest + config.cluster.peer_timeout).saturating_mul(4),
+            peer_response_timeout: (slowest + config.cluster.peer_timeout).saturating_mul(4),
         }
     }
 
     /// Edges and peers both go by the key alone, so they cannot differ over its site.
-    pub fn site_of(&self, key: &Key) -> Option<&Arc<Site>> {
+    fn site_of(&self, key: &Key) -> Option<&Arc<Site>> {
         Some(
             self.sites
                 .find(key.authority(), &Path::of(key.target()))?
@@ -109,13 +159,7 @@ impl Settings {
         let rules = found.site.rules.matching(&path);
         let key = match found.site.rules.rewrite(rules, target) {
             None => key,
-            Some(target) => Key::new(
-                key.is_https(),
-                Some(authority.as_bytes()),
-                &target,
-                &self.stand_in,
-            )
-            .ok()?,
+            Some(target) => self.with_target(&key, &target)?,
         };
         Some(Located {
             key,
@@ -125,41 +169,68 @@ impl Settings {
         })
     }
 
+    /// `None` if no site of this node has `key`.
+    pub fn request(&self, key: Key, headers: HeaderMap) -> Option<CacheRequest> {
+        Some(CacheRequest::new(self.site_of(&key)?, key, headers))
+    }
+
+    /// Adds this cache's own fields to a request that it makes of its own accord.
+    pub fn describe_own_request(&self, key: &Key, fields: &mut HeaderMap) {
+        // RFC 7239 section 6.2.
+        OwnFields::new(fields).describe_key(key, ["", "unknown", ""]);
+        fields.append(CDN_LOOP, self.loop_id.clone());
+    }
+
+    /// The key of another `target` on the host of `key`, before any rule.
+    pub fn with_target(&self, key: &Key, target: &str) -> Option<Key> {
+        let host = Some(key.authority().as_bytes());
+        Key::new(key.is_https(), host, target, &self.stand_in).ok()
+    }
+
     pub fn origins(&self) -> impl Iterator<Item = &Arc<Origin>> {
         self.origins.iter()
     }
-}
 
-impl Proxy {
-    /// Requests under way end on the old settings. The caller makes one call at a time.
-    pub fn apply(&self, config: &Config) {
-        let new = Settings::new(
-            config,
-            &self.settings.load().origins,
-            &self.origin_instruments,
-        );
-        self.settings.store(Arc::new(new));
+    pub fn trusts(&self, address: IpAddr) -> bool {
+        (self.trusted_proxies.iter()).any(|network| network.contains(&address))
+    }
+
+    /// The visitor's address: the last one before the trusted proxies.
+    pub fn visitor_behind(&self, address: IpAddr, headers: &HeaderMap) -> IpAddr {
+        let mut visitor = address;
+        for hop in elements(headers, X_FORWARDED_FOR).rev() {
+            if !self.trusts(visitor) {
+                break;
+            }
+            let with_port = || hop.parse().map(|socket: SocketAddr| socket.ip());
+            // What cannot be read is nobody's address, least of all the proxy's.
+            visitor = hop
+                .parse()
+                .or_else(|_| with_port())
+                .unwrap_or(IpAddr::from([0; 4]));
+        }
+        visitor.to_canonical()
     }
 
     /// The key of `url` before any rule, or why it has none.
     pub fn key_as_asked(&self, url: &str) -> Result<Key, String> {
-        Key::from_url(url, &self.settings.load().stand_in).map_err(|cause| cause.to_string())
+        Key::from_url(url, &self.stand_in).map_err(|cause| cause.to_string())
     }
 
     /// The key that a request for `asked` is stored under, if a site has it.
     pub fn stored_key(&self, asked: Key) -> Option<Key> {
-        Some(self.settings.load().locate(asked)?.key)
+        Some(self.locate(asked)?.key)
     }
 
     pub fn has_a_site_at(&self, authority: &str) -> bool {
-        self.settings.load().sites.knows(authority)
+        self.sites.knows(authority)
     }
 
     /// A prefix of the keys of all URLs that start with `asked`. Query rules may drop or move a
     /// parameter, so where one applies the prefix ends with the path.
     pub fn stored_prefix<'a>(&self, asked: &'a Key) -> &'a str {
         let prefix = asked.schemeless();
-        let located = self.settings.load().locate(asked.clone());
+        let located = self.locate(asked.clone());
         match located.is_some_and(|url| url.site.rules.rewrites_queries(url.rules)) {
             true => prefix.split_once('?').map_or(prefix, |(path, _)| path),
             false => prefix,
