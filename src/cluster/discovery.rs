@@ -22,7 +22,7 @@ const BUSY_ROUND: Duration = Duration::from_millis(100);
 const IDLE_ROUND: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LAST_RETRY: Duration = Duration::from_secs(1);
-const LAST_RETRY_OF_STRANGER: Duration = Duration::from_secs(10);
+const LAST_RETRY_OF_OUTSIDER: Duration = Duration::from_secs(10);
 /// An address is tried again, since it may reach a different node while the first still runs.
 const PUSH_PULL_AGAIN: Duration = Duration::from_secs(60);
 
@@ -47,17 +47,17 @@ impl Contact {
     }
 
     fn failed(&mut self, address: SocketAddr, error: LinkError, now: Instant) {
-        let is_stranger = matches!(error, LinkError::OtherSecret | LinkError::Stranger(_));
+        let is_outsider = matches!(error, LinkError::OtherSecret | LinkError::NotAPeer(_));
         if self.last_error.as_ref() != Some(&error) {
-            if is_stranger {
+            if is_outsider {
                 tracing::warn!("cannot join {address}: {error}");
             } else {
                 tracing::info!("no member at {address} yet: {error}");
             }
         }
         self.due = Some(now + self.pause);
-        self.pause = (self.pause * 2).min(if is_stranger {
-            LAST_RETRY_OF_STRANGER
+        self.pause = (self.pause * 2).min(if is_outsider {
+            LAST_RETRY_OF_OUTSIDER
         } else {
             LAST_RETRY
         });

@@ -30,7 +30,7 @@ pub(crate) enum LinkError {
     #[error("it has another cluster secret")]
     OtherSecret,
     #[error("it is not a cluster port of this protocol version: {0}")]
-    Stranger(String),
+    NotAPeer(String),
     #[error("the connection was lost")]
     Lost,
     /// The link itself is sound.

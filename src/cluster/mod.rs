@@ -3,11 +3,11 @@
 //! | file | job |
 //! |---|---|
 //! | `identity`, `membership`, `view` | who the members are |
-//! | `discovery`, `push_pull`, `gossip` | how a node finds out |
+//! | `discovery`, `push_pull`, `gossip` | finding members |
 //! | `distance` | how far away they are |
 //! | `port`, `server`, `link`, `connection`, `body` | requests between peers |
-//! | `keys`, `tls`, `seal` | keeping strangers out |
-//! | `purge`, `lease` | no old version after a purge |
+//! | `keys`, `tls`, `seal` | authenticating peers |
+//! | `purge`, `lease`, `sync_source` | no old version after a purge |
 //! | `wire` | the protocol |
 
 mod body;

@@ -72,7 +72,7 @@ pub(super) fn explain(error: &io::Error) -> LinkError {
             rustls::Error::InvalidCertificate(CertificateError::UnknownIssuer)
             | rustls::Error::AlertReceived(AlertDescription::UnknownCA),
         ) => LinkError::OtherSecret,
-        Some(other) => LinkError::Stranger(other.to_string()),
+        Some(other) => LinkError::NotAPeer(other.to_string()),
         None => LinkError::Unreachable(error.kind()),
     }
 }

@@ -91,7 +91,7 @@ pub fn is_compressible(status: StatusCode, response: &HeaderMap) -> bool {
             .iter()
             .any(|listed| listed.as_bytes() == media_type);
     // These fields are checksums or signatures of the uncompressed bytes.
-    let is_vouched_for = [
+    let has_checksum = [
         "content-digest",
         "content-md5",
         "digest",
@@ -104,7 +104,7 @@ pub fn is_compressible(status: StatusCode, response: &HeaderMap) -> bool {
         && status == StatusCode::OK
         && codings(response).is_none()
         && allows_transforms(response)
-        && !is_vouched_for
+        && !has_checksum
 }
 
 /// Tells caches further down that the response depends on `Accept-Encoding`.

@@ -50,18 +50,22 @@ pub(super) async fn serve(
         activity: Arc::clone(&activity),
         affinity: OnceLock::new(),
     };
-    let mut life = pin!(connection.live(socket, tls));
+    let mut serving = pin!(connection.negotiate_and_serve(socket, tls));
     // Use a child token: polling the shared one would take a lock that all requests share.
     let closing = server.lifetime.closing.child_token();
-    if closing.run_until_cancelled(&mut life).await.is_none() {
+    if closing.run_until_cancelled(&mut serving).await.is_none() {
         activity.closing.set(true);
-        server.lifetime.stopped.run_until_cancelled(life).await;
+        server.lifetime.stopped.run_until_cancelled(serving).await;
     }
 }
 
 impl Connection {
     /// TLS and HTTP/2 are boxed, so that a plain connection's future stays small.
-    async fn live(&mut self, mut socket: Socket, tls: Option<Arc<Tls>>) -> Option<()> {
+    async fn negotiate_and_serve(
+        &mut self,
+        mut socket: Socket,
+        tls: Option<Arc<Tls>>,
+    ) -> Option<()> {
         let frontend = &self.server.frontend;
         let (handshake, head) = (frontend.timeouts.handshake, frontend.timeouts.request_head);
         let from = self.arrival.address;

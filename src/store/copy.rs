@@ -19,7 +19,7 @@ const PREFETCHED: usize = 1024;
 
 pub(crate) struct Stored {
     pub head: Arc<Head>,
-    /// From [`MemoryBudget::own`](super::Ledger::own).
+    /// From [`MemoryBudget::own`](super::MemoryBudget::own).
     pub body: Bytes,
     /// The digest of the rules that it was stored under. They may differ after a restart.
     pub(super) rules: u64,

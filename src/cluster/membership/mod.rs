@@ -8,6 +8,7 @@ mod swim;
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -74,7 +75,7 @@ impl Membership {
         self.active().next().is_some()
     }
 
-    pub fn active_addresses(&self) -> Vec<std::net::SocketAddr> {
+    pub fn active_addresses(&self) -> Vec<SocketAddr> {
         self.active().map(|peer| peer.id().address).collect()
     }
 

@@ -283,7 +283,7 @@ fn age_counts_the_time_on_disk_and_is_unknown_if_the_clock_went_back() {
 #[test]
 fn it_takes_a_survivor_or_the_successors_of_all_to_vouch() {
     let (a, b, stranger) = (1 << 40, 2 << 40, 3 << 40);
-    let (heir_a, heir_b) = (
+    let (successor_a, successor_b) = (
         known_members::successor_of(a, !0),
         known_members::successor_of(b, 5),
     );
@@ -291,8 +291,11 @@ fn it_takes_a_survivor_or_the_successors_of_all_to_vouch() {
         known_members::sync_sources(&[a, b].into(), &Incarnations::from(present), 0)
     };
     assert_eq!(among([b, stranger]), Some(vec![b]));
-    assert_eq!(among([heir_a, heir_b]), Some(vec![heir_a, heir_b]));
-    assert_eq!(among([heir_a, stranger]), None);
+    assert_eq!(
+        among([successor_a, successor_b]),
+        Some(vec![successor_a, successor_b])
+    );
+    assert_eq!(among([successor_a, stranger]), None);
 }
 
 #[test]
