@@ -23,7 +23,7 @@ pub fn peer_messages(input: &[u8]) {
 
 /// The `treering-peer` field reads back as it was written.
 pub fn peer_header(input: &[u8]) {
-    crate::proxy::fuzz::header(input);
+    crate::peer::fuzz::header(input);
 }
 
 /// Records and index files read back as they were written, and not at all if damaged.

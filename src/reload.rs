@@ -7,14 +7,14 @@ use prometheus::{IntCounter, IntGauge};
 
 use crate::access_log::AccessLog;
 use crate::config::{Config, ConfigError};
+use crate::message::LiveSettings;
 use crate::metrics::Registry;
-use crate::proxy::Proxy;
 use crate::server::Tls;
 
 pub(crate) struct Reloader {
     /// The settings that the node started with. The lock lets one reload run at a time.
     started_with: Mutex<Config>,
-    proxy: Arc<Proxy>,
+    settings: Arc<LiveSettings>,
     access_log: Option<Arc<AccessLog>>,
     tls: Option<Arc<Tls>>,
     applied: IntCounter,
@@ -25,7 +25,7 @@ pub(crate) struct Reloader {
 impl Reloader {
     pub fn new(
         config: &Config,
-        proxy: Arc<Proxy>,
+        settings: Arc<LiveSettings>,
         access_log: Option<Arc<AccessLog>>,
         tls: Option<Arc<Tls>>,
         registry: &Registry,
@@ -33,7 +33,7 @@ impl Reloader {
         let reloads = registry.counters("reloads_total", "Reloads of the settings.", &["result"]);
         Arc::new(Self {
             started_with: Mutex::new(config.clone()),
-            proxy,
+            settings,
             access_log,
             tls,
             applied: reloads.with_label_values(&["applied"]),
@@ -64,7 +64,7 @@ impl Reloader {
             self.refused.inc();
             tracing::error!("the reload failed, and the old settings stay: {error}");
         })?;
-        self.proxy.settings.apply(&config);
+        self.settings.apply(&config);
         self.applied.inc();
         tracing::info!("reloaded the settings");
         let unapplied = started_with.needs_restart_for(&config);

@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::rejection::QueryRejection;
-use axum::extract::{Path, Query, State};
+use axum::extract::{Path, State};
 use axum::http::StatusCode;
-use serde::Deserialize;
 
-use super::api::{ClusterReport, Explanation, HotReport, LoadReport, MemberReport, Vanished};
+use super::api::{ClusterReport, HotReport, LoadReport, MemberReport, Vanished};
 use super::{Admin, Refused};
+use crate::clock;
+use crate::edge::hottest;
 use crate::metrics::Label;
+use crate::peer::wire::Query;
 
 pub(super) async fn members(State(admin): State<Arc<Admin>>) -> Json<ClusterReport> {
     let view = admin.cluster.view();
@@ -42,28 +43,30 @@ pub(super) async fn members(State(admin): State<Arc<Admin>>) -> Json<ClusterRepo
     })
 }
 
-#[derive(Deserialize)]
-pub(super) struct Subject {
-    url: String,
-}
-
-pub(super) async fn explain(
-    State(admin): State<Arc<Admin>>,
-    subject: Result<Query<Subject>, QueryRejection>,
-) -> Result<Json<Explanation>, Refused> {
-    let Query(subject) = subject.map_err(|_| Refused::bad_request("give the URL as ?url="))?;
-    let explanation = admin.proxy.explain(admin.key(&subject.url)?).await;
-    explanation
-        .map(Json)
-        .ok_or_else(|| Refused::bad_request("no site has this URL"))
-}
-
 pub(super) async fn load(State(admin): State<Arc<Admin>>) -> Json<LoadReport> {
-    Json(admin.proxy.survey_load().await)
+    let own = || admin.parts.peer_server.load(clock::now());
+    let (nodes, unreachable) = split(admin.parts.peers.query_all(&Query::Load, own).await);
+    Json(LoadReport { nodes, unreachable })
 }
 
 pub(super) async fn hottest(State(admin): State<Arc<Admin>>) -> Json<HotReport> {
-    Json(admin.proxy.survey_hottest().await)
+    let own = || admin.parts.edge.hottest_urls(clock::now());
+    let (lists, unreachable) = split(admin.parts.peers.query_all(&Query::Hottest, own).await);
+    let urls = hottest::merge(lists.into_iter().flatten());
+    Json(HotReport { urls, unreachable })
+}
+
+/// The members' answers, and the names of those that gave none.
+fn split<T>(answers: Vec<(String, Option<T>)>) -> (Vec<T>, Vec<String>) {
+    let silent = answers.iter().filter(|(_, answer)| answer.is_none());
+    let silent = silent.map(|(name, _)| name.clone()).collect();
+    (
+        answers
+            .into_iter()
+            .filter_map(|(_, answer)| answer)
+            .collect(),
+        silent,
+    )
 }
 
 pub(super) async fn forget(

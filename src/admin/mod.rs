@@ -2,6 +2,7 @@
 
 pub(crate) mod api;
 mod cluster;
+mod explain;
 mod guard;
 mod limits;
 mod metrics;
@@ -24,14 +25,30 @@ use self::limits::Limits;
 use self::metrics::Metrics;
 use crate::cluster::Cluster;
 use crate::config::Config;
+use crate::edge::{Edge, Purger};
+use crate::message::LiveSettings;
 use crate::metrics::Registry;
-use crate::proxy::Proxy;
+use crate::peer::Peers;
+use crate::peer_server::PeerServer;
 use crate::reload::Reloader;
+use crate::schemes::Schemes;
 use crate::semantics::Key;
+use crate::upstream::NodeCache;
+
+/// What the admin port reports on, and acts on.
+pub(crate) struct Parts {
+    pub settings: Arc<LiveSettings>,
+    pub peers: Arc<Peers>,
+    pub schemes: Arc<Schemes>,
+    pub cache: Arc<NodeCache>,
+    pub purger: Arc<Purger>,
+    pub edge: Arc<Edge>,
+    pub peer_server: Arc<PeerServer>,
+}
 
 pub(crate) struct Admin {
     config: Config,
-    proxy: Arc<Proxy>,
+    parts: Parts,
     cluster: Arc<Cluster>,
     reloader: Arc<Reloader>,
     registry: Registry,
@@ -41,14 +58,14 @@ pub(crate) struct Admin {
 impl Admin {
     pub fn new(
         config: &Config,
-        proxy: Arc<Proxy>,
+        parts: Parts,
         cluster: Arc<Cluster>,
         reloader: Arc<Reloader>,
         registry: Registry,
     ) -> Self {
         Self {
             config: config.clone(),
-            proxy,
+            parts,
             metrics: Metrics::new(&registry, &cluster),
             cluster,
             reloader,
@@ -60,7 +77,7 @@ impl Admin {
         let admin = Arc::new(self);
         let api = Router::new()
             .route("/cluster", get(cluster::members))
-            .route("/explain", get(cluster::explain))
+            .route("/explain", get(explain::explain))
             .route("/hot", get(cluster::hottest))
             .route("/load", get(cluster::load))
             .route("/members/{name}", delete(cluster::forget))
@@ -89,7 +106,7 @@ impl Admin {
 
     /// The cache key of `url`, before rules rewrite it.
     fn key(&self, url: &str) -> Result<Key, Refused> {
-        self.proxy
+        self.parts
             .settings
             .load()
             .key_as_asked(url)
@@ -98,7 +115,8 @@ impl Admin {
 }
 
 async fn scrape(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, Refused> {
-    admin.proxy.measure();
+    admin.parts.cache.measure();
+    admin.parts.schemes.measure();
     admin.metrics.measure(&admin.cluster);
     let text = admin.registry.render();
     let text =

@@ -20,11 +20,11 @@ pub(super) async fn purge(
         StatusCode::UNPROCESSABLE_ENTITY => Refused::bad_request(rejection.body_text()),
         status => Refused(status, rejection.body_text()),
     })?;
-    let (marks, key) = match (&request.url, &request.prefix, &request.tag, request.all) {
+    let (named, key) = match (&request.url, &request.prefix, &request.tag, request.all) {
         (Some(url), None, None, false) => {
             let key = admin.key(absolute(url)?)?;
             if admin
-                .proxy
+                .parts
                 .settings
                 .load()
                 .stored_key(key.clone())
@@ -32,14 +32,14 @@ pub(super) async fn purge(
             {
                 return Err(Refused::bad_request(format!("no site has {url:?}")));
             }
-            (admin.proxy.marks_of_url(&key), Some(key))
+            (admin.parts.purger.of_url(&key), Some(key))
         }
         (None, Some(prefix), None, false) => {
             let key = admin.key(absolute(prefix)?)?;
-            if !admin.proxy.settings.load().has_a_site_at(key.authority()) {
+            if !admin.parts.settings.load().has_a_site_at(key.authority()) {
                 return Err(Refused::bad_request(format!("no site has {prefix:?}")));
             }
-            (admin.proxy.marks_of_prefix(&key), Some(key))
+            (admin.parts.purger.of_prefix(&key), Some(key))
         }
         (None, None, Some(tag), false) if tag.trim().is_empty() => {
             return Err(Refused::bad_request("the tag is empty"));
@@ -51,7 +51,7 @@ pub(super) async fn purge(
             return Err(Refused::bad_request(cause));
         }
     };
-    let purged = admin.proxy.purge(marks, request.soft).await;
+    let purged = admin.parts.purger.purge(named, request.soft).await;
     tracing::info!("purged {}", serde_json::json!(request));
     let status = if purged.unconfirmed.is_empty() {
         StatusCode::OK

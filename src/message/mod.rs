@@ -19,6 +19,8 @@ mod route;
 mod settings;
 mod shown_host;
 mod stats;
+#[cfg(test)]
+pub(crate) mod testing;
 
 pub(crate) use failure::{Failure, own_response};
 pub(crate) use original::Original;

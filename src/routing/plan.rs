@@ -89,3 +89,57 @@ pub(crate) fn path(
     path.drain(..here.unwrap_or(0));
     path
 }
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+    use rand::rngs::StdRng;
+
+    use super::*;
+    use crate::placement::{Member, Scheme, Seed};
+
+    /// Twelve nodes. This one is 0, its zone is the even ones, and 1 and 2 are dead.
+    struct TwoZones(Placement);
+
+    impl Caches for TwoZones {
+        fn placement(&self) -> &Placement {
+            &self.0
+        }
+
+        fn is_me(&self, node: usize) -> bool {
+            node == 0
+        }
+
+        fn avoids(&self, node: usize) -> bool {
+            node == 1 || node == 2
+        }
+
+        fn zone_size(&self) -> Option<usize> {
+            Some(6)
+        }
+
+        fn is_in_my_zone(&self, node: usize) -> bool {
+            node.is_multiple_of(2)
+        }
+    }
+
+    #[test]
+    fn a_path_falls_in_rank_passes_over_the_dead_and_leaves_its_zone_only_for_the_root() {
+        let (seed, rng) = (Seed::new("plan"), &mut StdRng::seed_from_u64(1));
+        let members: Vec<_> = (0..12).map(|n| Member::new(n.to_string(), 1.0)).collect();
+        let caches = TwoZones(Placement::new(Scheme::Ring, seed, &members));
+        for key in (0..200u8).map(|url| seed.hash(&[url])) {
+            let path = path(&caches, 2, key, true, rng);
+            let (&(rank, root), below) = path.split_last().unwrap();
+            let first_alive = caches.0.owners(key, 0).find(|&node| !caches.avoids(node));
+            assert_eq!((rank, Some(root)), (Rank::ROOT, first_alive));
+            assert!(path.is_sorted_by(|a, b| a.0 > b.0));
+            assert!(
+                below
+                    .iter()
+                    .all(|&(_, node)| [0, 4, 6, 8, 10].contains(&node))
+            );
+            assert!(path[1..].iter().all(|&(_, node)| node != 0));
+        }
+    }
+}

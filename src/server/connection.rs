@@ -15,9 +15,9 @@ use tokio::time::timeout;
 use super::activity::Activity;
 use super::socket::Socket;
 use super::{Rejection, Server, Tls};
+use crate::edge::Arrival;
 use crate::metrics::Counted;
 use crate::origin::Affinity;
-use crate::proxy::Arrival;
 
 /// RFC 9113 section 3.4.
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
@@ -44,7 +44,6 @@ pub(super) async fn serve(
         arrival: Arrival {
             address,
             is_tls: tls.is_some(),
-            redirect_to: server.redirect_to,
         },
         server: Arc::clone(&server),
         activity: Arc::clone(&activity),

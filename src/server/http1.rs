@@ -88,7 +88,7 @@ impl Connection {
         let mut http = Builder::new()
             .max_header_size(self.parsed_head())
             .max_buf_size(self.parsed_head())
-            .title_case_headers(self.server.proxy.writes_title_case())
+            .title_case_headers(self.server.edge.writes_title_case())
             .serve_connection(TokioIo::new(io), service)
             .with_upgrades();
 

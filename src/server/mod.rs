@@ -1,7 +1,7 @@
 //! The ports that clients use.
 //!
 //! ```text
-//! accept ─▶ PROXY header ─▶ TLS ─▶ HTTP/1 or HTTP/2 ─▶ screen ─▶ the proxy
+//! accept ─▶ PROXY header ─▶ TLS ─▶ HTTP/1 or HTTP/2 ─▶ screen ─▶ the edge
 //!           (from balancers) (on its port)
 //! ```
 
@@ -21,7 +21,6 @@ mod tls;
 mod upload;
 
 use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -34,8 +33,8 @@ use tokio_util::task::TaskTracker;
 pub(crate) use self::socket::listen;
 pub(crate) use self::tls::{Tls, TlsError};
 use crate::config::Frontend;
+use crate::edge::Edge;
 use crate::metrics::{Counted, Each, Registry};
-use crate::proxy::Proxy;
 
 /// After a failure to accept, which would otherwise repeat at once.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -70,11 +69,9 @@ pub(crate) struct Lifetime {
 }
 
 pub(crate) struct Server {
-    proxy: Arc<Proxy>,
+    edge: Arc<Edge>,
     frontend: Frontend,
     most_connections: i64,
-    /// The port of HTTPS, if plain requests are sent there.
-    redirect_to: Option<u16>,
     lifetime: Lifetime,
     open: IntGauge,
     refused: Each<Rejection, IntCounter>,
@@ -82,17 +79,14 @@ pub(crate) struct Server {
 
 impl Server {
     pub fn new(
-        proxy: Arc<Proxy>,
+        edge: Arc<Edge>,
         frontend: Frontend,
-        tls_address: Option<SocketAddr>,
         lifetime: Lifetime,
         registry: &Registry,
     ) -> Arc<Self> {
-        let redirects = frontend.tls.as_ref().is_some_and(|tls| tls.redirect);
         Arc::new(Self {
-            proxy,
+            edge,
             most_connections: within_descriptors(frontend.limits.connections).into(),
-            redirect_to: tls_address.filter(|_| redirects).map(|tls| tls.port()),
             frontend,
             lifetime,
             open: registry.gauge("client_connections", "Open connections from clients."),

@@ -1,4 +1,4 @@
-//! The checks that a request must pass before the proxy sees it.
+//! The checks that a request must pass before the edge sees it.
 
 use futures_util::future::Either;
 use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, HOST, TRANSFER_ENCODING};
@@ -7,8 +7,8 @@ use hyper::body::Incoming;
 
 use super::Rejection;
 use super::connection::Connection;
+use crate::edge::Serving;
 use crate::message::Failure;
-use crate::proxy::Serving;
 
 /// hyper's own bound for HTTP/1. A higher one would cost every request an allocation.
 const MOST_FIELDS: usize = 100;
@@ -28,12 +28,12 @@ impl Connection {
         self.activity.requests.add(1);
         let screened = self.screen(&mut request);
         let request = self.upload(request);
-        let proxy = &self.server.proxy;
+        let edge = &self.server.edge;
         let Err((rejection, failure)) = screened else {
-            return proxy.serve_client(request, self.arrival);
+            return edge.serve(request, self.arrival);
         };
         self.server.count(rejection);
-        let mut response = proxy.refuse(&request, self.arrival, failure);
+        let mut response = edge.refuse(&request, self.arrival, failure);
         if request.version() != Version::HTTP_2 {
             self.activity.cut_short.set(true);
             let close = HeaderValue::from_static("close");

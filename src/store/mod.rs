@@ -10,7 +10,7 @@ mod memory;
 mod shares;
 mod sweep;
 #[cfg(test)]
-mod testing;
+pub(crate) mod testing;
 mod tiers;
 
 pub(crate) use budget::MemoryBudget;

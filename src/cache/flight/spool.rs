@@ -1,0 +1,339 @@
+//! A flight's body: one writer, and any number of readers, each at its own pace.
+//!
+//! A spool keeps the whole body while that fits. Past that it takes no new readers, drops what
+//! all have read, and follows its fastest reader.
+
+use std::collections::{HashMap, VecDeque};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use http_body::{Frame, SizeHint};
+use parking_lot::Mutex;
+use prometheus::IntGauge;
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+/// What a spool may hold even when the node's budget is spent, so that stalled readers of a few
+/// large bodies cannot stop small ones from being stored.
+const STILL_ALLOWED: u64 = 1024 * 1024;
+/// And when it is overspent by half, which is as far as the store gives way.
+const ALWAYS_ALLOWED: u64 = 64 * 1024;
+/// How long, in all, a reader that has fallen a whole window behind may hold the others up.
+const GRACE: Duration = Duration::from_millis(500);
+/// A chunk below this is copied, since it pins the whole buffer that it was read into.
+const SMALL_CHUNK: usize = 2048;
+const CHUNK_OVERHEAD: u64 = 64;
+
+/// The memory that one node's spools may hold.
+pub(in crate::cache) struct Budget {
+    /// The largest body that is kept whole.
+    pub each: u64,
+    pub total: u64,
+    pub held: IntGauge,
+    /// Evicted bodies that are still being read, which draw on the same total.
+    pub pinned: IntGauge,
+}
+
+impl Budget {
+    fn allowance(&self) -> u64 {
+        let spent = (self.held.get() + self.pinned.get().max(0)) as u64;
+        match spent.saturating_sub(self.total) {
+            0 => self.each,
+            over if over <= self.total / 2 => self.each.min(STILL_ALLOWED),
+            _ => self.each.min(ALWAYS_ALLOWED),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(in crate::cache) enum Cut {
+    #[error("the body broke off upstream")]
+    Upstream,
+    #[error("the reader fell too far behind the others")]
+    Behind,
+}
+
+pub(super) struct Spool {
+    state: Mutex<State>,
+    /// Tells the writer that a reader moved or left.
+    progress: Notify,
+}
+
+struct State {
+    budget: Arc<Budget>,
+    chunks: VecDeque<Bytes>,
+    /// How many chunks have been dropped from the front.
+    dropped: usize,
+    /// The bytes in `chunks`.
+    held: u64,
+    /// Whether it still has, and will keep, every byte.
+    whole: bool,
+    length: Option<u64>,
+    end: Option<Result<(), Cut>>,
+    readers: HashMap<u64, Cursor>,
+    next_reader: u64,
+}
+
+#[derive(Default)]
+struct Cursor {
+    next_chunk: usize,
+    waker: Option<Waker>,
+    held_others_up: Duration,
+}
+
+/// What keeps the writer from writing.
+enum Obstacle {
+    NoReaders,
+    /// Even the fastest reader has bytes left to read.
+    Everyone,
+    /// The window is full of bytes that only slow readers need.
+    Laggards,
+}
+
+impl Spool {
+    /// A spool, and the reader of the request that started it.
+    pub fn new(budget: Arc<Budget>) -> (Arc<Self>, Reader) {
+        let spool = Arc::new(Self {
+            state: Mutex::new(State {
+                budget,
+                chunks: VecDeque::new(),
+                dropped: 0,
+                held: 0,
+                whole: true,
+                length: None,
+                end: None,
+                readers: HashMap::new(),
+                next_reader: 0,
+            }),
+            progress: Notify::new(),
+        });
+        let reader = spool.reader().expect("a new spool is whole");
+        (spool, reader)
+    }
+
+    /// A reader from the first byte, unless that is gone or the body is known to be cut.
+    pub fn reader(self: &Arc<Self>) -> Option<Reader> {
+        let mut state = self.state.lock();
+        if !state.whole || matches!(state.end, Some(Err(_))) {
+            return None;
+        }
+        let id = state.next_reader;
+        state.next_reader += 1;
+        state.readers.insert(id, Cursor::default());
+        Some(Reader {
+            spool: Arc::clone(self),
+            id,
+            read: 0,
+        })
+    }
+
+    pub fn set_length(&self, length: Option<u64>) {
+        self.state.lock().length = length;
+    }
+
+    pub fn push(&self, mut chunk: Bytes) {
+        if chunk.is_empty() {
+            return;
+        }
+        if chunk.len() < SMALL_CHUNK {
+            chunk = Bytes::copy_from_slice(&chunk);
+        }
+        let mut state = self.state.lock();
+        state.held += chunk.len() as u64;
+        state.budget.held.add(cost(&chunk));
+        state.chunks.push_back(chunk);
+        state.whole &= state.may_stay_whole();
+        state.wake_readers();
+    }
+
+    /// The whole body, given its `last` chunk, in one allocation of its own size.
+    pub fn assemble(&self, last: &Bytes) -> Option<Bytes> {
+        let (chunks, size) = {
+            let state = self.state.lock();
+            let size = state.held + last.len() as u64;
+            if !state.whole || size > state.budget.each {
+                return None;
+            }
+            (state.chunks.clone(), size)
+        };
+        let mut body = BytesMut::with_capacity(size as usize);
+        chunks
+            .iter()
+            .chain([last])
+            .for_each(|chunk| body.extend_from_slice(chunk));
+        Some(body.freeze())
+    }
+
+    /// Ends the body, unless it has ended already.
+    pub fn finish(&self, end: Result<(), Cut>) {
+        let mut state = self.state.lock();
+        state.end.get_or_insert(end);
+        state.wake_readers();
+    }
+
+    /// Waits until another chunk may be written. False if there is no point: nobody reads and
+    /// the body is not `to_be_stored`, or no reader has moved for `silence`.
+    pub async fn room(&self, to_be_stored: bool, silence: Duration) -> bool {
+        loop {
+            let obstacle = self.state.lock().obstacle(to_be_stored);
+            match obstacle {
+                None => return true,
+                Some(Obstacle::NoReaders) => return false,
+                Some(Obstacle::Everyone) => {
+                    let moved = tokio::time::timeout(silence, self.progress.notified()).await;
+                    if moved.is_err() {
+                        self.state.lock().leave_everyone_behind();
+                        return false;
+                    }
+                }
+                Some(Obstacle::Laggards) => {
+                    let began = Instant::now();
+                    let _ = tokio::time::timeout(GRACE / 4, self.progress.notified()).await;
+                    self.state.lock().blame_laggards(began.elapsed());
+                }
+            }
+        }
+    }
+}
+
+impl State {
+    /// Tiny chunks count by their number too, or they could outweigh their bytes many times.
+    fn is_over(&self, allowance: u64) -> bool {
+        self.held.max(self.chunks.len() as u64 * CHUNK_OVERHEAD) > allowance
+    }
+
+    /// A body that is known to outgrow a reduced allowance is given up before it has filled it.
+    fn may_stay_whole(&self) -> bool {
+        let allowance = self.budget.allowance();
+        let known = self.length.unwrap_or(0).min(self.budget.each);
+        !self.is_over(allowance) && known <= allowance
+    }
+
+    fn obstacle(&mut self, to_be_stored: bool) -> Option<Obstacle> {
+        if self.readers.is_empty() && !(self.whole && to_be_stored) {
+            // Under the same lock as `reader`, so nobody joins a body that is about to stop.
+            self.whole = false;
+            return Some(Obstacle::NoReaders);
+        }
+        if self.whole {
+            return None;
+        }
+        let positions = || self.readers.values().map(|cursor| cursor.next_chunk);
+        let (slowest, fastest) = (positions().min()?, positions().max()?);
+        self.drop_before(slowest);
+        if fastest < self.dropped + self.chunks.len() {
+            Some(Obstacle::Everyone)
+        } else {
+            self.is_over(self.budget.allowance())
+                .then_some(Obstacle::Laggards)
+        }
+    }
+
+    fn drop_before(&mut self, first_kept: usize) {
+        for chunk in self.chunks.drain(..first_kept - self.dropped) {
+            self.held -= chunk.len() as u64;
+            self.budget.held.sub(cost(&chunk));
+        }
+        self.dropped = first_kept;
+    }
+
+    /// A client may pause for hours. It must not pin the window meanwhile, and may go on by range.
+    fn leave_everyone_behind(&mut self) {
+        self.wake_readers();
+        self.readers.clear();
+        self.drop_before(self.dropped + self.chunks.len());
+    }
+
+    /// Charges a wait to the readers in the older half of the window, and cuts those out of grace.
+    fn blame_laggards(&mut self, waited: Duration) {
+        let middle = self.dropped + self.chunks.len() / 2;
+        self.readers.retain(|_, cursor| {
+            if cursor.next_chunk <= middle {
+                cursor.held_others_up += waited;
+            }
+            cursor.held_others_up < GRACE
+        });
+    }
+
+    fn wake_readers(&mut self) {
+        let wakers = self
+            .readers
+            .values_mut()
+            .filter_map(|cursor| cursor.waker.take());
+        wakers.for_each(Waker::wake);
+    }
+}
+
+impl Drop for State {
+    fn drop(&mut self) {
+        self.budget.held.sub(self.chunks.iter().map(cost).sum());
+    }
+}
+
+fn cost(chunk: &Bytes) -> i64 {
+    (chunk.len() as u64 + CHUNK_OVERHEAD) as i64
+}
+
+pub(in crate::cache) struct Reader {
+    spool: Arc<Spool>,
+    id: u64,
+    read: u64,
+}
+
+impl http_body::Body for Reader {
+    type Data = Bytes;
+    type Error = Cut;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Cut>>> {
+        let this = self.get_mut();
+        let state = &mut *this.spool.state.lock();
+        let Some(cursor) = state.readers.get_mut(&this.id) else {
+            return Poll::Ready(Some(Err(Cut::Behind)));
+        };
+        if let Some(chunk) = state.chunks.get(cursor.next_chunk - state.dropped) {
+            cursor.next_chunk += 1;
+            this.read += chunk.len() as u64;
+            if !state.whole {
+                this.spool.progress.notify_one();
+            }
+            return Poll::Ready(Some(Ok(Frame::data(chunk.clone()))));
+        }
+        match state.end {
+            Some(end) => Poll::Ready(end.err().map(Err)),
+            None => {
+                cursor.waker = Some(cx.waker().clone());
+                Poll::Pending
+            }
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.spool.state.lock().length == Some(self.read)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let left = self
+            .spool
+            .state
+            .lock()
+            .length
+            .map(|length| length.saturating_sub(self.read));
+        left.map(SizeHint::with_exact).unwrap_or_default()
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        self.spool.state.lock().readers.remove(&self.id);
+        self.spool.progress.notify_one();
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,224 @@
+//! The task behind a flight. It outlives the request that started it: it fetches, tells the
+//! waiters, feeds them the body, and stores a copy.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http_body::Body as _;
+use http_body_util::BodyExt;
+use tokio::sync::oneshot;
+
+use super::spool::{Cut, Reader};
+use super::{Flight, FlightResult, Handle};
+use crate::body::{Body, BoxError};
+use crate::cache::unshared::ErrorPage;
+use crate::cache::{Admission, Cache, Upstream};
+use crate::clock;
+use crate::message::{CacheResponse, Content, Detail, Failure, Route, StaleReason, Uncached};
+use crate::metrics::Counted;
+use crate::store::{Head, Stored};
+
+pub(in crate::cache) struct FlightTask<U, A> {
+    cache: Arc<Cache<U, A>>,
+    flight: Arc<Flight>,
+    route: Route,
+    _counted: Counted,
+}
+
+/// However the task ends, even by a panic, the flight closes and its waiters are told.
+impl<U, A> Drop for FlightTask<U, A> {
+    fn drop(&mut self) {
+        self.cache.flights.close(&self.flight);
+        (self.flight).publish(FlightResult::Failed(Failure::OriginError));
+        self.flight.spool.finish(Err(Cut::Upstream));
+    }
+}
+
+impl<U: Upstream, A: Admission> FlightTask<U, A> {
+    /// Spawns the task, and returns the response for the leader, who need not wait for it.
+    pub fn start(
+        cache: &Arc<Cache<U, A>>,
+        handle: Handle,
+        route: Route,
+    ) -> impl Future<Output = CacheResponse> + Send + use<U, A> {
+        let (leader, response) = oneshot::channel();
+        let mut task = Self::new(cache, handle.flight, route);
+        tokio::spawn(async move {
+            let fetch = (task.cache).look_and_fetch(&task.flight.request, &mut task.route);
+            let (response, held) = fetch.await;
+            task.deliver(response, held, handle.reader, leader).await;
+        });
+        or_error(response)
+    }
+
+    /// As [`Self::start`], for a `response` that is at hand, and that replaces the `held` copy.
+    pub fn start_with(
+        cache: &Arc<Cache<U, A>>,
+        handle: Handle,
+        route: Route,
+        response: CacheResponse,
+        held: Option<Arc<Stored>>,
+    ) -> impl Future<Output = CacheResponse> + Send + use<U, A> {
+        let (leader, delivered) = oneshot::channel();
+        let task = Self::new(cache, handle.flight, route);
+        tokio::spawn(task.deliver(response, held, handle.reader, leader));
+        or_error(delivered)
+    }
+
+    fn new(cache: &Arc<Cache<U, A>>, flight: Arc<Flight>, route: Route) -> Self {
+        Self {
+            cache: Arc::clone(cache),
+            flight,
+            route,
+            _counted: Counted::new(&cache.metrics.flights),
+        }
+    }
+
+    /// Gives `response` to the leader and to the waiters, and stores it in place of `held`.
+    async fn deliver(
+        mut self,
+        mut response: CacheResponse,
+        held: Option<Arc<Stored>>,
+        reader: Reader,
+        leader: oneshot::Sender<CacheResponse>,
+    ) {
+        let Self { cache, flight, .. } = &self;
+        let request = &flight.request;
+        let Content::Shared(shared) = &mut response.content else {
+            let result = cache.note_unshared(request, &response, held.as_ref(), clock::now());
+            let page = Box::pin(ErrorPage::of(request, &mut response.content)).await;
+            cache.flights.close(flight);
+            flight.publish(page.map_or(result, |page| FlightResult::ErrorPage(Arc::new(page))));
+            let _ = leader.send(response);
+            return;
+        };
+        let (head, stale_reason) = (Arc::clone(&shared.head), shared.stale_reason);
+        let body = std::mem::replace(&mut shared.body, cache.read(request, &head, reader));
+        let fits = (body.length()).is_none_or(|length| length <= cache.largest_body());
+        flight.spool.set_length(body.length());
+
+        cache.hit_for_pass.clear(&request.key);
+        // A copy that was worth keeping is worth renewing, and no fetch from the origin is wasted.
+        let is_valuable = held.is_some() || self.route.ended_at_origin();
+        flight.keep_if(is_valuable && cache.admission.keeps_fetches());
+        if !fits {
+            cache.pass_ranges(&request.key, clock::now());
+            response.report.detail = Some(Detail::Uncached(Uncached::TooLarge));
+        }
+        if response.report.forward.is_some() {
+            response.report.stored |= fits && flight.keeps();
+        }
+
+        // A body that is already here is stored before anyone hears of it, so that a client who
+        // has its response finds a hit when it asks again.
+        let stream = match body {
+            Body::Whole(bytes) => {
+                self.complete(&head, stale_reason, fits.then(|| bytes.clone()), bytes);
+                None
+            }
+            stream => Some(stream),
+        };
+        flight.publish(FlightResult::Shared {
+            head: Arc::clone(&head),
+            stale_reason,
+            report: response.report,
+            trail: response.trail.clone(),
+        });
+        let _ = leader.send(response);
+        if let Some(stream) = stream
+            && let Some(last) = self.pump(&head, stream, fits).await
+        {
+            let Self { cache, flight, .. } = &self;
+            let whole = flight.keeps().then(|| flight.spool.assemble(&last));
+            let whole = whole.flatten().map(|body| cache.store.budget().own(body));
+            self.complete(&head, stale_reason, whole, last);
+        }
+    }
+
+    /// Moves `body` into the spool, but for its last chunk, which it returns. `None` if the body
+    /// broke off or nobody wants it; dropping the task then cuts every reader.
+    async fn pump(&mut self, head: &Head, mut body: Body, fits: bool) -> Option<Bytes> {
+        let mut received = 0;
+        loop {
+            let flight = &self.flight;
+            let silence = flight.request.site.origin.silence();
+            if !flight.spool.room(fits && flight.keeps(), silence).await {
+                return None;
+            }
+            let chunk = match body.frame().await {
+                None => return Some(Bytes::new()),
+                // Trailers are dropped: a stored copy could not give them to later requests.
+                Some(Ok(frame)) => frame.into_data().unwrap_or_default(),
+                Some(Err(error)) => {
+                    let Some(rest) = Box::pin(self.resume(head, received, &error)).await else {
+                        self.cache.metrics.cut_bodies.inc();
+                        let url = self.flight.request.key.as_str();
+                        tracing::debug!("the body of {url:?} was cut: {error}");
+                        return None;
+                    };
+                    body = rest;
+                    continue;
+                }
+            };
+            if body.is_end_stream() {
+                return Some(chunk);
+            }
+            let before = received;
+            received += chunk.len() as u64;
+            if (before..received).contains(&self.cache.largest_body()) {
+                self.cache.pass_ranges(&flight.request.key, clock::now());
+            }
+            flight.spool.push(chunk);
+            self.cache.store.make_room();
+        }
+    }
+
+    /// The rest of a body that broke off at `offset`, if another source has the very same body.
+    async fn resume(&mut self, head: &Head, offset: u64, error: &BoxError) -> Option<Body> {
+        let (cache, request) = (&self.cache, &self.flight.request);
+        if !cache.upstream.reroute(&mut self.route, error) {
+            return None;
+        }
+        if offset > cache.largest_body() {
+            return cache.rest_from_origin(request, head, offset).await;
+        }
+        // The whole body is asked for, so that all who lost this peer share one fetch.
+        let Content::Shared(again) = cache.fetch(request, &mut self.route, None).await.content
+        else {
+            return None;
+        };
+        let is_the_same = again.head.body_id == head.body_id
+            || (again.head.status == head.status
+                && again.head.validators.same_strong(&head.validators));
+        is_the_same.then(|| again.body.part(offset..u64::MAX))
+    }
+
+    /// Stores the `whole` body if it is wanted, and only then lets readers have its `last` chunk.
+    fn complete(
+        &self,
+        head: &Arc<Head>,
+        stale_reason: Option<StaleReason>,
+        whole: Option<Bytes>,
+        last: Bytes,
+    ) {
+        let Self { cache, flight, .. } = self;
+        if let Some(body) = whole.filter(|_| flight.keeps()) {
+            let (request, now) = (&flight.request, clock::now());
+            let at_root = flight.rank.is_a_root();
+            let copy = Stored::new(Arc::clone(head), body, at_root, request.site.digest);
+            if stale_reason == Some(StaleReason::OriginFailed) {
+                copy.back_off(now);
+            }
+            (cache.store).insert(&request.key, &request.headers, copy, now);
+            cache.metrics.count_copy(flight.rank);
+            cache.admission.note_stored();
+        }
+        cache.flights.close(flight);
+        flight.spool.push(last);
+        flight.spool.finish(Ok(()));
+    }
+}
+
+async fn or_error(response: oneshot::Receiver<CacheResponse>) -> CacheResponse {
+    (response.await).unwrap_or_else(|_| CacheResponse::failed(Failure::OriginError))
+}

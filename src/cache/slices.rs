@@ -1,0 +1,123 @@
+//! At a root: cutting a large response into slices, and fetching one.
+//!
+//! The URL's copy is then only a head: length, validator and freshness. To the flights, the store
+//! and the peers, a slice is just another key, with a tree of its own. The edge joins them again.
+
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use http::{Request, StatusCode};
+
+use super::{Admission, Cache, Upstream};
+use crate::body::Body;
+use crate::clock;
+use crate::message::{
+    CacheRequest, CacheResponse, Content, Failure, Rank, Report, Shared, ShownHost,
+};
+use crate::semantics::{Fit, Key, SLICE, Slice};
+use crate::store::invalidation::{Epoch, Validity};
+use crate::store::{BodyId, Head};
+
+/// An open response is read on to a wanted slice past at most this many others.
+const MOST_SKIPPED: u64 = 4;
+
+impl<U: Upstream, A: Admission> Cache<U, A> {
+    /// Stores the first slice of the `body` that came with `head`. As much of the rest as the client
+    /// wants stays open for the slices that follow.
+    pub(super) fn cut_into_slices(
+        self: &Arc<Self>,
+        request: &CacheRequest,
+        head: &Head,
+        body: Body,
+        born: Epoch,
+        now: Instant,
+    ) {
+        if let Some(slices) = head.slices
+            && let Some(seed) = request.for_slice(head, slices.seed)
+            && let Some(slice) = Slice::of(&seed.key)
+        {
+            let head = Head::of_part(&head.fields.to_map(), BodyId(rand::random()), born, now);
+            let (head, idle) = (Arc::new(head), request.site.origin.silence());
+            let bytes = slices.bytes(slices.seed..request.slices_wanted().end);
+            let body =
+                (self.transfers).open(slice.file(), Arc::clone(&head), body, bytes, idle, now);
+            self.share(&seed, Rank::ROOT, || Shared::new(head, body));
+        }
+    }
+
+    /// The slice that `request` is for, from a response that is still open at this node.
+    pub async fn slice_from_transfer(
+        self: &Arc<Self>,
+        request: &CacheRequest,
+    ) -> Option<CacheResponse> {
+        let slice = Slice::of(&request.key)?;
+        let (left, wanted) = (self.transfers.left(&slice.file())?, slice.bytes().start);
+        if !left.contains(&wanted) || wanted - left.start > MOST_SKIPPED * SLICE {
+            return None;
+        }
+        // Another reader may be yet to reach these, and have no other way to get them.
+        for offset in (left.start..wanted).step_by(SLICE as usize) {
+            let key = slice.sibling(&request.key, offset);
+            if let Some(skipped) = self.take_from_transfer(&key).await {
+                let request = request.for_part(key, request.headers.clone());
+                self.share(&request, Rank::EDGE, || skipped);
+            }
+        }
+        let content = Content::Shared(self.take_from_transfer(&request.key).await?);
+        Some(CacheResponse::new(
+            content,
+            Report::fetched(Some(StatusCode::OK)),
+        ))
+    }
+
+    async fn take_from_transfer(&self, key: &Key) -> Option<Shared> {
+        let (slice, now) = (Slice::of(key)?, clock::now());
+        let is_valid = |head: &Head| self.validity(key, head, now) == Validity::Valid;
+        let (head, body) = (self
+            .transfers
+            .take(&slice.file(), slice.bytes(), is_valid, now))
+        .await?;
+        Some(Shared::new(head, body))
+    }
+
+    /// From the response that brought the file's head, if that is still open; or else by range.
+    pub(super) async fn fetch_slice(
+        self: &Arc<Self>,
+        request: &CacheRequest,
+        slice: Slice<'_>,
+    ) -> CacheResponse {
+        if let Some(response) = self.slice_from_transfer(request).await {
+            return response;
+        }
+        if let Some(response) = self.upstream.borrow_slice(request).await {
+            return response;
+        }
+        let born = self.epoch();
+        let shape = |sent: &mut Request<Body>| slice.add_range(sent.headers_mut());
+        // A slice's request has an address only if its head was fetched under one.
+        let (parts, body) = match self.upstream.send(request, ShownHost::Client, shape).await {
+            Ok(response) => response.into_parts(),
+            Err(failure) => {
+                return CacheResponse::new(Content::Failed(failure), Report::fetched(None));
+            }
+        };
+        let (policy, received) = (request.policy(), SystemTime::now());
+        let is_shareable =
+            || slice.may_be_shared(&policy, &request.headers, &parts.headers, received);
+        let content = match slice.fit(parts.status, &parts.headers) {
+            Fit::Exact if is_shareable() => {
+                let head =
+                    Head::of_part(&parts.headers, BodyId(rand::random()), born, clock::now());
+                let length = slice.bytes().end - slice.bytes().start;
+                Content::Shared(Shared::new(Arc::new(head), body.part(0..length)))
+            }
+            // Each reader then asks the origin for its own bytes.
+            Fit::Exact | Fit::RangeIgnored => Content::Failed(Failure::RangeIgnored),
+            Fit::Changed => Content::Failed(Failure::Changed),
+            Fit::Error => {
+                Content::Failed(Failure::of_status(parts.status).unwrap_or(Failure::RangeRefused))
+            }
+        };
+        CacheResponse::new(content, Report::fetched(Some(parts.status)))
+    }
+}

@@ -1,0 +1,149 @@
+//! Going on with a download after one of its slices has failed.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use http::StatusCode;
+use http_body_util::BodyExt;
+use xxhash_rust::xxh3::Xxh3Default;
+
+use super::Download;
+use crate::body::{Body, Step};
+use crate::cache::Upstream;
+use crate::clock;
+use crate::message::{CacheRequest, Content, Failure, ShownHost};
+use crate::semantics::Validators;
+use crate::store::invalidation::{Invalidation, Validity};
+
+/// What a client has been sent of a file.
+pub(super) struct Progress {
+    /// The one range that it reads; `None` if it reads several.
+    range: Option<Range<u64>>,
+    sent: u64,
+    hash: Box<Xxh3Default>,
+    has_left_its_version: bool,
+}
+
+impl Progress {
+    pub fn new(range: Option<Range<u64>>) -> Self {
+        Self {
+            range,
+            sent: 0,
+            hash: Box::default(),
+            has_left_its_version: false,
+        }
+    }
+
+    pub fn record(&mut self, sent: &[u8]) {
+        self.sent += sent.len() as u64;
+        self.hash.update(sent);
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.sent > 0
+    }
+
+    /// Whether it goes on from a response that may be of another version, so that no slice may
+    /// follow.
+    pub fn has_left_its_version(&self) -> bool {
+        self.has_left_its_version
+    }
+
+    /// The rest of `body`, if it starts with the very bytes that were sent. The client then has
+    /// exactly this one response, so no two versions are joined.
+    async fn go_on_from(&mut self, mut body: Body) -> Option<Body> {
+        self.has_left_its_version = true;
+        let (mut start, mut count) = (Xxh3Default::new(), self.sent);
+        loop {
+            let mut chunk = body.frame().await?.ok()?.into_data().ok()?;
+            let compared = chunk.split_to(count.min(chunk.len() as u64) as usize);
+            start.update(&compared);
+            count -= compared.len() as u64;
+            if !chunk.is_empty() {
+                let rest = || body.splice([Step::Insert(chunk), Step::Rest]);
+                return (start.digest128() == self.hash.digest128()).then(rest);
+            }
+        }
+    }
+}
+
+impl Download {
+    /// The rest of the file, by some other way than the slice that met `failure`. Before the first
+    /// byte there is an easier way: the request can go to the origin as it came.
+    pub(super) async fn recover(&mut self, failure: Failure) -> Option<Body> {
+        let hard = Invalidation::url(self.request.key.schemeless());
+        match failure {
+            Failure::Changed => self.stop_slicing(hard).await,
+            Failure::RangeIgnored => self.stop_slicing(hard.soft()).await,
+            _ => {}
+        }
+        if !self.progress.has_begun() && failure != Failure::RangeIgnored {
+            return None;
+        }
+        let rest = (self.cache).rest_from_origin(&self.request, &self.head, self.wanted.start);
+        if let Some(rest) = rest.await {
+            return Some(rest);
+        }
+        if failure == Failure::RangeRefused {
+            // The link may have expired. Softly, since it may be only this client that is refused.
+            self.stop_slicing(hard.soft()).await;
+        } else if !failure.is_about_slices() {
+            return None;
+        }
+        self.start_over().await
+    }
+
+    /// The rest of a file that has been purged. It may have changed although its validator has not,
+    /// so the bytes that were sent are compared.
+    pub(super) async fn recover_from_purge(&mut self) -> Option<Body> {
+        let start = self.progress.range.as_ref()?.start;
+        match (self
+            .cache
+            .rest_from_origin(&self.request, &self.head, start))
+        .await
+        {
+            Some(again) => self.progress.go_on_from(again).await,
+            None => self.start_over().await,
+        }
+    }
+
+    /// The rest from a response with any validator, for a client that reads the whole file.
+    async fn start_over(&mut self) -> Option<Body> {
+        let (cache, length) = (&self.cache, self.head.slices?.length);
+        if !self.progress.has_begun() || self.progress.range != Some(0..length) {
+            return None;
+        }
+        let request = Arc::new(CacheRequest {
+            original: None,
+            offset: 0,
+            ..CacheRequest::clone(&self.request)
+        });
+        let response = cache.get(&request, None).await;
+        let (status, validators, body) = match response.content {
+            Content::Shared(whole) if whole.head.slices.is_none() => {
+                (whole.head.status, whole.head.validators.clone(), whole.body)
+            }
+            _ if response.failure().is_some() => return None,
+            _ => {
+                let whole = (cache.upstream()).send(&request, ShownHost::of(&self.head), |_| ());
+                let (parts, body) = whole.await.ok()?.into_parts();
+                (parts.status, Validators::of(&parts.headers), body)
+            }
+        };
+        let is_alike = status == StatusCode::OK
+            && body.length() == Some(length)
+            && validators.same_coding(&self.head.validators);
+        self.progress.go_on_from(is_alike.then_some(body)?).await
+    }
+
+    /// Has the URL fetched whole for a while, and applies `invalidation` to its sliced head.
+    async fn stop_slicing(&mut self, invalidation: Invalidation) {
+        let url = &self.request.key;
+        self.cache.keep_whole(url, clock::now());
+        self.cache.upstream().tell_roots_to_keep_whole(url).await;
+        // Other readers fail too, and each purge would start the next fetch all over again.
+        if self.validity() == Validity::Valid {
+            self.cluster.invalidate(invalidation);
+        }
+    }
+}

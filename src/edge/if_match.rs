@@ -1,0 +1,62 @@
+//! `If-Match` with a tag that this cache weakened when it compressed a response.
+//!
+//! A weak tag never matches there (RFC 9110 section 13.1.1), so the origin must get its own strong
+//! one back. A tag that is weak at the origin too is left as it is.
+
+use std::sync::Arc;
+
+use http::HeaderName;
+use http::header::{IF_MATCH, IF_UNMODIFIED_SINCE};
+
+use super::Parts;
+use super::client::Client;
+use super::compression::{Compressor, Form};
+use super::forwarding::fill_fields;
+use crate::message::{CacheRequest, Content, Private};
+use crate::semantics::{self, Refusal, Validators};
+
+/// Reads the URL as `client` would. The copy that it once got may be at any node, or gone.
+pub(super) async fn restore_strong_tag(
+    parts: &Parts,
+    compressor: &Compressor,
+    client: &mut Client,
+) {
+    let Client {
+        site, key, rules, ..
+    } = &*client;
+    if !compressor.is_on()
+        || client.is_signed_in()
+        || site.rules.bypass(*rules, &client.parts.headers)
+    {
+        return;
+    }
+    let is_for_reads = |name: &HeaderName| {
+        ![IF_MATCH, IF_UNMODIFIED_SINCE].contains(name) && !name.as_str().starts_with("content-")
+    };
+    let mut headers = fill_fields(client, &parts.settings.load(), is_for_reads);
+    site.rules.screen_request(*rules, &mut headers);
+    let request = Arc::new(CacheRequest::under_rules(
+        site,
+        *rules,
+        key.clone(),
+        headers,
+    ));
+    parts.cluster.current().await;
+    let current = match parts.cache.get(&request, None).await.content {
+        Content::Shared(shared)
+            if compressor.form_for(client, &shared.head, shared.body.length()) != Form::Only =>
+        {
+            shared.head.validators.clone()
+        }
+        // The client may have read the public copy, before it showed its credentials.
+        Content::Private(Private {
+            response,
+            refusal: Refusal::Authorization | Refusal::Cookie,
+            ..
+        }) if semantics::is_compressible(response.status(), response.headers()) => {
+            Validators::of(response.headers())
+        }
+        _ => return,
+    };
+    semantics::strengthen_if_match(&mut client.parts.headers, &current);
+}

@@ -1,0 +1,343 @@
+//! One running node: its ports, its tasks, and how it leaves.
+
+mod parts;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::TcpListener;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use self::parts::Parts;
+use crate::access_log::{self, AccessLog};
+use crate::admin::{self, Admin};
+use crate::clock;
+use crate::cluster::{self, Cluster};
+use crate::config::{Config, ConfigError};
+use crate::edge::Filter;
+use crate::metrics::Registry;
+use crate::reload::Reloader;
+use crate::server::{self, Lifetime, Server, Tls, TlsError};
+use crate::store::{self, Store};
+
+/// How long the end of a drain waits for the access log, which may be a pipe that nobody reads.
+const LOG_TIMEOUT: Duration = Duration::from_secs(2);
+const DISK_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Why a node could not start, or cannot go on.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct StartError(Cause);
+
+#[derive(Debug, thiserror::Error)]
+enum Cause {
+    #[error("cannot listen on {address} (`{setting}`): {reason}")]
+    Listen {
+        setting: &'static str,
+        address: SocketAddr,
+        reason: std::io::Error,
+    },
+    #[error(transparent)]
+    Cluster(cluster::Error),
+    #[error(transparent)]
+    AccessLog(access_log::OpenError),
+    #[error(transparent)]
+    Tls(TlsError),
+    #[error(transparent)]
+    Disk(store::OpenError),
+}
+
+/// A running cache node. Dropping it stops it at once; [`Node::drain`] stops it gently.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let config = treering::Config::from_toml(
+///     r#"
+///     origin = "http://127.0.0.1:8000"
+///     listen = "127.0.0.1:0"
+///     admin.listen = "127.0.0.1:0"
+///     "#,
+/// )?;
+/// let node = treering::Node::start(config).await?;
+/// node.ready().await;
+/// assert_ne!(node.address().port(), 0);
+/// node.drain().await;
+/// # Ok(())
+/// # }
+/// ```
+pub struct Node {
+    name: Arc<str>,
+    address: SocketAddr,
+    tls_address: Option<SocketAddr>,
+    tls: Option<Arc<Tls>>,
+    admin_address: SocketAddr,
+    cluster: Arc<Cluster>,
+    parts: Parts,
+    reloader: Arc<Reloader>,
+    access_log: Option<Arc<AccessLog>>,
+    connections: TaskTracker,
+    closing: CancellationToken,
+    stopped: CancellationToken,
+    handoff_timeout: Duration,
+    drain_timeout: Duration,
+}
+
+impl Node {
+    /// Binds the node's ports and starts serving, on the current tokio runtime.
+    pub async fn start(config: Config) -> Result<Self, StartError> {
+        let (clients, address) = listen("listen", config.listen)?;
+        let (operators, admin_address) = listen("admin.listen", config.admin.listen)?;
+        let https = config.frontend.tls.as_ref();
+        let secure = https.map(|https| listen("tls.listen", https.listen));
+        let (secure_clients, tls_address) = secure.transpose()?.unzip();
+        let registry = Registry::new();
+        let tls = Tls::new(https.map_or(&[], |https| &https.pairs), &registry);
+        let tls = tls.map_err(|error| StartError(Cause::Tls(error)))?;
+        let access_log = AccessLog::open(&config, &registry);
+        let access_log = access_log.map_err(|error| StartError(Cause::AccessLog(error)))?;
+        let store = open_store(config.clone(), registry.clone()).await?;
+        let cluster = Cluster::bind(&config, Arc::clone(store.invalidations())).await;
+        let cluster = cluster.map_err(|error| StartError(Cause::Cluster(error)))?;
+
+        let connections = TaskTracker::new();
+        let stopped = CancellationToken::new();
+        let closing = stopped.child_token();
+        let redirect_to = tls_address.filter(|_| https.is_some_and(|https| https.redirect));
+        let filters = redirect_to.map(|tls| Filter::ToHttps { port: tls.port() });
+        let parts = Parts::new(
+            &config,
+            &cluster,
+            store,
+            Vec::from_iter(filters),
+            connections.clone(),
+            access_log.clone(),
+            &registry,
+        );
+        let server = Server::new(
+            parts.edge.clone(),
+            config.frontend.clone(),
+            Lifetime {
+                connections: connections.clone(),
+                closing: closing.clone(),
+                stopped: stopped.clone(),
+            },
+            &registry,
+        );
+        let reloader = Reloader::new(
+            &config,
+            parts.settings.clone(),
+            access_log.clone(),
+            tls.clone(),
+            &registry,
+        );
+        let admin = Admin::new(
+            &config,
+            admin::Parts {
+                settings: parts.settings.clone(),
+                peers: parts.peers.clone(),
+                schemes: parts.schemes.clone(),
+                cache: parts.cache.clone(),
+                purger: parts.purger.clone(),
+                edge: parts.edge.clone(),
+                peer_server: parts.peer_server.clone(),
+            },
+            Arc::clone(&cluster),
+            Arc::clone(&reloader),
+            registry,
+        );
+
+        cluster.start(parts.peer_server.clone());
+        if let Some((clients, tls)) = secure_clients.zip(tls.clone()) {
+            connections.spawn(Arc::clone(&server).run(clients, Some(Arc::clone(&tls))));
+            spawn_until(&stopped, tls.follow_files());
+        }
+        connections.spawn(server.run(clients, None));
+        spawn_until(&stopped, admin.run(operators));
+        spawn_until(&stopped, parts.clone().keep_house());
+        spawn_until(&stopped, parts.clone().run_schemes());
+        spawn_until(&stopped, parts.clone().run_disk());
+
+        let name = Arc::clone(&cluster.me().name);
+        let origins: Vec<_> = config
+            .sites
+            .iter()
+            .map(|site| site.origin.to_string())
+            .collect();
+        let peers = cluster
+            .address()
+            .map(|address| format!(", peers on {address}"));
+        let https = tls_address.map(|address| format!(", clients on https://{address}"));
+        tracing::info!(
+            "node {name:?} is listening: clients on http://{address}, admin on http://{admin_address}{}{}; origin {}",
+            peers.unwrap_or_default(),
+            https.unwrap_or_default(),
+            origins.join(", "),
+        );
+        Ok(Self {
+            name,
+            address,
+            tls_address,
+            tls,
+            admin_address,
+            cluster,
+            parts,
+            reloader,
+            access_log,
+            connections,
+            closing,
+            stopped,
+            handoff_timeout: config.cluster.handoff_timeout,
+            drain_timeout: config.timeouts.drain,
+        })
+    }
+
+    /// The identity that placement hashes.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Where clients connect.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Where clients connect with TLS, if `tls.listen` is set.
+    pub fn tls_address(&self) -> Option<SocketAddr> {
+        self.tls_address
+    }
+
+    /// Where the metrics and the admin API are.
+    pub fn admin_address(&self) -> SocketAddr {
+        self.admin_address
+    }
+
+    /// Where peers connect, if the node has a cluster port.
+    pub fn cluster_address(&self) -> Option<SocketAddr> {
+        self.cluster.address()
+    }
+
+    /// Waits until the node has joined its cluster, or has decided to serve alone.
+    pub async fn ready(&self) {
+        self.cluster.current().await;
+    }
+
+    /// Resolves only if the node cannot go on, as when a live member holds its name.
+    pub async fn failed(&self) -> StartError {
+        StartError(Cause::Cluster(self.cluster.failed().await))
+    }
+
+    /// Opens `access_log.path` anew, as after its file was moved away. If that fails, the failure
+    /// is logged and the old file stays in use.
+    pub fn reopen_logs(&self) {
+        if let Some(log) = &self.access_log {
+            log.reopen();
+        }
+    }
+
+    /// Reads `tls.cert` and `tls.key` now, rather than when their change is noticed. A pair that
+    /// cannot be used is logged, and its old certificate stays in use.
+    pub async fn reload_certificates(&self) {
+        if let Some(tls) = &self.tls {
+            Arc::clone(tls).reload().await;
+        }
+    }
+
+    /// Reads the settings again from the sources that they were built from, with the log and
+    /// the certificates.
+    /// Returns the changed settings that need a restart. After an error the old settings stay.
+    pub async fn reload(&self) -> Result<Vec<String>, ConfigError> {
+        self.reloader.reload().await
+    }
+
+    /// Leaves the cluster without costing it a request or a copy.
+    pub async fn drain(self) {
+        tracing::info!("draining");
+        self.cluster.drain().await;
+        if timeout(
+            self.handoff_timeout,
+            self.parts.handoff.hand_over_all(clock::now()),
+        )
+        .await
+        .is_err()
+        {
+            tracing::warn!("cluster.handoff_timeout passed before every copy was handed over");
+        }
+        self.closing.cancel();
+        self.connections.close();
+        if timeout(self.drain_timeout, self.connections.wait())
+            .await
+            .is_err()
+        {
+            tracing::warn!(
+                "timeouts.drain passed with {} connections open",
+                self.connections.len()
+            );
+        }
+        if timeout(self.drain_timeout, self.cluster.leave())
+            .await
+            .is_err()
+        {
+            tracing::warn!("timeouts.drain passed with requests from peers still open");
+        }
+        if let Some(disk) = self.parts.cache.store().disk()
+            && timeout(DISK_TIMEOUT, disk.flush()).await.is_err()
+        {
+            tracing::warn!("the disk did not take the last copies");
+        }
+        if let Some(log) = &self.access_log {
+            // Requests that outlasted the drain write their lines as they are cut off.
+            self.stopped.cancel();
+            let _ = timeout(LOG_TIMEOUT, self.connections.wait()).await;
+            if timeout(LOG_TIMEOUT, log.flush()).await.is_err() {
+                tracing::warn!("the access log did not take its last lines");
+            }
+        }
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.stopped.cancel();
+        self.cluster.stop();
+    }
+}
+
+impl std::fmt::Debug for Node {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let mut node = f.debug_struct("Node");
+        node.field("name", &self.name)
+            .field("address", &self.address)
+            .finish_non_exhaustive()
+    }
+}
+
+async fn open_store(config: Config, registry: Registry) -> Result<Store, StartError> {
+    let opened = tokio::task::spawn_blocking(move || Store::open(&config, &registry)).await;
+    let opened = opened.expect("opening the store does not panic");
+    opened.map_err(|error| StartError(Cause::Disk(error)))
+}
+
+fn spawn_until(stopped: &CancellationToken, task: impl Future<Output = ()> + Send + 'static) {
+    tokio::spawn(stopped.clone().run_until_cancelled_owned(task));
+}
+
+fn listen(
+    setting: &'static str,
+    address: SocketAddr,
+) -> Result<(TcpListener, SocketAddr), StartError> {
+    let bound = server::listen(address).and_then(|listener| {
+        let address = listener.local_addr()?;
+        Ok((listener, address))
+    });
+    bound.map_err(|reason| {
+        StartError(Cause::Listen {
+            setting,
+            address,
+            reason,
+        })
+    })
+}

@@ -1,0 +1,144 @@
+//! Builds the parts of the request path, from the bottom up, and runs their background jobs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::sleep;
+use tokio_util::task::TaskTracker;
+
+use crate::access_log::AccessLog;
+use crate::cache::Cache;
+use crate::clock;
+use crate::cluster::Cluster;
+use crate::config::Config;
+use crate::edge::{self, Edge, Filter, Passer, Purger};
+use crate::message::LiveSettings;
+use crate::metrics::Registry;
+use crate::peer::Peers;
+use crate::peer_server::{Handoff, PeerServer};
+use crate::schemes::Schemes;
+use crate::store::{Disk, Store};
+use crate::upstream::{NodeCache, Router};
+
+const TICK: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub(super) struct Parts {
+    pub settings: Arc<LiveSettings>,
+    pub peers: Arc<Peers>,
+    pub schemes: Arc<Schemes>,
+    pub cache: Arc<NodeCache>,
+    pub purger: Arc<Purger>,
+    pub edge: Arc<Edge>,
+    pub handoff: Arc<Handoff>,
+    pub peer_server: Arc<PeerServer>,
+}
+
+impl Parts {
+    /// Tunnels, which outlive their connections' HTTP, are spawned on `tunnels`.
+    pub fn new(
+        config: &Config,
+        cluster: &Arc<Cluster>,
+        store: Store,
+        filters: Vec<Filter>,
+        tunnels: TaskTracker,
+        access_log: Option<Arc<AccessLog>>,
+        registry: &Registry,
+    ) -> Self {
+        let now = clock::now();
+        let settings = LiveSettings::new(config, &cluster.loop_ids()[0], registry);
+        let invalidations = store.invalidations().clone();
+        let peers = Peers::new(cluster.clone(), invalidations, settings.clone(), registry);
+        let schemes = Schemes::new(config, peers.clone(), registry, now);
+        let router = Router::new(config, schemes.clone(), peers.clone(), registry);
+        let cache = Cache::new(
+            store,
+            config.memory.limit,
+            router,
+            schemes.clone(),
+            registry,
+        );
+        let purger = Purger::new(settings.clone(), cluster.clone(), registry);
+        let parts = edge::Parts {
+            settings: settings.clone(),
+            cluster: cluster.clone(),
+            schemes: schemes.clone(),
+            cache: cache.clone(),
+            filters,
+            purger: purger.clone(),
+            passer: Passer::new(settings.clone(), purger.clone(), tunnels, registry),
+            access_log,
+        };
+        let edge = Edge::new(config, parts, registry, now);
+        let handoff = Handoff::new(
+            settings.clone(),
+            peers.clone(),
+            schemes.clone(),
+            cache.clone(),
+            registry,
+        );
+        let peer_server = PeerServer::new(
+            settings.clone(),
+            peers.clone(),
+            schemes.clone(),
+            cache.clone(),
+            handoff.clone(),
+            edge.clone(),
+            registry,
+        );
+        Self {
+            settings,
+            peers,
+            schemes,
+            cache,
+            purger,
+            edge,
+            handoff,
+            peer_server,
+        }
+    }
+
+    /// Applies invalidations to the store, and frees what idleness leaves. It never returns.
+    pub async fn keep_house(self) {
+        let store = self.cache.store();
+        let tidy = async {
+            loop {
+                (self.settings.load().origins()).for_each(|origin| origin.close_idle_connections());
+                self.peers.cluster().set_holds_copies(!store.is_empty());
+                sleep(TICK).await;
+            }
+        };
+        let distances = self.cache.upstream().measure_origins(&self.settings);
+        tokio::join!(store.sweeper().run(), tidy, distances);
+    }
+
+    pub async fn run_schemes(self) {
+        self.schemes.run(&self.cache, &self.settings).await;
+    }
+
+    /// Runs the disk tier. It returns only if there is none.
+    pub async fn run_disk(self) {
+        if let Some(disk) = self.cache.store().disk() {
+            let members = self.cache.upstream().follow_members(disk);
+            tokio::join!(
+                Arc::clone(disk).run(),
+                members,
+                self.rewrite_hot_copies(disk)
+            );
+        }
+    }
+
+    /// Writes anew the copies that the disk has evicted although they are in use.
+    async fn rewrite_hot_copies(&self, disk: &Disk) {
+        loop {
+            let began = clock::now();
+            // A part only: where memory is the larger tier, this would never end.
+            let bytes = disk.take_dropped() / 2;
+            if bytes > 0 {
+                let cache = Arc::clone(&self.cache);
+                let _ = tokio::task::spawn_blocking(move || cache.store().save_again(bytes)).await;
+            }
+            sleep(((clock::now() - began) * 20).max(TICK)).await;
+        }
+    }
+}

@@ -1,0 +1,280 @@
+//! Answering a peer: for content, which goes through the cache as a client's request does, or for
+//! this node's figures.
+
+mod handoff;
+mod metrics;
+
+use std::sync::{Arc, Once};
+use std::time::Instant;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, Request, Response};
+use http_body::Body as _;
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use serde::Serialize;
+
+pub(crate) use self::handoff::Handoff;
+use self::metrics::Metrics;
+use crate::body::{Body, BoxError};
+use crate::clock;
+use crate::cluster::{self, link_failed, relayed_link_failure};
+use crate::edge::Edge;
+use crate::message::{
+    CacheRequest, CacheResponse, CopyReport, LiveSettings, NodeLoad, Outcome, Route, Signature,
+    Stop, Way,
+};
+use crate::metrics::Registry;
+use crate::peer::wire::{self, ContentQuery, Kind, Purpose, Query, QueryResult};
+use crate::peer::{Peers, codec};
+use crate::routing::SMALL_BODY;
+use crate::schemes::Schemes;
+use crate::semantics::Key;
+use crate::store::{BodyId, Stored};
+use crate::upstream::NodeCache;
+
+pub(crate) struct PeerServer {
+    settings: Arc<LiveSettings>,
+    peers: Arc<Peers>,
+    schemes: Arc<Schemes>,
+    cache: Arc<NodeCache>,
+    handoff: Arc<Handoff>,
+    /// For its figures.
+    edge: Arc<Edge>,
+    signature: Signature,
+    warn_of_other_rules: Once,
+    metrics: Metrics,
+}
+
+impl cluster::Content for PeerServer {
+    fn serve(self: Arc<Self>, request: Request<Incoming>) -> BoxFuture<'static, Response<Body>> {
+        let mut headers = request.into_parts().0.headers;
+        Box::pin(async move {
+            match wire::take(&mut headers) {
+                Some(Query::Content(query) | Query::VariantSlice(query)) => {
+                    self.serve_content(*query, headers).await
+                }
+                Some(Query::Load) => json(&self.load(clock::now())),
+                Some(Query::Copies(key)) => json(&self.copies(&key, clock::now())),
+                Some(Query::Hottest) => json(&self.edge.hottest_urls(clock::now())),
+                Some(Query::Latency { has }) => json(&self.schemes.newer_survey(has)),
+                Some(Query::KeepWhole(key)) => {
+                    self.cache.keep_whole(&key, clock::now());
+                    json(&())
+                }
+                None => self.without_content(Kind::Declined.into()),
+            }
+        })
+    }
+}
+
+impl PeerServer {
+    pub fn new(
+        settings: Arc<LiveSettings>,
+        peers: Arc<Peers>,
+        schemes: Arc<Schemes>,
+        cache: Arc<NodeCache>,
+        handoff: Arc<Handoff>,
+        edge: Arc<Edge>,
+        registry: &Registry,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            signature: Signature::new(&peers.me().name),
+            metrics: Metrics::new(registry, schemes.trees().degree()),
+            settings,
+            peers,
+            schemes,
+            cache,
+            handoff,
+            edge,
+            warn_of_other_rules: Once::new(),
+        })
+    }
+
+    async fn serve_content(&self, query: ContentQuery, headers: HeaderMap) -> Response<Body> {
+        let request = self.settings.load().request(query.key.clone(), headers);
+        let Some(mut request) = request.filter(|request| request.site.digest == query.rules) else {
+            self.metrics.rule_conflicts.inc();
+            self.warn_of_other_rules.call_once(|| {
+                tracing::warn!(
+                    "a peer has other sites, rules or [cache] settings; its requests are declined"
+                );
+            });
+            return self.without_content(Kind::Declined.into());
+        };
+        self.peers.cluster().current().await;
+        // A purge may reach a child before its parent. The child must not refill from here then.
+        if !self.cache.store().invalidations().covers(&query.needs) {
+            return self.without_content(Kind::Behind.into());
+        }
+        if let Some(relay) = query.relay.clone() {
+            return Box::pin(self.relay(&relay.to, &request.headers, query)).await;
+        }
+        (request.refresh, request.ahead) = (query.refresh, query.ahead);
+        (request.offset, request.original) = (query.offset.map_or(0, u64::from), query.original);
+        let request = Arc::new(request);
+        self.cache.load_from_disk(&request.key, &request.site).await;
+
+        let (outcome, hot) = self.act(&request, query.purpose, clock::now()).await;
+        let content = match outcome {
+            Ok(content) => content,
+            Err(kind) => return self.without_content(QueryResult { hot, ..kind.into() }),
+        };
+        let mut response = self.with_content(content, query.has, hot, &query.zone);
+        if !query.hides_tags {
+            (request.site.rules).hide_tags(request.rules, response.headers_mut());
+        }
+        response
+    }
+
+    /// The content, or else what to say instead; and whether the URL is hot.
+    async fn act(
+        &self,
+        request: &Arc<CacheRequest>,
+        purpose: Purpose,
+        now: Instant,
+    ) -> (Result<CacheResponse, Kind>, bool) {
+        let (cache, key) = (&self.cache, &request.key);
+        let outcome = match purpose {
+            Purpose::Climb {
+                rank,
+                path,
+                direct,
+                given_up,
+                if_replica,
+            } => {
+                if !Route::descends(rank, &path) || (if_replica && !self.schemes.is_replica(key)) {
+                    return (Err(Kind::Declined), false);
+                }
+                self.metrics.count_level(rank);
+                if direct && self.schemes.count_direct(key, now) {
+                    return (
+                        cache.fresh(request, SMALL_BODY, now).ok_or(Kind::Declined),
+                        true,
+                    );
+                }
+                let way = Way::Up(path);
+                let route = Route {
+                    rank,
+                    way,
+                    given_up,
+                };
+                Ok(cache.get_loaded(request, Some(route), now).await)
+            }
+            Purpose::Probe => match cache.fresh(request, u64::MAX, now) {
+                Some(stored) => Ok(stored),
+                None => (Box::pin(cache.slice_from_transfer(request)).await).ok_or(Kind::Declined),
+            },
+            Purpose::Adopt {
+                name,
+                address,
+                rank,
+            } => {
+                let donor = Stop {
+                    rank,
+                    name,
+                    address,
+                };
+                match Box::pin(self.handoff.adopt(request, donor)).await {
+                    true => Err(Kind::Adopted),
+                    false => Err(Kind::Declined),
+                }
+            }
+            Purpose::Gauge => Err(Kind::Gauge(self.schemes.gauge(key, now))),
+        };
+        (outcome, false)
+    }
+
+    /// Passes on a query that is for another node, and streams its response back.
+    async fn relay(&self, to: &Stop, headers: &HeaderMap, query: ContentQuery) -> Response<Body> {
+        let sent = self.metrics.sent_bytes(query.zone == self.peers.me().zone);
+        let Some((result, mut response)) = self.peers.deliver(to, headers, query).await else {
+            return self.without_content(Kind::Unreachable.into());
+        };
+        self.metrics.requests[Outcome::Relayed].inc();
+        wire::write(response.headers_mut(), &result);
+        // The asker may resume a body that a dying node cut, so it must learn that this was the cause.
+        let blame = |error: BoxError| match error.downcast_ref().is_some_and(link_failed) {
+            true => relayed_link_failure(),
+            false => error,
+        };
+        response.map(|body| match body {
+            Body::Whole(_) => body,
+            stream => Body::stream(stream.map_err(blame)).counted(sent),
+        })
+    }
+
+    fn with_content(
+        &self,
+        content: CacheResponse,
+        has: Option<BodyId>,
+        hot: bool,
+        zone: &Option<Arc<str>>,
+    ) -> Response<Body> {
+        let CacheResponse {
+            content,
+            report,
+            trail,
+        } = content;
+        let (kind, mut response) = codec::encode(content, has, clock::now());
+        let (hops, trail) = (trail.hops, self.signature.sign(&trail.entries, &report));
+        wire::write(
+            response.headers_mut(),
+            &QueryResult {
+                kind,
+                trail,
+                hops,
+                hot,
+            },
+        );
+        self.metrics.requests[report.outcome()].inc();
+        if !response.body().is_end_stream() {
+            self.metrics.bodies.inc();
+        }
+        response.map(|body| body.counted(self.metrics.sent_bytes(*zone == self.peers.me().zone)))
+    }
+
+    fn without_content(&self, result: QueryResult) -> Response<Body> {
+        match result.kind {
+            Kind::Adopted => self.metrics.requests[Outcome::Miss].inc(),
+            _ => self.metrics.requests[Outcome::Declined].inc(),
+        }
+        let mut response = Response::new(Body::empty());
+        wire::write(response.headers_mut(), &result);
+        response
+    }
+
+    /// What this node has done since it started.
+    pub fn load(&self, now: Instant) -> NodeLoad {
+        let (store_bytes, store_objects) = self.cache.store().usage();
+        NodeLoad {
+            name: self.peers.me().name.to_string(),
+            peer_requests_sent: self.peers.requests_sent(),
+            origin_requests: self.settings.origin_requests(),
+            store_bytes,
+            store_objects,
+            ..self.metrics.add_to(self.edge.load(now))
+        }
+    }
+
+    /// This node's copies of `key`.
+    pub fn copies(&self, key: &Key, now: Instant) -> Vec<CopyReport> {
+        let report = |copy: &Arc<Stored>| CopyReport {
+            status: copy.head.status.as_u16(),
+            bytes: (copy.head.slices).map_or(copy.body.len() as u64, |slices| slices.length),
+            age: copy.head.age(now).as_secs(),
+            ttl: copy.head.ttl(now),
+        };
+        self.cache
+            .store()
+            .copies(key, now)
+            .iter()
+            .map(report)
+            .collect()
+    }
+}
+
+fn json(report: &impl Serialize) -> Response<Body> {
+    Response::new(Bytes::from(serde_json::to_vec(report).unwrap_or_default()).into())
+}

@@ -1,0 +1,193 @@
+//! Who holds each position of a URL's tree, in this node's view of the members.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Layout;
+use crate::cluster::{Member, State, View};
+use crate::config::Config;
+use crate::message::{Rank, Route, Stop};
+use crate::peer::Peers;
+use crate::placement::{KeyHash, Placement, Seed};
+use crate::routing::plan::{self, Caches};
+use crate::routing::{Strategy, Tree};
+use crate::semantics::{Key, Slice};
+
+/// How many of a key's next owners a new root asks, since several nodes may have joined together.
+const PREVIOUS_OWNERS: usize = 3;
+/// Owners tried for a copy that is handed over. The first may be leaving too.
+const HEIRS: usize = 3;
+
+pub(crate) struct Trees {
+    peers: Arc<Peers>,
+    seed: Seed,
+    degree: u32,
+    /// Whether a zone has a tree of its own.
+    heeds_zones: bool,
+    /// For how long after joining this node looks for copies at their previous roots.
+    warm_for: Duration,
+}
+
+impl Trees {
+    pub(super) fn new(config: &Config, peers: Arc<Peers>) -> Self {
+        Self {
+            peers,
+            seed: Seed::new(&config.cluster.seed),
+            degree: config.routing.degree,
+            heeds_zones: config.routing.strategy == Strategy::Tree,
+            warm_for: config.cluster.warm_for,
+        }
+    }
+
+    pub fn degree(&self) -> u32 {
+        self.degree
+    }
+
+    pub(super) fn hash(&self, key: &Key) -> KeyHash {
+        hash(self.seed, key)
+    }
+
+    /// The stops from a random leaf, or else from the nearest root: see [`plan::path`].
+    pub fn path(&self, key: &Key, from_leaf: bool, given_up: &[Arc<str>]) -> Vec<Stop> {
+        self.path_of(self.hash(key), from_leaf, given_up)
+    }
+
+    fn path_of(&self, hash: KeyHash, from_leaf: bool, given_up: &[Arc<str>]) -> Vec<Stop> {
+        let view = self.peers.cluster().view();
+        let caches = Seen {
+            trees: self,
+            view: &view,
+            given_up,
+        };
+        let path = plan::path(&caches, self.degree, hash, from_leaf, &mut rand::rng());
+        let stop = |(rank, node): (Rank, usize)| Stop::new(rank, &view.caches[node]);
+        path.into_iter().map(stop).collect()
+    }
+
+    /// The other nodes that may fetch the head of the URL that `key` is, or is a slice of.
+    pub fn other_roots_of_url(&self, key: &Key) -> Vec<Stop> {
+        let mut roots = self.path_of(self.seed.hash(key.url().as_bytes()), false, &[]);
+        roots.retain(|root| !self.peers.is_me(&root.name));
+        roots
+    }
+
+    /// Those who may have been the root before this node: draining nodes whose place it takes;
+    /// and, soon after it joined, the nodes whose place it took. Only the cluster's root looks
+    /// beyond its zone.
+    pub fn previous_roots(&self, key: &Key, route: &Route) -> Vec<Stop> {
+        let cluster = self.peers.cluster();
+        let (view, hash) = (cluster.view(), self.hash(key));
+        let in_reach = |member: &&Member| route.rank == Rank::ROOT || member.zone == view.me.zone;
+        let mut previous = Vec::new();
+        if let Some((caches, placement)) = &view.with_draining {
+            let owners = owners(caches, placement, hash, 0).filter(in_reach);
+            previous.extend(owners.take_while(|member| member.state == State::Draining));
+        }
+        if view.caches.iter().any(|member| member.holds_copies)
+            && (cluster.joined_at()).is_some_and(|at| at.elapsed() < self.warm_for)
+        {
+            let owners = owners(&view.caches, &view.placement, hash, 0);
+            let warm = owners.filter(|member| member.state == State::Live && member.holds_copies);
+            previous.extend(warm.filter(in_reach).take(PREVIOUS_OWNERS));
+        }
+        let others = previous.into_iter();
+        let others = others.filter(|member| self.is_a_live_peer(member, &route.given_up));
+        others.map(|member| Stop::new(Rank::ROOT, member)).collect()
+    }
+
+    /// The nodes to offer this draining node's copy of `key` to, in order.
+    pub fn heirs(&self, key: &Key) -> Vec<Stop> {
+        let (view, hash) = (self.peers.cluster().view(), self.hash(key));
+        // A zone's copy stays in its zone. The cluster's goes to the new root, wherever that is.
+        let was_the_root = (view.with_draining.as_ref()).is_none_or(|(caches, placement)| {
+            (placement.place(hash, 0)).is_some_and(|node| self.peers.is_me(&caches[node].name))
+        });
+        let stays_in_zone = !was_the_root && self.zone_size(&view).is_some();
+        owners(&view.caches, &view.placement, hash, 0)
+            .filter(|member| self.is_a_live_peer(member, &[]))
+            .filter(|member| !stays_in_zone || member.zone == view.me.zone)
+            .take(HEIRS)
+            .map(|member| Stop::new(Rank::ROOT, member))
+            .collect()
+    }
+
+    pub(super) fn layout(&self, key: &Key, is_only_a_root: bool) -> Layout {
+        let (view, hash) = (self.peers.cluster().view(), self.hash(key));
+        let zone_size = self.zone_size(&view);
+        let owner = |position, in_zone: bool| {
+            let mut owners = owners(&view.caches, &view.placement, hash, position);
+            let owner = owners.find(|owner| !in_zone || owner.zone == view.me.zone)?;
+            Some(Arc::clone(&owner.name))
+        };
+        let size = match is_only_a_root {
+            true => 1,
+            false => zone_size.unwrap_or(view.caches.len()).max(1) as u32,
+        };
+        Layout {
+            shape: Tree::new(self.degree, size),
+            nodes: (0..size)
+                .map_while(|at| owner(at, zone_size.is_some()))
+                .collect(),
+            zone: zone_size.and(view.me.zone.clone()),
+            root: owner(0, false),
+        }
+    }
+
+    /// The caches in this node's zone, if requests climb a tree of those first.
+    fn zone_size(&self, view: &View) -> Option<usize> {
+        let zone = view.me.zone.as_ref().filter(|_| self.heeds_zones)?;
+        let in_zone = (view.caches.iter()).filter(|cache| cache.zone.as_ref() == Some(zone));
+        Some(in_zone.count()).filter(|size| (1..view.caches.len()).contains(size))
+    }
+
+    fn is_a_live_peer(&self, member: &Member, given_up: &[Arc<str>]) -> bool {
+        !self.peers.is_me(&member.name) && !self.peers.avoids(member, given_up)
+    }
+}
+
+/// What places `key`. The slice that came with a URL's head shares that URL's tree.
+pub(super) fn hash(seed: Seed, key: &Key) -> KeyHash {
+    match Slice::of(key) {
+        Some(slice) if slice.shares_the_urls_tree => seed.hash(key.url().as_bytes()),
+        _ => seed.hash(key.as_str().as_bytes()),
+    }
+}
+
+/// The members that would hold `position`, each if all before it were gone.
+fn owners<'a>(
+    caches: &'a [Arc<Member>],
+    placement: &'a Placement,
+    hash: KeyHash,
+    position: u32,
+) -> impl Iterator<Item = &'a Member> {
+    placement.owners(hash, position).map(|node| &*caches[node])
+}
+
+/// A view, as one request sees it.
+struct Seen<'a> {
+    trees: &'a Trees,
+    view: &'a View,
+    given_up: &'a [Arc<str>],
+}
+
+impl Caches for Seen<'_> {
+    fn placement(&self) -> &Placement {
+        &self.view.placement
+    }
+
+    fn is_me(&self, node: usize) -> bool {
+        self.trees.peers.is_me(&self.view.caches[node].name)
+    }
+
+    fn avoids(&self, node: usize) -> bool {
+        (self.trees.peers).avoids(&self.view.caches[node], self.given_up)
+    }
+
+    fn zone_size(&self) -> Option<usize> {
+        self.trees.zone_size(self.view)
+    }
+
+    fn is_in_my_zone(&self, node: usize) -> bool {
+        self.view.caches[node].zone == self.view.me.zone
+    }
+}
