@@ -16,10 +16,8 @@ use super::Random;
 use super::options::Shape;
 use crate::placement::{KeyHash, Placement};
 use crate::routing::multihash::Meter;
-use crate::routing::{Demand, Entry, Rules, SMALL_BODY, Seat, Stop, Strategy, Tree};
-
-/// An edge's flight outranks every position.
-const EDGE_RANK: u32 = u32::MAX;
+use crate::routing::plan::{self, Caches};
+use crate::routing::{Demand, Entry, Rank, Rules, SMALL_BODY, Strategy, Tree};
 
 /// A way to run the cluster: the served strategies, and others to hold them against.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -105,14 +103,27 @@ impl Tally {
 /// A node's flights for one URL.
 struct Flights {
     url: Url,
-    lowest_rank: u32,
+    lowest_rank: Rank,
     keep: bool,
+}
+
+/// The caches, as one edge sees them: all alive, and in one zone.
+struct FromEdge<'a>(&'a Placement, usize);
+
+impl Caches for FromEdge<'_> {
+    fn placement(&self) -> &Placement {
+        self.0
+    }
+
+    fn is_me(&self, node: usize) -> bool {
+        node == self.1
+    }
 }
 
 struct Cluster<'a> {
     design: Design,
     placement: &'a Placement,
-    tree: Tree,
+    degree: u32,
     rng: &'a mut Random,
     now: Duration,
     demands: Vec<Demand>,
@@ -141,11 +152,11 @@ pub(super) fn run(
     let mut cluster = Cluster {
         design,
         placement: setup.placement,
-        tree: Tree::new(setup.shape.degree, nodes as u32),
+        degree: setup.shape.degree,
         rng,
         now: Duration::ZERO,
         demands: (0..nodes).map(demand).collect(),
-        stores: vec![Store::new(setup.memory); nodes],
+        stores: (0..nodes).map(|_| Store::new(setup.memory)).collect(),
         flights: BTreeMap::new(),
         meters: HashMap::new(),
         replicated: BTreeMap::new(),
@@ -176,14 +187,14 @@ impl Cluster<'_> {
         if self.design == Design::Thesis {
             return self.climb_to_origin(edge, url);
         }
-        if self.answers(edge, url, Seat::Edge) {
+        if self.answers(edge, url, Rank::EDGE) {
             return;
         }
         match self.design {
             Design::Multihash => self.search(edge, url),
             Design::BoundedLoad { limit } => {
                 let node = self.owner_with_room(url, limit);
-                self.climb(edge, url, &[Stop { position: 0, node }]);
+                self.climb(edge, url, &[(Rank::ROOT, node)]);
             }
             _ if self.demands[edge].enters_at_leaf(url.key, self.now) => {
                 self.enter_at_leaf(edge, url)
@@ -193,8 +204,8 @@ impl Cluster<'_> {
     }
 
     fn ask_root(&mut self, edge: usize, url: Url) {
-        let path = self.tree.path(self.placement, url.key, 0, |_| false);
-        let root = path[0].node;
+        let path = self.plan(edge, url, false);
+        let (_, root) = path[0];
         let hot = self.design == Design::Adaptive
             && root != edge
             && self.demands[root].count_direct(url.key, self.now);
@@ -209,33 +220,33 @@ impl Cluster<'_> {
     }
 
     fn enter_at_leaf(&mut self, edge: usize, url: Url) {
-        let leaf = self.tree.random_leaf(self.rng);
-        let path = self.tree.path(self.placement, url.key, leaf, |_| false);
-        // The edge hangs below the leaf, so it too skips ahead to any position of its own.
-        let own = path.iter().position(|stop| stop.node == edge);
-        self.climb(edge, url, &path[own.unwrap_or(0)..]);
+        let path = self.plan(edge, url, true);
+        self.climb(edge, url, &path);
+    }
+
+    fn plan(&mut self, edge: usize, url: Url, from_leaf: bool) -> Vec<(Rank, usize)> {
+        let caches = FromEdge(self.placement, edge);
+        plan::path(&caches, self.degree, url.key, from_leaf, self.rng)
     }
 
     fn climb_to_origin(&mut self, edge: usize, url: Url) {
-        let leaf = self.tree.random_leaf(self.rng);
-        let path: Vec<Stop> = std::iter::successors(Some(leaf), |&below| self.tree.parent(below))
+        let tree = Tree::new(self.degree, self.placement.len() as u32);
+        let leaf = tree.random_leaf(self.rng);
+        let path: Vec<_> = std::iter::successors(Some(leaf), |&below| tree.parent(below))
             .take_while(|&position| position != 0)
-            .filter_map(|position| {
-                let node = self.placement.place(url.key, position)?;
-                Some(Stop { position, node })
-            })
+            .filter_map(|at| Some((Rank::at(at), self.placement.place(url.key, at)?)))
             .collect();
         self.climb(edge, url, &path);
     }
 
-    /// Asks each stop in turn, and the origin if none of them answers.
-    fn climb(&mut self, mut from: usize, url: Url, path: &[Stop]) {
-        for stop in path {
-            self.transfer(stop.node, from);
-            if self.answers(stop.node, url, Seat::Position(stop.position)) {
+    /// Asks each node in turn, and the origin if none of them answers.
+    fn climb(&mut self, mut from: usize, url: Url, path: &[(Rank, usize)]) {
+        for &(rank, node) in path {
+            self.transfer(node, from);
+            if self.answers(node, url, rank) {
                 return;
             }
-            from = stop.node;
+            from = node;
         }
         self.tally.origin_fetches += 1;
     }
@@ -249,16 +260,12 @@ impl Cluster<'_> {
     }
 
     /// Whether a node has a copy, or a flight to join. If not, it starts one.
-    fn answers(&mut self, node: usize, url: Url, seat: Seat) -> bool {
+    fn answers(&mut self, node: usize, url: Url, rank: Rank) -> bool {
         if self.stores[node].touch(url.id) {
             self.meter(node, url);
             return true;
         }
-        let rank = match seat {
-            Seat::Position(position) => position,
-            Seat::Edge => EDGE_RANK,
-        };
-        let keep = self.demands[node].count(url.key, seat, self.now);
+        let keep = self.demands[node].count(url.key, rank.seat(), self.now);
         let joins = self
             .flights
             .get(&(node, url.id))
@@ -276,7 +283,7 @@ impl Cluster<'_> {
     fn land_flights(&mut self) {
         for ((node, _), flights) in std::mem::take(&mut self.flights) {
             if flights.keep {
-                self.stores[node].insert(flights.url, flights.lowest_rank != 0);
+                self.stores[node].insert(flights.url, flights.lowest_rank != Rank::ROOT);
             }
         }
     }

@@ -129,7 +129,9 @@ fn a_trace_costs_one_fetch_a_url_until_it_outgrows_memory() {
     };
     assert_eq!(figure(&run(10_000), "lines skipped"), 1.0);
     assert_eq!(figure(&run(10_000), "adaptive entry: origin fetches"), 10.0);
-    assert_eq!(figure(&run(9_999), "adaptive entry: origin fetches"), 100.0);
+    // With room for nine of ten URLs, each of the nine later rounds misses at least once.
+    assert!(figure(&run(9_999), "adaptive entry: origin fetches") >= 19.0);
+    assert_eq!(figure(&run(1_000), "adaptive entry: origin fetches"), 100.0);
 }
 
 #[test]

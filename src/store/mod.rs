@@ -3,6 +3,7 @@
 mod budget;
 mod copy;
 mod disk;
+pub(crate) mod eviction;
 mod fields;
 mod head;
 pub(crate) mod invalidation;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Cluster, Design, Url};
-use crate::routing::Stop;
+use crate::routing::Rank;
 use crate::routing::multihash::{Family, Meter, Replicas, Thresholds, Verdict};
 use crate::sim::multihash::{HASH_FUNCTIONS, end_of_prefix, search};
 
@@ -21,7 +21,7 @@ impl Cluster<'_> {
         });
         let position = found.found().unwrap_or(0);
         let node = nodes[position as usize];
-        self.climb(edge, url, &[Stop { position, node }]);
+        self.climb(edge, url, &[(Rank::at(position), node)]);
     }
 
     /// Notes that a replica served a request, and pushes the next if that is one too many.

@@ -1,37 +1,43 @@
-//! Which bodies a simulated node holds.
+//! Which bodies a simulated node holds. They are evicted as a real node's are.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
+use std::sync::Arc;
 
 use super::Url;
+use crate::store::eviction::{Entry, Queues, Usage};
 
-/// As in a node's memory store, copies away from the root keep one part in this many when full.
-const EXTRAS_SHARE: u64 = 10;
-
-#[derive(Clone, Copy)]
 struct Held {
-    size: u64,
-    extra: bool,
-    used: u64,
+    id: u32,
+    is_at_root: bool,
+    usage: Usage,
 }
 
-/// Evicts the least recently used copy, and extra copies first while they exceed their share.
-#[derive(Clone, Default)]
+impl Entry for Held {
+    fn id(&self) -> u64 {
+        self.id.into()
+    }
+
+    fn is_at_root(&self) -> bool {
+        self.is_at_root
+    }
+
+    fn usage(&self) -> &Usage {
+        &self.usage
+    }
+}
+
 pub(super) struct Store {
     capacity: u64,
-    copies: HashMap<u32, Held>,
-    /// URLs by time of last use: all of them, and the extra copies.
-    order: BTreeMap<u64, u32>,
-    extras: BTreeMap<u64, u32>,
-    bytes: u64,
-    extra_bytes: u64,
-    clock: u64,
+    copies: HashMap<u32, Arc<Held>>,
+    queues: Queues<Held>,
 }
 
 impl Store {
     pub fn new(capacity: u64) -> Self {
         Self {
             capacity,
-            ..Self::default()
+            copies: HashMap::new(),
+            queues: Queues::default(),
         }
     }
 
@@ -44,50 +50,39 @@ impl Store {
     }
 
     /// Whether there is a copy, which now counts as used.
-    pub fn touch(&mut self, id: u32) -> bool {
-        let copy = self.remove(id);
-        copy.map(|copy| self.add(id, copy.size, copy.extra))
+    pub fn touch(&self, id: u32) -> bool {
+        (self.copies.get(&id))
+            .inspect(|held| held.usage.count_use())
             .is_some()
     }
 
-    pub fn insert(&mut self, url: Url, extra: bool) {
+    pub fn insert(&mut self, url: Url, is_extra: bool) {
         if url.size > self.capacity {
             return;
         }
-        self.remove(url.id);
-        while url.size > self.capacity - self.bytes {
-            let crowding = self.extra_bytes > self.capacity / EXTRAS_SHARE;
-            let queue = if crowding { &self.extras } else { &self.order };
-            let (_, &oldest) = queue.first_key_value().expect("bytes belong to a copy");
-            self.remove(oldest);
+        let old = self.copies.remove(&url.id);
+        let held = Arc::new(Held {
+            id: url.id,
+            is_at_root: !is_extra,
+            usage: Usage::new(
+                url.size,
+                Usage::inherited(old.as_ref().map(|it| &it.usage), is_extra),
+            ),
+        });
+        let before = old.and_then(|old| self.queues.remove(&old));
+        let queue = self.queues.queue_for(&held, before);
+        while url.size > self.capacity - self.queues.bytes()
+            && let Some(evicted) = self.queues.evict(self.capacity)
+        {
+            self.copies.remove(&evicted.id);
         }
-        self.add(url.id, url.size, extra);
+        self.queues.push(queue, Arc::clone(&held));
+        self.copies.insert(url.id, held);
     }
 
     pub fn discard(&mut self, id: u32) {
-        self.remove(id);
-    }
-
-    fn add(&mut self, id: u32, size: u64, extra: bool) {
-        self.clock += 1;
-        let used = self.clock;
-        self.copies.insert(id, Held { size, extra, used });
-        self.order.insert(used, id);
-        self.bytes += size;
-        if extra {
-            self.extras.insert(used, id);
-            self.extra_bytes += size;
+        if let Some(held) = self.copies.remove(&id) {
+            self.queues.remove(&held);
         }
-    }
-
-    fn remove(&mut self, id: u32) -> Option<Held> {
-        let copy = self.copies.remove(&id)?;
-        self.order.remove(&copy.used);
-        self.bytes -= copy.size;
-        if copy.extra {
-            self.extras.remove(&copy.used);
-            self.extra_bytes -= copy.size;
-        }
-        Some(copy)
     }
 }

@@ -88,15 +88,17 @@ fn multihash_replicas_come_and_go_with_demand() {
 }
 
 #[test]
-fn a_full_store_drops_extra_copies_first_and_then_the_least_recently_used() {
-    let mut store = Store::new(30);
-    for (id, extra) in [(0, false), (1, false), (2, true), (3, false)] {
-        store.insert(url(id, 10), extra);
+fn a_full_store_drops_extra_copies_first_and_then_those_not_used_again() {
+    let mut store = Store::new(50);
+    for (id, is_extra) in [(0, false), (1, false), (2, true), (3, true), (4, false)] {
+        store.insert(url(id, 10), is_extra);
     }
     assert!(store.touch(0));
-    store.insert(url(4, 10), false);
+    store.insert(url(5, 10), false);
+    assert!(!store.holds(2));
+    store.insert(url(6, 10), false);
     assert_eq!(
-        [0, 1, 2, 3, 4].map(|id| store.holds(id)),
-        [true, false, false, true, true]
+        [0, 1, 3, 4].map(|id| store.holds(id)),
+        [true, false, true, true]
     );
 }

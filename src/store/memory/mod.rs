@@ -1,29 +1,26 @@
 //! The copies in memory, bounded in bytes.
 
 mod heap_trim;
-mod queues;
 mod table;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicI8, AtomicU64};
 
 use parking_lot::{Mutex, MutexGuard};
 use prometheus::IntCounter;
 use smallvec::SmallVec;
 
 use self::heap_trim::HeapTrim;
-use self::queues::Queues;
 use self::table::{Link, Table};
+use super::eviction::{Entry, Queues, Usage};
 use super::{MemoryBudget, Stored};
 use crate::semantics::Key;
 
 /// What an entry takes in the table, the queues and the ghosts, and in the allocator's rounding.
 const ENTRY_OVERHEAD: u64 = 576;
-/// Use counts stop here, so that cores do not contend on writes to a hot URL.
-const MOST_USES: i8 = 3;
 
 /// A URL's variants, the newest first.
 pub(super) type Copies = Vec<Arc<Stored>>;
@@ -32,10 +29,7 @@ struct Url {
     key: Key,
     next: Link,
     copies: SmallVec<[Arc<Stored>; 2]>,
-    size: u64,
-    uses: AtomicI8,
-    /// Its place in its queue.
-    ticket: AtomicU64,
+    usage: Usage,
 }
 
 impl Url {
@@ -48,19 +42,29 @@ impl Url {
         self.key == *key
     }
 
+    fn body_bytes(&self) -> i64 {
+        self.copies.iter().map(|copy| copy.body.len() as i64).sum()
+    }
+}
+
+impl Entry for Url {
+    fn id(&self) -> u64 {
+        self.key.local_hash()
+    }
+
     fn is_at_root(&self) -> bool {
         self.copies.iter().any(|copy| copy.is_at_root())
     }
 
-    fn body_bytes(&self) -> i64 {
-        self.copies.iter().map(|copy| copy.body.len() as i64).sum()
+    fn usage(&self) -> &Usage {
+        &self.usage
     }
 }
 
 pub(super) struct Memory {
     table: Table,
     /// Held for every change, to the table too.
-    queues: Mutex<Queues>,
+    queues: Mutex<Queues<Url>>,
     /// A copy of the queues' total, to read without the lock.
     bytes: AtomicU64,
     heap_trim: Mutex<HeapTrim>,
@@ -83,17 +87,13 @@ impl Memory {
     /// Reads a URL's copies for a request, which counts as a use.
     pub fn lookup<T>(&self, key: &Key, read: impl FnOnce(&[Arc<Stored>]) -> T) -> Option<T> {
         self.table.read(key, |url| {
-            let uses = url.uses.load(Relaxed);
-            if uses < MOST_USES {
-                url.uses.store(uses + 1, Relaxed);
-            }
+            url.usage.count_use();
             read(&url.copies)
         })
     }
 
     pub fn forget_use(&self, key: &Key) {
-        let fewer = |uses: i8| (uses >= 0).then_some(uses - 1);
-        (self.table).read(key, |url| url.uses.try_update(Relaxed, Relaxed, fewer));
+        self.table.read(key, |url| url.usage.forget_use());
     }
 
     pub fn peek<T>(&self, key: &Key, read: impl FnOnce(&[Arc<Stored>]) -> T) -> Option<T> {
@@ -105,9 +105,8 @@ impl Memory {
         let queues = self.queues.lock();
         let old = self.table.read(key, Arc::clone);
         let copies = change(old.as_ref().map_or(&[], |old| &old.copies));
-        // An extra copy is made only of a URL that has been asked for more than once.
         let is_extra = copies.iter().all(|copy| !copy.is_at_root());
-        let uses = (old.as_ref()).map_or(is_extra.into(), |old| old.uses.load(Relaxed));
+        let uses = Usage::inherited(old.as_ref().map(|old| &old.usage), is_extra);
         self.replace(queues, key, old, copies, uses);
     }
 
@@ -144,7 +143,7 @@ impl Memory {
 
     fn replace(
         &self,
-        mut queues: MutexGuard<'_, Queues>,
+        mut queues: MutexGuard<'_, Queues<Url>>,
         key: &Key,
         old: Option<Arc<Url>>,
         copies: Copies,
@@ -157,9 +156,7 @@ impl Memory {
                 key: key.clone(),
                 next: Link::default(),
                 copies: copies.into_iter().collect(),
-                size: ENTRY_OVERHEAD + key.as_str().len() as u64 + size,
-                uses: AtomicI8::new(uses),
-                ticket: AtomicU64::new(0),
+                usage: Usage::new(ENTRY_OVERHEAD + key.as_str().len() as u64 + size, uses),
             })
         });
         let bodies = |url: &Option<Arc<Url>>| url.as_ref().map_or(0, |url| url.body_bytes());
@@ -167,15 +164,15 @@ impl Memory {
         self.table.set(key, url.clone());
         drop(old);
         if let Some(url) = url {
-            let line = queues.line_for(&url, before);
-            self.evict_for(&mut queues, url.size);
-            queues.push(line, url);
+            let queue = queues.queue_for(&url, before);
+            self.evict_for(&mut queues, url.usage.size);
+            queues.push(queue, url);
         }
         self.settle(queues);
     }
 
     /// Ends a change.
-    fn settle(&self, queues: MutexGuard<'_, Queues>) {
+    fn settle(&self, queues: MutexGuard<'_, Queues<Url>>) {
         self.bytes.store(queues.bytes(), Relaxed);
         let has_fallen = self.heap_trim.lock().has_fallen_to(queues.len());
         drop(queues);
@@ -184,7 +181,7 @@ impl Memory {
         }
     }
 
-    fn evict_for(&self, queues: &mut Queues, size: u64) {
+    fn evict_for(&self, queues: &mut Queues<Url>, size: u64) {
         let room = self.room();
         while queues.bytes() + size > room
             && let Some(url) = queues.evict(room)

@@ -8,6 +8,7 @@ use rand::{RngExt, SeedableRng};
 use super::Url;
 use super::table::Table;
 use crate::store::Store;
+use crate::store::eviction::Usage;
 use crate::store::testing::{key, look, put, store};
 
 const BODY: &[u8] = &[0; 64 << 10];
@@ -114,15 +115,13 @@ fn urls_that_share_a_chain_are_found_replaced_and_freed_each_by_itself() {
                 key: keys[at].clone(),
                 next: Default::default(),
                 copies: Default::default(),
-                size,
-                uses: 0.into(),
-                ticket: 0.into(),
+                usage: Usage::new(size, 0),
             })
         });
         made.extend(url.as_ref().map(Arc::downgrade));
         table.set(&keys[at], url);
 
-        let found = keys.iter().map(|key| table.read(key, |url| url.size));
+        let found = keys.iter().map(|key| table.read(key, |url| url.usage.size));
         assert_eq!(found.collect::<Vec<_>>(), sizes);
         let alive = made.iter().filter(|url| url.strong_count() > 0).count();
         assert_eq!(
