@@ -91,7 +91,7 @@ fn a_member_learns_what_was_purged_while_it_was_down() {
 }
 
 #[test]
-fn after_all_have_restarted_copies_are_trusted_only_if_all_kept_their_marks() {
+fn after_all_have_restarted_copies_are_trusted_only_if_all_kept_their_invalidations() {
     for edge_has_a_disk in [true, false] {
         let (origin, folder) = (Server::origin(), tempdir().unwrap());
         let mut edge = edge(&origin, &[]);

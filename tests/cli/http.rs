@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use socket2::{Domain, Socket, Type};
 
-use crate::process::PATIENCE;
+use crate::process::TIMEOUT;
 
 /// Answers one request a connection, and remembers each head.
 pub struct Server {
@@ -129,7 +129,7 @@ pub fn send(
     body: &str,
 ) -> io::Result<Reply> {
     let mut stream = TcpStream::connect(server)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     let length = match body.len() {
         0 => String::new(),
         length => format!("content-length: {length}\r\n"),

@@ -11,7 +11,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use crate::http::get;
 
 /// Only a test that fails waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const TIMEOUT: Duration = Duration::from_secs(60);
 pub const SECRET: &str = "a secret for the tests";
 
 /// The binary, or the one that `TREERING_TEST_BINARY` names, with none of the caller's variables.
@@ -66,7 +66,7 @@ pub fn cluster(origin: SocketAddr, names: &[&str]) -> Vec<Node> {
 
 #[track_caller]
 pub fn eventually(mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     while !holds() {
         assert!(Instant::now() < deadline, "the condition never held");
         std::thread::sleep(Duration::from_millis(20));
@@ -162,7 +162,7 @@ impl Process {
     }
 
     fn next_line(&mut self) -> Option<String> {
-        let (stream, line) = match self.lines.recv_timeout(PATIENCE) {
+        let (stream, line) = match self.lines.recv_timeout(TIMEOUT) {
             Ok(Line::Out(line)) => (&mut self.seen.stdout, line),
             Ok(Line::Err(line)) => (&mut self.seen.stderr, line),
             Err(RecvTimeoutError::Disconnected) => return None,

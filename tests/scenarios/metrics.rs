@@ -62,7 +62,7 @@ async fn a_node_that_routes_otherwise_shows_in_the_views() {
 }
 
 #[tokio::test]
-async fn a_purge_counts_once_where_it_is_asked_and_as_a_mark_everywhere() {
+async fn a_purge_counts_once_where_it_is_asked_and_as_an_invalidation_everywhere() {
     let origin = origin().await;
     let cluster = Cluster::start(&origin, 3, &["purge.allow=127.0.0.1"]).await;
 
@@ -76,8 +76,8 @@ async fn a_purge_counts_once_where_it_is_asked_and_as_a_mark_everywhere() {
     let timed = "treering_purge_duration_seconds_count";
     assert_eq!(cluster.each(timed).await, [1, 1, 0]);
     for _scrape in 0..2 {
-        let marks = r#"treering_marks_total{kind="tag"}"#;
-        assert_eq!(cluster.each(marks).await, [1, 1, 1]);
+        let invalidations = r#"treering_marks_total{kind="tag"}"#;
+        assert_eq!(cluster.each(invalidations).await, [1, 1, 1]);
     }
 }
 

@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use crate::support::client::{call, get};
 use crate::support::cluster::{Cluster, SHAPES, Shape};
 use crate::support::origin::{Desk, Latch, Origin, cacheable, reply, streamed};
-use crate::support::{PATIENCE, eventually, pattern};
+use crate::support::{TIMEOUT, eventually, pattern};
 
 async fn send(node: SocketAddr, text: &str) -> TcpStream {
     let mut stream = TcpStream::connect(node).await.unwrap();
@@ -24,7 +24,7 @@ async fn send(node: SocketAddr, text: &str) -> TcpStream {
 async fn read_until(stream: &mut TcpStream, end: &str) -> String {
     let mut text = String::new();
     while !text.ends_with(end)
-        && let Ok(byte) = timeout(PATIENCE, stream.read_u8()).await.expect(&text)
+        && let Ok(byte) = timeout(TIMEOUT, stream.read_u8()).await.expect(&text)
     {
         text.push(byte.into());
     }
@@ -171,7 +171,7 @@ async fn a_large_upload_is_invited_and_streamed() {
 
     assert!(read_head(&mut stream).await.starts_with("HTTP/1.1 100"));
     stream.write_all(&body[..100]).await.unwrap();
-    timeout(PATIENCE, begun.opened()).await.unwrap();
+    timeout(TIMEOUT, begun.opened()).await.unwrap();
     stream.write_all(&body[100..]).await.unwrap();
 
     assert!(read_head(&mut stream).await.starts_with("HTTP/1.1 201"));
@@ -387,7 +387,7 @@ async fn a_dead_or_garbled_origin_gives_502_and_a_silent_one_504() {
     let dead = TcpSocket::new_v4().unwrap();
     dead.bind(([127, 0, 0, 1], 0).into()).unwrap();
 
-    for (address, patience, status, detail) in [
+    for (address, first_byte, status, detail) in [
         (
             dead.local_addr().unwrap(),
             "30s",
@@ -399,7 +399,7 @@ async fn a_dead_or_garbled_origin_gives_502_and_a_silent_one_504() {
     ] {
         let settings = [
             &*format!("origin=http://{address}"),
-            &format!("timeouts.first_byte={patience}"),
+            &format!("timeouts.first_byte={first_byte}"),
         ];
         let cluster = Cluster::start(&silent, 3, &settings).await;
         for (node, method) in [(0, "GET"), (1, "GET"), (2, "GET"), (0, "POST")] {

@@ -173,9 +173,9 @@ async fn a_soft_purge_leaves_a_copy_to_revalidate_or_fall_back_on_and_a_hard_one
     }
 }
 
-/// A write's mark holds at its own node at once, and reaches the others in a later batch.
+/// A write's invalidation holds at its own node at once, and reaches the others in a later batch.
 #[tokio::test]
-async fn a_child_that_has_a_mark_before_its_parent_does_not_refill_with_the_old_version() {
+async fn a_child_invalidated_before_its_parent_does_not_refill_with_the_old_version() {
     let version = Arc::new(AtomicUsize::new(0));
     let origin = Origin::start(move |seen: Seen| {
         let change = usize::from(seen.method == "POST");
@@ -248,7 +248,7 @@ async fn what_a_purge_overtakes_is_neither_stored_nor_given_to_later_requests() 
         let visits = || at_once((0..3).map(|node| get(cluster.at(node), "/page")));
         let later = visits();
         // Until its head comes, nobody can tell that a fetch has the tag.
-        eventually("later requests have boarded", async || {
+        eventually("later requests have joined a flight", async || {
             origin.fetches() > slow + 1 || cluster.total("treering_waiters").await == 3
         })
         .await;

@@ -130,7 +130,7 @@ async fn a_member_whose_peers_have_all_lost_their_purges_fetches_anew() {
     cluster.grow(&["node.role=edge"]).await;
     let root = cluster.grow(&[&path]).await;
     get(root, "/page").await;
-    // A purge is confirmed by a write of the marks file, which lists the members too.
+    // A purge is confirmed by writing the invalidations to disk, with the list of members.
     cluster.purge(0, json!({"tag": "unused"})).await;
     cluster.nodes.remove(1).drain().await;
 

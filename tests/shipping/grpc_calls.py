@@ -12,7 +12,7 @@ import grpc
 from common import require
 from lab import Lab, Node
 
-PATIENCE = 60
+TIMEOUT = 60
 LARGE = os.urandom(3_000_000)
 
 
@@ -44,7 +44,7 @@ class Service:
     def watch(self, _: bytes, context: grpc.ServicerContext) -> bytes:
         context.add_callback(self.cancelled.set)
         self.watching.set()
-        self.cancelled.wait(PATIENCE)
+        self.cancelled.wait(TIMEOUT)
         return b""
 
     def serve(self, lab: Lab) -> int:
@@ -70,23 +70,23 @@ def connect(node: Node) -> grpc.Channel:
 
 def check_unary(channel: grpc.Channel) -> None:
     echo: grpc.UnaryUnaryMultiCallable[bytes, bytes] = channel.unary_unary("/t.T/Echo")
-    answer, call = echo.with_call(b"hello", PATIENCE, (("note-bin", b"\0\xff"),))
+    answer, call = echo.with_call(b"hello", TIMEOUT, (("note-bin", b"\0\xff"),))
     require(answer == b"hello", "a unary call is answered")
     trailers = {key: value for key, value in call.trailing_metadata()}
     require(trailers == {"note-bin": b"\0\xff"}, "metadata goes there, and comes back in trailers")
-    require(echo(LARGE, PATIENCE) == LARGE, "a message of 3 MB passes both ways")
+    require(echo(LARGE, TIMEOUT) == LARGE, "a message of 3 MB passes both ways")
 
 
 def check_streams(channel: grpc.Channel) -> None:
     numbers = [b"%d" % number for number in range(500)]
     count: grpc.UnaryStreamMultiCallable[bytes, bytes] = channel.unary_stream("/t.T/Count")
-    require(list(count(b"500", PATIENCE)) == numbers, "the server streams")
+    require(list(count(b"500", TIMEOUT)) == numbers, "the server streams")
     join: grpc.StreamUnaryMultiCallable[bytes, bytes] = channel.stream_unary("/t.T/Join")
-    require(join(iter(numbers), PATIENCE) == b"".join(numbers), "the client streams")
+    require(join(iter(numbers), TIMEOUT) == b"".join(numbers), "the client streams")
 
     said: queue.Queue[bytes] = queue.Queue()
     chat: grpc.StreamStreamMultiCallable[bytes, bytes] = channel.stream_stream("/t.T/Chat")
-    answers, heard = chat(iter(said.get, b""), PATIENCE), []
+    answers, heard = chat(iter(said.get, b""), TIMEOUT), []
     for word in (b"one", b"two", b"three"):
         said.put(word)
         heard.append(next(answers))
@@ -99,7 +99,7 @@ def check_errors(channel: grpc.Channel) -> None:
     for before in (0, 2):
         heard, status = [], None
         try:
-            for message in fail(b"%d" % before, PATIENCE):
+            for message in fail(b"%d" % before, TIMEOUT):
                 heard.append(message)
         except grpc.RpcError as error:
             status = (error.code(), error.details())
@@ -112,9 +112,9 @@ def check_cancelling(channel: grpc.Channel, service: Service) -> None:
     service.cancelled.clear()
     watch: grpc.UnaryUnaryMultiCallable[bytes, bytes] = channel.unary_unary("/t.T/Watch")
     call = watch.future(b"")
-    require(service.watching.wait(PATIENCE), "a watch reaches the server")
+    require(service.watching.wait(TIMEOUT), "a watch reaches the server")
     call.cancel()
-    require(service.cancelled.wait(PATIENCE / 2), "cancelling it reaches the server too")
+    require(service.cancelled.wait(TIMEOUT / 2), "cancelling it reaches the server too")
 
 
 def main() -> None:

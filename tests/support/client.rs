@@ -11,7 +11,7 @@ use tokio::net::TcpStream;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
-use super::PATIENCE;
+use super::TIMEOUT;
 
 pub fn get(node: SocketAddr, target: &str) -> Call {
     call("GET", node, target)
@@ -73,7 +73,7 @@ impl Call {
         let (mut sender, connection) =
             hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
         tokio::spawn(connection);
-        let response = timeout(PATIENCE, sender.send_request(self.request)).await;
+        let response = timeout(TIMEOUT, sender.send_request(self.request)).await;
         let (head, body) = response.expect("the request hangs")?.into_parts();
         Ok(Answer {
             status: head.status.as_u16(),
@@ -146,7 +146,7 @@ impl Answer<Incoming> {
     pub async fn read(&mut self, count: usize) -> Bytes {
         let mut bytes = BytesMut::new();
         while bytes.len() < count {
-            let frame = timeout(PATIENCE, self.body.frame())
+            let frame = timeout(TIMEOUT, self.body.frame())
                 .await
                 .expect("the body hangs");
             bytes.extend_from_slice(
@@ -162,7 +162,7 @@ impl Answer<Incoming> {
 
     /// Reads what is left of the body.
     pub async fn rest(self) -> anyhow::Result<Answer> {
-        let body = timeout(PATIENCE, self.body.collect())
+        let body = timeout(TIMEOUT, self.body.collect())
             .await
             .expect("the body hangs")?;
         Ok(Answer {

@@ -237,7 +237,7 @@ impl Desk {
     }
 
     pub async fn next(&mut self) -> Pending {
-        let request = tokio::time::timeout(super::PATIENCE, self.0.recv()).await;
+        let request = tokio::time::timeout(super::TIMEOUT, self.0.recv()).await;
         let (seen, answer) = request.expect("the origin is never asked").unwrap();
         Pending { seen, answer }
     }

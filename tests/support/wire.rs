@@ -15,7 +15,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::PATIENCE;
+use super::TIMEOUT;
 use super::origin::{Feed, Origin, Reply, streamed};
 
 pub type Payload = BoxBody<Bytes, &'static str>;
@@ -117,7 +117,7 @@ impl Session {
                 Box::pin(sender.send_request(request))
             }
         };
-        Box::pin(async { timeout(PATIENCE, head).await.expect("it hangs").unwrap() })
+        Box::pin(async { timeout(TIMEOUT, head).await.expect("it hangs").unwrap() })
     }
 
     pub async fn send(&mut self, request: Request<Payload>) -> Response<Incoming> {
@@ -152,11 +152,11 @@ pub fn echo(body: Incoming) -> Payload {
 }
 
 pub async fn next_frame(body: &mut Incoming) -> Frame<Bytes> {
-    let frame = timeout(PATIENCE, body.frame()).await;
+    let frame = timeout(TIMEOUT, body.frame()).await;
     frame.expect("the body hangs").unwrap().unwrap()
 }
 
 pub async fn all_of(body: Incoming) -> Result<Bytes, hyper::Error> {
-    let body = timeout(PATIENCE, body.collect()).await;
+    let body = timeout(TIMEOUT, body.collect()).await;
     Ok(body.expect("the body hangs")?.to_bytes())
 }

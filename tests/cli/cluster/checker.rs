@@ -20,8 +20,8 @@ use super::site::{self, SHADES, Scope, Site};
 use crate::http::{field, send};
 use crate::process::{Node, eventually};
 
-/// One life of one node.
-struct Life {
+/// One run of one node's process.
+struct Incarnation {
     address: SocketAddr,
     admin: SocketAddr,
     /// Counts pauses and resumptions, so it is odd during a pause.
@@ -62,7 +62,7 @@ pub struct Tally {
 
 pub struct Checker {
     pub site: Site,
-    lives: Mutex<BTreeMap<usize, Arc<Life>>>,
+    incarnations: Mutex<BTreeMap<usize, Arc<Incarnation>>>,
     floors: Floors,
     tally: Mutex<Tally>,
     faults: Mutex<Vec<String>>,
@@ -72,7 +72,7 @@ impl Checker {
     pub fn new(site: Site) -> Self {
         Self {
             site,
-            lives: Mutex::default(),
+            incarnations: Mutex::default(),
             floors: Floors::default(),
             tally: Mutex::default(),
             faults: Mutex::default(),
@@ -80,25 +80,28 @@ impl Checker {
     }
 
     pub fn admit(&self, index: usize, node: &Node) {
-        let life = Life {
+        let incarnation = Incarnation {
             address: node.address,
             admin: node.admin,
             pauses: AtomicU32::new(0),
             ended: AtomicBool::new(false),
             floors: Floors::default(),
         };
-        self.lives.lock().unwrap().insert(index, Arc::new(life));
+        self.incarnations
+            .lock()
+            .unwrap()
+            .insert(index, Arc::new(incarnation));
     }
 
     pub fn dismiss(&self, index: usize) {
-        if let Some(life) = self.lives.lock().unwrap().remove(&index) {
-            life.ended.store(true, Ordering::SeqCst);
+        if let Some(node) = self.incarnations.lock().unwrap().remove(&index) {
+            node.ended.store(true, Ordering::SeqCst);
         }
     }
 
     pub fn toggle_pause(&self, index: usize) {
-        let lives = self.lives.lock().unwrap();
-        lives[&index].pauses.fetch_add(1, Ordering::SeqCst);
+        let incarnations = self.incarnations.lock().unwrap();
+        incarnations[&index].pauses.fetch_add(1, Ordering::SeqCst);
     }
 
     pub fn tally(&self) -> Tally {
@@ -117,30 +120,30 @@ impl Checker {
     }
 
     fn any_running(&self, rng: &mut StdRng) -> Option<usize> {
-        let lives = self.lives.lock().unwrap();
-        let running = lives
+        let incarnations = self.incarnations.lock().unwrap();
+        let running = incarnations
             .iter()
-            .filter(|(_, life)| life.pauses.load(Ordering::SeqCst).is_multiple_of(2));
+            .filter(|(_, node)| node.pauses.load(Ordering::SeqCst).is_multiple_of(2));
         running.map(|(&index, _)| index).choose(rng)
     }
 
     pub fn read(&self, index: usize, page: usize, shade: &str) {
-        let Some(life) = self.lives.lock().unwrap().get(&index).cloned() else {
+        let Some(node) = self.incarnations.lock().unwrap().get(&index).cloned() else {
             return;
         };
-        let floor = self.floors.get(page).max(life.floors.get(page));
+        let floor = self.floors.get(page).max(node.floors.get(page));
         let (path, began) = (site::path(page), Instant::now());
         let fields = format!("x-shade: {shade}\r\n");
-        let pauses = life.pauses.load(Ordering::SeqCst);
+        let pauses = node.pauses.load(Ordering::SeqCst);
         self.tally.lock().unwrap().begun += 1;
-        let reply = send(life.address, "GET", &path, &fields, "");
+        let reply = send(node.address, "GET", &path, &fields, "");
         let mut tally = self.tally.lock().unwrap();
         tally.reads += 1;
-        if pauses.is_multiple_of(2) && pauses == life.pauses.load(Ordering::SeqCst) {
+        if pauses.is_multiple_of(2) && pauses == node.pauses.load(Ordering::SeqCst) {
             tally.slowest_read = tally.slowest_read.max(began.elapsed());
         }
 
-        let has_ended = life.ended.load(Ordering::SeqCst);
+        let has_ended = node.ended.load(Ordering::SeqCst);
         let reply = match reply {
             Err(error) if error.kind() == ErrorKind::TimedOut => {
                 return self.fault(format!("hang: {path} at n{index}"));
@@ -171,7 +174,7 @@ impl Checker {
 
     /// Whether a node serves the version that the origin has.
     pub fn is_newest(&self, index: usize, page: usize) -> bool {
-        let address = self.lives.lock().unwrap()[&index].address;
+        let address = self.incarnations.lock().unwrap()[&index].address;
         let fields = format!("x-shade: {}\r\n", SHADES[0]);
         let reply = send(address, "GET", &site::path(page), &fields, "").unwrap();
         reply.body() == site::body(page, SHADES[0], self.site.version(page))
@@ -180,8 +183,8 @@ impl Checker {
     /// Changes the pages in `scope` and purges them. Returns who did not confirm, unless the node
     /// asked has ended.
     pub fn purge(&self, index: usize, scope: Scope, soft: bool) -> Option<Vec<String>> {
-        let lives = self.lives.lock().unwrap().clone();
-        let asked = lives.get(&index)?;
+        let incarnations = self.incarnations.lock().unwrap().clone();
+        let asked = incarnations.get(&index)?;
         let versions = self.site.change(scope);
         let mut what = scope.json();
         what["soft"] = soft.into();
@@ -207,10 +210,10 @@ impl Checker {
         asked.floors.raise(&versions);
         // A node that has met nobody yet can name nobody.
         if report["confirmed"] != 1 {
-            let confirmed = lives
+            let confirmed = incarnations
                 .iter()
                 .filter(|(index, _)| !unconfirmed.contains(&format!("n{index}")));
-            confirmed.for_each(|(_, life)| life.floors.raise(&versions));
+            confirmed.for_each(|(_, node)| node.floors.raise(&versions));
         }
         Some(unconfirmed)
     }

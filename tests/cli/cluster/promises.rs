@@ -12,7 +12,7 @@ use crate::http::{Server, get};
 use crate::process::{Node, eventually, member};
 
 /// For tests in which an overloaded machine must not pass for a frozen peer.
-const PATIENT: &str = "cluster.peer_timeout=10s";
+const LONG_PEER_TIMEOUT: &str = "cluster.peer_timeout=10s";
 /// A copy at an edge would hide the loss of the root's.
 const ROOT_COPIES_ONLY: &str = "routing.strategy=ring";
 
@@ -58,7 +58,7 @@ fn with_one_of_six_killed_and_one_frozen_no_request_fails() {
 #[test]
 fn growing_from_four_to_six_and_draining_two_keeps_the_cache_warm() {
     const PAGES: usize = 300;
-    let mut fleet = Fleet::direct(4, PAGES, &[PATIENT, ROOT_COPIES_ONLY]);
+    let mut fleet = Fleet::direct(4, PAGES, &[LONG_PEER_TIMEOUT, ROOT_COPIES_ONLY]);
     let checker = fleet.checker.clone();
     assert_eq!(read_all(&checker, &[0, 1, 2, 3]), PAGES);
 
@@ -79,7 +79,7 @@ fn growing_from_four_to_six_and_draining_two_keeps_the_cache_warm() {
 
 #[test]
 fn two_hundred_purges_race_with_readers_and_no_read_is_outdated() {
-    let fleet = Fleet::direct(6, 20, &[PATIENT, "routing.degree=2"]);
+    let fleet = Fleet::direct(6, 20, &[LONG_PEER_TIMEOUT, "routing.degree=2"]);
     let (checker, load) = (&fleet.checker, readers(&fleet));
     let mut rng = StdRng::seed_from_u64(2);
     for _ in 0..200 {
@@ -139,7 +139,7 @@ fn a_node_that_missed_more_purges_than_the_log_keeps_fetches_anew() {
 #[test]
 fn a_node_restarted_under_its_old_name_takes_its_old_place() {
     const PAGES: usize = 60;
-    let mut fleet = Fleet::direct(3, PAGES, &[PATIENT, ROOT_COPIES_ONLY]);
+    let mut fleet = Fleet::direct(3, PAGES, &[LONG_PEER_TIMEOUT, ROOT_COPIES_ONLY]);
     let (checker, before) = (fleet.checker.clone(), fleet.view(0));
     read_all(&checker, &[0, 2]);
     let held = fleet.metric(1, "treering_origin_requests_total");

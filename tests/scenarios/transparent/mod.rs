@@ -19,7 +19,7 @@ use tokio::time::timeout;
 use xxhash_rust::xxh3::xxh3_64;
 
 use self::draw::{ETAG, Exchange, MODIFIED, Message};
-use crate::support::PATIENCE;
+use crate::support::TIMEOUT;
 use crate::support::cluster::Cluster;
 use crate::support::origin::Reply;
 use crate::support::wire::Protocol::{self, Http1, Http2};
@@ -53,7 +53,7 @@ struct Seen {
 
 impl Seen {
     async fn of(start: String, fields: &HeaderMap, body: Incoming) -> Self {
-        let body = timeout(PATIENCE, body.collect()).await;
+        let body = timeout(TIMEOUT, body.collect()).await;
         let body = body.expect("the body hangs").unwrap();
         let trailers = by_name(&body.trailers().cloned().unwrap_or_default());
         let (bytes, mut fields) = (body.to_bytes(), by_name(fields));

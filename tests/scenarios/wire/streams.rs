@@ -112,7 +112,7 @@ async fn a_call_that_its_client_cancels_is_cancelled_at_the_origin() {
     let watched = called.recv().await.unwrap();
     drop(head);
 
-    let ended = tokio::time::timeout(crate::support::PATIENCE, watched).await;
+    let ended = tokio::time::timeout(crate::support::TIMEOUT, watched).await;
     assert!(ended.is_ok(), "the origin still serves it");
 }
 

@@ -66,7 +66,7 @@ async fn a_drain_finishes_open_streams_and_then_says_goodbye() {
     pending.answer(cacheable("late"));
 
     assert_eq!(Http2::whole(response).await, (200, b"late".to_vec()));
-    timeout(PATIENCE, drain).await.unwrap().unwrap();
+    timeout(TIMEOUT, drain).await.unwrap().unwrap();
 }
 
 #[tokio::test]
@@ -88,7 +88,7 @@ async fn an_idle_connection_is_closed_without_an_error() {
 
     assert_eq!(client.get("http://site/", &[]).await.0, 200);
 
-    timeout(PATIENCE, client.task)
+    timeout(TIMEOUT, client.task)
         .await
         .unwrap()
         .unwrap()

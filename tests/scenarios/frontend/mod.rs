@@ -17,7 +17,7 @@ use tokio::time::timeout;
 
 use crate::support::cluster::Cluster;
 use crate::support::origin::{Origin, cacheable, reply};
-use crate::support::{PATIENCE, eventually, pattern};
+use crate::support::{TIMEOUT, eventually, pattern};
 
 /// Larger than the kernel's buffers and HTTP/2's windows.
 const LARGE: usize = 3 << 20;
@@ -43,7 +43,7 @@ async fn send(node: SocketAddr, bytes: impl AsRef<[u8]>) -> TcpStream {
 /// All that comes until the node closes or resets the connection.
 async fn rest(mut stream: impl AsyncRead + Unpin) -> String {
     let mut bytes = Vec::new();
-    let end = timeout(PATIENCE, stream.read_to_end(&mut bytes)).await;
+    let end = timeout(TIMEOUT, stream.read_to_end(&mut bytes)).await;
     let _ = end.expect("the connection stays open");
     String::from_utf8_lossy(&bytes).into_owned()
 }
@@ -51,7 +51,7 @@ async fn rest(mut stream: impl AsyncRead + Unpin) -> String {
 async fn read_through(stream: &mut (impl AsyncRead + Unpin), end: &str) {
     let mut bytes = Vec::new();
     while !bytes.ends_with(end.as_bytes()) {
-        bytes.push(timeout(PATIENCE, stream.read_u8()).await.unwrap().unwrap());
+        bytes.push(timeout(TIMEOUT, stream.read_u8()).await.unwrap().unwrap());
     }
 }
 
@@ -97,9 +97,9 @@ impl Http2 {
     }
 
     async fn whole(response: h2::client::ResponseFuture) -> (u16, Vec<u8>) {
-        let mut response = timeout(PATIENCE, response).await.unwrap().unwrap();
+        let mut response = timeout(TIMEOUT, response).await.unwrap().unwrap();
         let (body, mut bytes) = (response.body_mut(), Vec::new());
-        while let Some(data) = timeout(PATIENCE, body.data()).await.unwrap() {
+        while let Some(data) = timeout(TIMEOUT, body.data()).await.unwrap() {
             let data = data.unwrap();
             body.flow_control().release_capacity(data.len()).unwrap();
             bytes.extend_from_slice(&data);
