@@ -78,10 +78,13 @@ def main() -> None:
             else:
                 wrong = wrong_bodies(nodes, requests, bodies)
                 verdicts.check(f"wrong bodies of {len(requests)}", wrong, "0", wrong == 0)
-            hops = sum(nodes[0].load("peer_requests_sent")) / sum(nodes[0].load("client_requests"))
+            served = sum(nodes[0].load("client_requests"))
+            hops = sum(nodes[0].load("peer_requests_sent")) / served
             fetches = Counter(origin_log.read_text().splitlines())
+        verdicts.check(f"{client}: requests", served, str(len(requests)), served == len(requests))
         counts = f"{fetches.total()} for {len(fetches)} URLs"
-        verdicts.check(f"{client}: origin fetches", counts, "1 a URL", set(fetches.values()) == {1})
+        once_each = fetches == Counter(bodies.keys())
+        verdicts.check(f"{client}: origin fetches", counts, f"1 each for {len(bodies)}", once_each)
         verdicts.check(f"{client}: peer hops a request", f"{hops:.3f}", "at most 0.6", hops <= 0.6)
     verdicts.exit()
 

@@ -17,7 +17,7 @@ MARKUP_URL = "http://example.com/<script>document.title='x'</script>?<u>&a=#"
 # No request target has angle brackets; this is as near to markup as clients can come.
 HOT_TARGET = '/"hidden="&lt;u&gt;'
 TOKEN = "a token for the tests, with ü and ✓"
-PATIENCE_MS = 60_000
+TIMEOUT_MS = 60_000
 
 
 def start_cluster(lab: Lab, origin: Server) -> list[Node]:
@@ -49,7 +49,7 @@ def visit(browser: Browser, node: Node, what: str) -> Iterator[Page]:
     home, faults = f"http://127.0.0.1:{node.admin}/", list[str]()
     with browser.new_context() as context:
         page = context.new_page()
-        page.set_default_timeout(PATIENCE_MS)
+        page.set_default_timeout(TIMEOUT_MS)
         page.on("pageerror", lambda error: faults.append(str(error)))
         # Chromium also logs each refused call, which some of these tabs expect.
         page.on("console", lambda m: None if "Failed to load" in m.text else faults.append(m.text))
@@ -158,7 +158,7 @@ def as_nodes_die(page: Page, nodes: list[Node]) -> None:
 
 
 def main() -> None:
-    expect.set_options(timeout=PATIENCE_MS)
+    expect.set_options(timeout=TIMEOUT_MS)
     with Lab() as lab, sync_playwright() as playwright:
         nodes = start_cluster(lab, lab.nginx("expires 1h; return 200 hello;"))
         browser = playwright.chromium.launch(executable_path=program("chromium"))
