@@ -1,16 +1,22 @@
 //! The other placements, the overlay, and replication by multiple hash functions.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use serde_json::json;
+use treering::placement::{Member, Placement, Scheme, Seed};
 
-use crate::support::client::{at_once, get};
+use crate::support::client::{at_once, get, metric};
 use crate::support::cluster::Cluster;
 use crate::support::origin::{Latch, Origin, cacheable, streamed};
 use crate::support::{eventually, pattern};
 
 const SIZE: usize = 20_000;
+const NODES: usize = 12;
+const RELAYED: &str = r#"treering_requests_total{outcome="relayed"}"#;
+/// Y0 gives such a node no ids. Every other placement gives it a small share.
+const WEAK: &str = "node.weight=0.25";
 /// Any steady stream of requests counts as hot, and a second of silence as idle.
 const EAGER: [&str; 4] = [
     "routing.strategy=multihash",
@@ -23,7 +29,9 @@ async fn origin() -> Origin {
     Origin::start(async |seen| cacheable(pattern(&seen.target, SIZE))).await
 }
 
-async fn serves_and_purges(settings: &[&str]) {
+/// What every scheme must do. The last node also has the settings `last`. Returns the cluster, its
+/// copies purged, so that the caller can show which scheme was at work.
+async fn serves_and_purges(settings: &[&str], last: &[&str]) -> (Cluster, Origin) {
     let version = Arc::new(AtomicUsize::new(1));
     let current = Arc::clone(&version);
     let origin = Origin::start(move |seen| {
@@ -31,9 +39,10 @@ async fn serves_and_purges(settings: &[&str]) {
         async move { cacheable(pattern(&seed, SIZE)) }
     })
     .await;
-    let cluster = Cluster::start(&origin, 12, settings).await;
+    let mut cluster = Cluster::start(&origin, NODES - 1, settings).await;
+    cluster.grow(last).await;
     cluster.agree().await;
-    let visits = || (0..8).flat_map(|page| (0..12).map(move |node| (node, format!("/{page}"))));
+    let visits = || (0..8).flat_map(|page| (0..NODES).map(move |node| (node, format!("/{page}"))));
 
     for round in 1..=2 {
         let answers = at_once(visits().map(|(node, path)| get(cluster.at(node), &path))).await;
@@ -48,38 +57,147 @@ async fn serves_and_purges(settings: &[&str]) {
         version.fetch_add(1, Ordering::Relaxed);
         assert_eq!(cluster.purge(round, json!({"all": true})).await.status, 200);
     }
+    (cluster, origin)
+}
+
+async fn shares(cluster: &Cluster) -> Vec<f64> {
+    let view = get(cluster.admin(0), "/v1/cluster").await.json();
+    let members = view["members"].as_array().unwrap();
+    let share = |name: &str| {
+        let member = members.iter().find(|member| member["name"] == name);
+        member.unwrap()["share"].as_f64().unwrap()
+    };
+    cluster
+        .nodes
+        .iter()
+        .map(|node| share(node.name()))
+        .collect()
+}
+
+async fn assert_the_weak_node_is_no_root(cluster: &Cluster) {
+    assert_eq!(shares(cluster).await[NODES - 1], 0.0);
+    assert_eq!(
+        cluster.each("treering_origin_requests_total").await[NODES - 1],
+        0
+    );
+}
+
+/// Asks for new URLs until one has a root that is no neighbour of some edge.
+async fn until_relayed(cluster: &Cluster) {
+    for page in 0..50 {
+        if cluster.total(RELAYED).await > 0 {
+            return;
+        }
+        at_once(cluster.crowd(NODES, &format!("/far/{page}"))).await;
+    }
+    panic!("no request is relayed");
+}
+
+/// A tree would leave copies at the edges, and a ring would meter nothing.
+async fn assert_one_metered_replica(cluster: &Cluster) {
+    // Too few requests to pass `multihash.push_above`, however fast they come.
+    for call in cluster.crowd(3 * NODES, "/cool") {
+        call.await;
+    }
+    let root = cluster.root("/cool").await;
+    assert_eq!(cluster.holders("/cool").await, [format!("n{root}")]);
+    eventually("the root meters the URL", async || {
+        get(cluster.at(root), "/cool").await;
+        cluster.each("treering_replicas").await[root] > 0
+    })
+    .await;
 }
 
 #[tokio::test]
-async fn rendezvous_serves_and_purges() {
-    serves_and_purges(&["routing.placement=rendezvous"]).await;
+async fn rendezvous_serves_and_purges_from_the_roots_that_it_names() {
+    let settings = ["routing.placement=rendezvous", "cluster.seed=known"];
+    let (cluster, _origin) = serves_and_purges(&settings, &[]).await;
+
+    let seed = Seed::new("known");
+    let members: Vec<_> = (cluster.nodes.iter())
+        .map(|node| Member::new(node.name(), 1.0))
+        .collect();
+    let placement = Placement::new(Scheme::Rendezvous, seed, &members);
+    for page in 0..8 {
+        let path = format!("/{page}");
+        let key = cluster.explain(&path).await["key"].take();
+        let root = placement.place(seed.hash(key.as_str().unwrap().as_bytes()), 0);
+        let answer = get(cluster.at(page), &path).await;
+        let fetched = format!("\"n{}\"; fwd=", root.unwrap());
+        assert!(
+            answer.trail()[0].starts_with(&fetched),
+            "{:?}",
+            answer.trail()
+        );
+    }
 }
 
 #[tokio::test]
-async fn y0_serves_and_purges() {
-    serves_and_purges(&["routing.placement=y0"]).await;
+async fn y0_serves_and_purges_without_its_weak_node() {
+    let (cluster, _origin) = serves_and_purges(&["routing.placement=y0"], &[WEAK]).await;
+
+    assert_the_weak_node_is_no_root(&cluster).await;
 }
 
 #[tokio::test]
-async fn the_overlay_serves_and_purges() {
-    serves_and_purges(&["routing.links=overlay"]).await;
+async fn the_overlay_serves_and_purges_through_relays() {
+    let (cluster, _origin) = serves_and_purges(&["routing.links=overlay"], &[]).await;
+
+    until_relayed(&cluster).await;
 }
 
 #[tokio::test]
-async fn multihash_serves_and_purges() {
-    serves_and_purges(&["routing.strategy=multihash"]).await;
+async fn multihash_serves_and_purges_from_metered_replicas() {
+    let (cluster, _origin) = serves_and_purges(&["routing.strategy=multihash"], &[]).await;
+
+    assert_one_metered_replica(&cluster).await;
 }
 
 #[tokio::test]
 async fn all_schemes_together_serve_and_purge() {
-    serves_and_purges(&[
+    let settings = [
         "routing.strategy=multihash",
         "routing.placement=y0",
         "routing.links=overlay",
         "multihash.choices=2",
         "multihash.probes=2",
-    ])
-    .await;
+    ];
+    let (cluster, _origin) = serves_and_purges(&settings, &[WEAK]).await;
+
+    assert_one_metered_replica(&cluster).await;
+    until_relayed(&cluster).await;
+    assert_the_weak_node_is_no_root(&cluster).await;
+}
+
+#[tokio::test]
+async fn a_search_costs_the_messages_that_its_choices_and_probes_call_for() {
+    // Of two places only the first has a replica. A plain search sends the request itself to one
+    // or both. The others probe first: two choices always at both places, two probes mostly.
+    for (setting, costs) in [
+        ("multihash.probes=1", &[1, 2][..]),
+        ("multihash.probes=2", &[2, 3]),
+        ("multihash.choices=2", &[3]),
+    ] {
+        let origin = origin().await;
+        let settings = [
+            "routing.strategy=multihash",
+            "multihash.max_replicas=2",
+            setting,
+        ];
+        let mut cluster = Cluster::start(&origin, 2, &settings).await;
+        let edge = cluster.grow(&["node.role=edge"]).await;
+        let sent = async || metric(cluster.admin(2), "treering_peer_requests_total").await as usize;
+
+        let (mut seen, mut before) = (BTreeSet::new(), sent().await);
+        for page in 0..80 {
+            get(edge, &format!("/{page}")).await;
+            let after = sent().await;
+            seen.insert(after - before);
+            before = after;
+        }
+
+        assert_eq!(Vec::from_iter(seen), costs, "{setting}");
+    }
 }
 
 #[tokio::test]
@@ -90,24 +208,19 @@ async fn y0_gives_a_weak_node_no_keys_and_a_strong_one_more() {
     cluster.grow(&["node.weight=4"]).await;
     cluster.agree().await;
 
-    let view = get(cluster.admin(0), "/v1/cluster").await.json();
+    let shares = shares(&cluster).await;
 
-    let share = |node: usize| view["members"][node]["share"].as_f64().unwrap();
-    assert_eq!(share(4), 0.0);
-    assert!((0..4).all(|node| share(5) > share(node)), "{view}");
+    assert_eq!(shares[4], 0.0);
+    assert!((0..4).all(|node| shares[5] > shares[node]), "{shares:?}");
 }
 
 /// A path that the overlay must relay on its way from node 0, and the relay's index.
 async fn relayed_path(cluster: &Cluster) -> (String, usize) {
     for page in 0..200 {
-        let before = cluster
-            .each(r#"treering_requests_total{outcome="relayed"}"#)
-            .await;
+        let before = cluster.each(RELAYED).await;
         let path = format!("/{page}");
         get(cluster.at(0), &path).await;
-        let after = cluster
-            .each(r#"treering_requests_total{outcome="relayed"}"#)
-            .await;
+        let after = cluster.each(RELAYED).await;
         if let Some(relay) = before
             .iter()
             .zip(&after)

@@ -65,6 +65,36 @@ async fn a_cold_url_costs_one_hop_and_only_its_root_keeps_it() {
 }
 
 #[tokio::test]
+async fn a_cold_url_climbs_a_tree_of_the_given_degree_only_when_it_enters_at_a_leaf() {
+    // Five positions make three levels at degree 2, and two at degree 4.
+    for (settings, levels) in [
+        (
+            ["routing.entry=adaptive", "routing.degree=2"],
+            [true, false, false],
+        ),
+        (
+            ["routing.entry=leaf", "routing.degree=4"],
+            [true, true, false],
+        ),
+        (
+            ["routing.entry=leaf", "routing.degree=2"],
+            [true, true, true],
+        ),
+    ] {
+        let origin = origin_of(100).await;
+        let cluster = Cluster::start(&origin, 5, &settings).await;
+
+        at_once((0..100).map(|page| get(cluster.at(page), &format!("/{page}")))).await;
+
+        for (level, is_used) in levels.into_iter().enumerate() {
+            let series = format!(r#"treering_tree_requests_total{{level="{level}"}}"#);
+            let requests = cluster.total(&series).await;
+            assert_eq!(requests > 0, is_used, "{settings:?} at level {level}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn an_edge_keeps_a_copy_at_its_qth_request() {
     let origin = origin_of(100).await;
     let cluster = Cluster::start(&origin, 3, &["routing.threshold=3", "routing.window=1h"]).await;
@@ -205,6 +235,8 @@ async fn nodes_that_each_take_the_other_for_the_root_both_answer() {
     for (answer, (_, path)) in answers.iter().zip(visits()) {
         assert_eq!(answer.body, pattern(&path, 100));
     }
+    // Nodes that agreed on every root would have fetched each URL once.
+    assert!(origin.fetches() > 40);
 }
 
 #[tokio::test]
