@@ -1,6 +1,6 @@
 //! Bodies on their way through the tree: shared, slow, huge or cut.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use hyper::body::Incoming;
@@ -8,7 +8,7 @@ use hyper::body::Incoming;
 use crate::support::client::{Answer, Call, call, get};
 use crate::support::cluster::{Cluster, SHAPES, Shape};
 use crate::support::origin::{Desk, Feed, Origin, cacheable, reply};
-use crate::support::{eventually, pattern};
+use crate::support::{eventually, pattern, until_in_time};
 
 const FRESH: &str = "cache-control: max-age=600";
 const MIB: usize = 1024 * 1024;
@@ -81,23 +81,32 @@ async fn a_first_client_that_leaves_or_stalls_holds_nobody_up() {
 
 #[tokio::test]
 async fn a_download_may_outlast_every_timeout_while_it_moves_but_not_fall_silent() {
-    let (origin, mut desk) = Desk::open().await;
-    let cluster = Shape::Deep.start(&origin, &["timeouts.silence=3s"]).await;
-    let (mut readers, feed) = downloads(&cluster, &mut desk, 4, &[FRESH]).await;
+    until_in_time(async || {
+        let (origin, mut desk) = Desk::open().await;
+        let cluster = Shape::Deep.start(&origin, &["timeouts.silence=3s"]).await;
+        let mut moved = Instant::now();
+        let (mut readers, feed) = downloads(&cluster, &mut desk, 4, &[FRESH]).await;
 
-    let mut pace = tokio::time::interval(Duration::from_millis(100));
-    for _ in 0..40 {
-        pace.tick().await;
-        assert!(feed.send("x").await);
-    }
-    for reader in &mut readers {
-        assert_eq!(reader.read(40).await.len(), 40);
-    }
+        for _ in 0..40 {
+            feed.send("x").await;
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            // A byte may reach the root one turn late, so two turns must fit in the timeout.
+            if moved.elapsed() >= Duration::from_millis(1500) {
+                return None;
+            }
+            moved = Instant::now();
+        }
+        for reader in &mut readers {
+            assert_eq!(reader.read(40).await.len(), 40);
+        }
 
-    for reader in readers {
-        assert!(reader.rest().await.is_err());
-    }
-    assert_eq!(origin.fetches(), 1);
+        for reader in readers {
+            assert!(reader.rest().await.is_err());
+        }
+        assert_eq!(origin.fetches(), 1);
+        Some(())
+    })
+    .await;
 }
 
 #[tokio::test]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::support::client::{at_once, get};
 use crate::support::cluster::Cluster;
-use crate::support::origin::{Latch, Origin, Seen, cacheable, reply, streamed};
+use crate::support::origin::{Desk, Latch, Origin, Seen, cacheable, reply, streamed};
 use crate::support::{eventually, pattern};
 
 const FRESH: &str = "cache-control: max-age=600";
@@ -18,19 +18,18 @@ async fn kill_root(cluster: &mut Cluster, path: &str) {
 #[tokio::test]
 async fn all_nodes_replace_a_dead_root_with_the_one_that_gossip_will_name() {
     for entry in ["routing.entry=adaptive", "routing.entry=leaf"] {
-        let origin = Origin::start(|_| async {
-            tokio::time::sleep(Duration::from_millis(50)).await;
-            cacheable("page")
-        })
-        .await;
+        let (origin, mut desk) = Desk::open().await;
         let settings = [entry, "routing.degree=2", "routing.threshold=100"];
         let mut cluster = Cluster::start(&origin, 6, &settings).await;
-        get(cluster.at(0), "/page").await;
+        desk.serve(get(cluster.at(0), "/page"), cacheable("page"))
+            .await;
 
         kill_root(&mut cluster, "/page").await;
-        let answers = at_once((0..30).map(|node| get(cluster.at(node), "/page"))).await;
+        let answers = at_once((0..30).map(|node| get(cluster.at(node), "/page")));
+        cluster.until_waiting(30).await;
+        desk.next().await.answer(cacheable("page"));
 
-        assert!(answers.iter().all(|answer| answer.text() == "page"));
+        assert!(answers.await.iter().all(|answer| answer.text() == "page"));
         assert_eq!(origin.fetches(), 2, "{entry}");
         cluster.settle().await;
         let heir = cluster.root("/page").await;
@@ -148,6 +147,7 @@ async fn a_body_too_large_to_keep_resumes_by_range() {
 #[tokio::test]
 async fn a_peer_that_waits_for_a_slow_origin_is_not_taken_for_dead() {
     let origin = Origin::start(|_| async {
+        // Over twice the peer timeout. There is no event to wait for: nothing must happen.
         tokio::time::sleep(Duration::from_secs(4)).await;
         cacheable("late")
     })
@@ -168,6 +168,7 @@ async fn two_nodes_that_each_take_the_other_for_the_root_are_both_answered() {
     cluster.grow(&["cluster.seed=another"]).await;
     let mut disputed = String::new();
     for page in 0.. {
+        assert!(page < 500, "the two seeds place every URL alike");
         disputed = format!("/{page}");
         let theirs = get(cluster.admin(2), &format!("/v1/explain?url={disputed}")).await;
         if cluster.root(&disputed).await == 2 && theirs.json()["root"] == "n0" {

@@ -109,21 +109,28 @@ async fn age_adds_up_so_that_all_copies_turn_stale_together() {
     })
     .await;
     let cluster = Shape::Deep.start(&origin, &["routing.threshold=1"]).await;
+    let began = Instant::now();
     get(cluster.at(0), "/").await;
     let fetched = Instant::now();
+    // A copy does not age on its way between two nodes. The time spent in requests bounds that loss.
+    let mut in_transit = fetched - began;
 
     // Each node takes its copy at another time. The passing of time is what is tested.
     for node in 0..7 {
         tokio::time::sleep_until((fetched + Duration::from_millis(400) * node).into()).await;
-        let least = 57 + fetched.elapsed().as_secs();
+        let asked = Instant::now();
         let answer = get(cluster.at(node as usize), "/").await;
+        in_transit += asked.elapsed();
+
+        let least = 57 + (asked - fetched).saturating_sub(in_transit).as_secs();
+        let most = 57 + began.elapsed().as_secs();
         let age: u64 = answer.header("age").unwrap().parse().unwrap();
-        assert!(
-            answer.text() == "new" || (least..=60).contains(&age),
-            "{answer:?}"
-        );
+        match answer.text() {
+            "old" => assert!((least..=most).contains(&age), "{answer:?}"),
+            _ => assert!(most >= 60, "fetched again while fresh: {answer:?}"),
+        }
     }
-    tokio::time::sleep_until((fetched + Duration::from_secs(3)).into()).await;
+    tokio::time::sleep_until((fetched + Duration::from_secs(3) + in_transit).into()).await;
 
     for answer in at_once(cluster.crowd(7, "/")).await {
         assert_eq!(answer.text(), "new");

@@ -1,6 +1,6 @@
 //! Latency classes among nodes that are all neighbours. tests/cli/cluster/regions.rs adds distance.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde_json::json;
 
@@ -69,11 +69,17 @@ async fn a_holder_refetches_after_a_purge_and_again_before_its_copy_expires() {
     until_pinned(&cluster, 1).await;
     assert_eq!(origin.fetches(), 1);
 
-    let purged = Instant::now();
     cluster.purge(0, json!({"all": true})).await;
-    eventually("it is fetched twice more", async || origin.fetches() == 3).await;
+    eventually("it is fetched again", async || origin.fetches() > 1).await;
 
-    assert!(purged.elapsed() < Duration::from_secs(11));
+    // That copy expires in 12 s, and is due for renewal in 2 s. The nodes run on this thread, so
+    // counting short sleeps leaves out any time in which they could not run.
+    let mut sleeps = 0;
+    while origin.fetches() < 3 {
+        assert!(sleeps < 90, "the copy is left to expire");
+        tokio::time::sleep(Duration::from_millis(100)).await;
+        sleeps += 1;
+    }
     for seen in &origin.seen()[1..] {
         assert_eq!(seen.header("x-forwarded-host"), Some("shop.example"));
         assert_eq!(seen.header("accept-encoding"), Some("br"));

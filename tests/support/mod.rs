@@ -25,6 +25,19 @@ pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     }
 }
 
+/// Runs a step that must beat a short timeout of the node's. `None` if it took `limit` or longer:
+/// the node may then rightly have given up, so the scenario proves nothing and must start again.
+pub async fn in_time<T>(limit: Duration, step: impl IntoFuture<Output = T>) -> Option<T> {
+    let began = Instant::now();
+    let outcome = tokio::time::timeout(limit, step).await.ok();
+    outcome.filter(|_| began.elapsed() < limit)
+}
+
+/// Repeats `scenario` until every [`in_time`] step of one run is. A failed assertion is final.
+pub async fn until_in_time(mut scenario: impl AsyncFnMut() -> Option<()>) {
+    eventually("a run is in time", async || scenario().await.is_some()).await;
+}
+
 /// Bytes that differ with `seed` and with their offset, so that any mix-up shows.
 pub fn pattern(seed: &str, length: usize) -> Bytes {
     let start = seed.bytes().fold(0u64, |hash, byte| {

@@ -6,7 +6,8 @@ use http::HeaderMap;
 use tokio::sync::mpsc;
 
 use super::*;
-use crate::support::origin::Feed;
+use crate::support::origin::{Feed, Latch};
+use crate::support::{in_time, until_in_time};
 
 const GRPC: [&str; 2] = ["content-type: application/grpc+proto", "te: trailers"];
 const HASTY: [&str; 3] = [
@@ -14,6 +15,8 @@ const HASTY: [&str; 3] = [
     "timeouts.silence=1s",
     "timeouts.first_byte=1s",
 ];
+/// Each timeout of [`HASTY`].
+const SECOND: Duration = Duration::from_secs(1);
 
 /// Longer than every timeout of [`HASTY`]. There is no event to wait for: nothing must happen.
 async fn outlast_timeouts() {
@@ -56,39 +59,51 @@ async fn a_two_way_stream_may_be_slow_and_quiet() {
         let origin = origin.await;
         let settings = [&HASTY[..], &[protocol.setting()]].concat();
         let cluster = Cluster::start(&origin, 1, &settings).await;
-        let mut client = protocol.connect(cluster.at(0)).await;
-        let (body, feed) = fed();
-        let mut response = client.send(request("POST", "/", &[], body)).await;
+        until_in_time(async || {
+            let mut client = protocol.connect(cluster.at(0)).await;
+            let (body, feed) = fed();
+            let head = client.send(request("POST", "/", &[], body));
+            let mut response = in_time(SECOND, head).await?;
 
-        feed.send("hello").await;
-        next_frame(response.body_mut()).await;
-        outlast_timeouts().await;
-        feed.send("again").await;
-        drop(feed);
+            feed.send("hello").await;
+            next_frame(response.body_mut()).await;
+            outlast_timeouts().await;
+            feed.send("again").await;
+            drop(feed);
 
-        assert_eq!(all_of(response.into_body()).await.unwrap(), "again");
+            assert_eq!(all_of(response.into_body()).await.unwrap(), "again");
+            Some(())
+        })
+        .await;
     });
     futures_util::future::join_all(each).await;
 }
 
 #[tokio::test]
 async fn a_call_may_wait_for_its_first_message_without_holding_up_others() {
-    let origin = Http2
-        .origin(async |request| reply(200, &GRPC[..1], all_of(request.into_body()).await.unwrap()));
+    let origin = Http2.origin(async |request| {
+        let message = all_of(request.into_body()).await;
+        reply(200, &GRPC[..1], message.unwrap_or_default())
+    });
     let origin = origin.await;
     let settings = [&HASTY[..], &[Http2.setting(), "limits.origin_fetches=1"]].concat();
-    let cluster = Cluster::start(&origin, 1, &settings).await;
-    let mut client = Http2.connect(cluster.at(0)).await;
-    let (body, feed) = fed();
-    let head = client.start(request("POST", "/a.B/C", &GRPC, body)).await;
+    until_in_time(async || {
+        let cluster = Cluster::start(&origin, 1, &settings).await;
+        let mut client = Http2.connect(cluster.at(0)).await;
+        let (body, feed) = fed();
+        let head = client.start(request("POST", "/a.B/C", &GRPC, body)).await;
 
-    outlast_timeouts().await;
-    let other = call("POST", cluster.at(0), "/").body("other");
-    assert_eq!(other.await.text(), "other");
-    feed.send("late").await;
-    drop(feed);
+        outlast_timeouts().await;
+        let other = call("POST", cluster.at(0), "/").body("other");
+        assert_eq!(in_time(SECOND, other).await?.text(), "other");
+        feed.send("late").await;
+        drop(feed);
 
-    assert_eq!(all_of(head.await.into_body()).await.unwrap(), "late");
+        let echoed = in_time(SECOND, async { all_of(head.await.into_body()).await });
+        assert_eq!(echoed.await?.unwrap(), "late");
+        Some(())
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -129,7 +144,7 @@ async fn a_watch_may_be_quiet_but_neither_a_page_nor_what_is_shared() {
     let origin = origin.await;
     let cluster = Cluster::start(&origin, 3, &["timeouts.silence=1s"]).await;
     let mut open = Vec::new();
-    for (method, kind, terms, lives) in [
+    for (method, kind, terms, survives) in [
         ("POST", "application/grpc-web", "private", true),
         ("GET", "application/json", "no-cache, private", true),
         ("GET", "application/x-ndjson", "no-store", true),
@@ -142,17 +157,20 @@ async fn a_watch_may_be_quiet_but_neither_a_page_nor_what_is_shared() {
         let watch = call(method, cluster.edge(&path).await, &path)
             .with(&format!("accept: {kind}"))
             .with(&format!("terms: {terms}"));
-        open.push((watch.open().await, fed.recv().await.unwrap(), lives));
+        open.push((watch.open().await, fed.recv().await.unwrap(), survives));
     }
 
     outlast_timeouts().await;
 
-    for (watch, feed, lives) in open {
-        feed.send("event").await;
-        drop(feed);
+    for (watch, feed, survives) in open {
+        // The others stay silent until they are cut, however late the node's timer runs.
+        if survives {
+            feed.send("event").await;
+            drop(feed);
+        }
         let head = format!("{:?}", watch.headers);
         let body = watch.rest().await.ok().map(|answer| answer.body);
-        assert_eq!(body, lives.then_some("event".into()), "{head}");
+        assert_eq!(body, survives.then_some("event".into()), "{head}");
     }
 }
 
@@ -166,21 +184,41 @@ async fn an_upload_that_stalls_gets_408_and_is_not_the_origins_fault() {
         (Http2, Http1, &GRPC),
     ];
     let each = each.map(async |(near, far, fields)| {
-        let origin = far.origin(async |request| match request.into_body().collect().await {
-            Ok(_) => reply(200, &[], ""),
-            Err(_) => reply(400, &[], ""),
-        });
-        let origin = origin.await;
-        let timeouts = ["timeouts.request_body=1s", "timeouts.first_byte=300ms"];
-        let cluster = Cluster::start(&origin, 1, &[&timeouts[..], &[far.setting()]].concat()).await;
-        let mut client = near.connect(cluster.at(0)).await;
-        let (body, feed) = fed();
-        feed.send("start").await;
+        until_in_time(async || {
+            let begun = Latch::default();
+            let at_origin = begun.clone();
+            let origin = far.origin(move |request| {
+                let begun = at_origin.clone();
+                async move {
+                    let mut body = request.into_body();
+                    body.frame().await;
+                    begun.open();
+                    match body.collect().await {
+                        Ok(_) => reply(200, &[], ""),
+                        Err(_) => reply(400, &[], ""),
+                    }
+                }
+            });
+            let origin = origin.await;
+            let settings = [
+                "timeouts.request_body=1s",
+                "timeouts.first_byte=300ms",
+                far.setting(),
+            ];
+            let cluster = Cluster::start(&origin, 1, &settings).await;
+            let mut client = near.connect(cluster.at(0)).await;
+            let (body, feed) = fed();
+            feed.send("start").await;
 
-        let response = client.send(request("POST", "/", fields, body)).await;
+            // Until the upload has reached the origin, the wait counts against `first_byte`.
+            let head = client.start(request("POST", "/", fields, body)).await;
+            in_time(Duration::from_millis(300), begun.opened()).await?;
 
-        assert_eq!(response.status(), 408, "{near:?} to {far:?}");
-        assert_eq!(origin_faults(&cluster).await, 0);
+            assert_eq!(head.await.status(), 408, "{near:?} to {far:?}");
+            assert_eq!(origin_faults(&cluster).await, 0);
+            Some(())
+        })
+        .await;
     });
     futures_util::future::join_all(each).await;
 }
