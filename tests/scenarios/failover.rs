@@ -17,7 +17,8 @@ async fn kill_root(cluster: &mut Cluster, path: &str) {
 
 #[tokio::test]
 async fn all_nodes_replace_a_dead_root_with_the_one_that_gossip_will_name() {
-    for entry in ["routing.entry=adaptive", "routing.entry=leaf"] {
+    // Side by side, since each waits seconds for gossip to give the root up.
+    let each = ["routing.entry=adaptive", "routing.entry=leaf"].map(async |entry| {
         let (origin, mut desk) = Desk::open().await;
         let settings = [entry, "routing.degree=2", "routing.threshold=100"];
         let mut cluster = Cluster::start(&origin, 6, &settings).await;
@@ -34,7 +35,8 @@ async fn all_nodes_replace_a_dead_root_with_the_one_that_gossip_will_name() {
         cluster.settle().await;
         let heir = cluster.root("/page").await;
         assert_eq!(cluster.holders("/page").await, [cluster.nodes[heir].name()]);
-    }
+    });
+    futures_util::future::join_all(each).await;
 }
 
 #[tokio::test]
