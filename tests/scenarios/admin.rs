@@ -3,6 +3,9 @@
 use serde_json::json;
 use treering::{Config, Node};
 
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
 use crate::support::client::{call, get};
 use crate::support::cluster::Cluster;
 use crate::support::origin::{Origin, cacheable};
@@ -162,4 +165,30 @@ async fn a_purge_that_names_no_one_thing_is_refused() {
         assert_eq!(answer.status, 400, "{what}");
         assert!(answer.json()["error"].is_string());
     }
+}
+
+#[tokio::test]
+async fn calls_over_the_limit_wait_their_turn_while_probes_are_answered() {
+    let origin = Origin::start(async |_| cacheable("")).await;
+    let cluster = Cluster::start(&origin, 1, &[]).await;
+    // A purge that is asked for its body has been let in. The body never comes.
+    let head = "POST /v1/purge HTTP/1.1\r\nhost: localhost\r\ncontent-type: application/json\r\n\
+                content-length: 9\r\nexpect: 100-continue\r\n\r\n";
+    let mut stalled = Vec::new();
+    for _ in 0..128 {
+        let mut purge = TcpStream::connect(cluster.admin(0)).await.unwrap();
+        purge.write_all(head.as_bytes()).await.unwrap();
+        let mut status = [0; 12];
+        purge.read_exact(&mut status).await.unwrap();
+        assert_eq!(&status, b"HTTP/1.1 100");
+        stalled.push(purge);
+    }
+
+    let queued = get(cluster.admin(0), "/v1/cluster").spawn();
+    for probe in ["/healthz", "/readyz", "/metrics"] {
+        assert_eq!(get(cluster.admin(0), probe).await.status, 200);
+    }
+    assert!(!queued.is_finished(), "it was not queued");
+    stalled.pop();
+    assert_eq!(queued.await.unwrap().status, 200);
 }
