@@ -220,13 +220,14 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
             let (born, is_planned) = (self.epoch(), route.is_some());
             let mut route = route.unwrap_or(Route::new(Rank::EDGE, Way::Origin));
             let (response, held) = self.look_and_fetch(request, &mut route).await;
+            let now = clock::now();
             // Only what can be stored needs a task, and a rank.
             if !matches!(response.content, Content::Shared(_)) {
-                self.note_unshared(request, &response, held.as_ref(), clock::now());
+                self.note_unshared(request, &response, held.as_ref(), now);
                 return response;
             }
             if !is_planned {
-                route.rank = self.upstream.plan(&request.key, clock::now()).rank;
+                route.rank = self.upstream.plan(&request.key, now).rank;
             }
             let handle = self.flights.private(request, route.rank, born);
             handle.flight.keep_if(keep);

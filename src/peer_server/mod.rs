@@ -51,19 +51,21 @@ impl cluster::Content for PeerServer {
     fn serve(self: Arc<Self>, request: Request<Incoming>) -> BoxFuture<'static, Response<Body>> {
         let mut headers = request.into_parts().0.headers;
         Box::pin(async move {
-            match wire::take(&mut headers) {
-                Some(Query::Content(query) | Query::VariantSlice(query)) => {
-                    self.serve_content(*query, headers).await
-                }
-                Some(Query::Load) => json(&self.load(clock::now())),
-                Some(Query::Copies(key)) => json(&self.copies(&key, clock::now())),
-                Some(Query::Hottest) => json(&self.edge.hottest_urls(clock::now())),
+            let query = wire::take(&mut headers);
+            if let Some(Query::Content(query) | Query::VariantSlice(query)) = query {
+                return self.serve_content(*query, headers).await;
+            }
+            let now = clock::now();
+            match query {
+                Some(Query::Load) => json(&self.load(now)),
+                Some(Query::Copies(key)) => json(&self.copies(&key, now)),
+                Some(Query::Hottest) => json(&self.edge.hottest_urls(now)),
                 Some(Query::Latency { has }) => json(&self.schemes.newer_survey(has)),
                 Some(Query::KeepWhole(key)) => {
-                    self.cache.keep_whole(&key, clock::now());
+                    self.cache.keep_whole(&key, now);
                     json(&())
                 }
-                None => self.without_content(Kind::Declined.into()),
+                _ => self.without_content(Kind::Declined.into()),
             }
         })
     }

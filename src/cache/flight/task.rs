@@ -2,6 +2,7 @@
 //! waiters, feeds them the body, and stores a copy.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use http_body::Body as _;
@@ -83,9 +84,9 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
         leader: oneshot::Sender<CacheResponse>,
     ) {
         let Self { cache, flight, .. } = &self;
-        let request = &flight.request;
+        let (request, now) = (&flight.request, clock::now());
         let Content::Shared(shared) = &mut response.content else {
-            let result = cache.note_unshared(request, &response, held.as_ref(), clock::now());
+            let result = cache.note_unshared(request, &response, held.as_ref(), now);
             let page = Box::pin(ErrorPage::of(request, &mut response.content)).await;
             cache.flights.close(flight);
             flight.publish(page.map_or(result, |page| FlightResult::ErrorPage(Arc::new(page))));
@@ -102,7 +103,7 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
         let is_valuable = held.is_some() || self.route.ended_at_origin();
         flight.keep_if(is_valuable && cache.admission.keeps_fetches());
         if !fits {
-            cache.pass_ranges(&request.key, clock::now());
+            cache.pass_ranges(&request.key, now);
             response.report.detail = Some(Detail::Uncached(Uncached::TooLarge));
         }
         if response.report.forward.is_some() {
@@ -113,7 +114,7 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
         // has its response finds a hit when it asks again.
         let stream = match body {
             Body::Whole(bytes) => {
-                self.complete(&head, stale_reason, fits.then(|| bytes.clone()), bytes);
+                self.complete(&head, stale_reason, fits.then(|| bytes.clone()), bytes, now);
                 None
             }
             stream => Some(stream),
@@ -131,7 +132,7 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
             let Self { cache, flight, .. } = &self;
             let whole = flight.keeps().then(|| flight.spool.assemble(&last));
             let whole = whole.flatten().map(|body| cache.store.budget().own(body));
-            self.complete(&head, stale_reason, whole, last);
+            self.complete(&head, stale_reason, whole, last, clock::now());
         }
     }
 
@@ -200,10 +201,11 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
         stale_reason: Option<StaleReason>,
         whole: Option<Bytes>,
         last: Bytes,
+        now: Instant,
     ) {
         let Self { cache, flight, .. } = self;
         if let Some(body) = whole.filter(|_| flight.keeps()) {
-            let (request, now) = (&flight.request, clock::now());
+            let request = &flight.request;
             let at_root = flight.rank.is_a_root();
             let copy = Stored::new(Arc::clone(head), body, at_root, request.site.digest);
             if stale_reason == Some(StaleReason::OriginFailed) {

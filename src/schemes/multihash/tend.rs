@@ -1,6 +1,8 @@
 //! What a replica does on its own: push the next when it is busy, retire when it is idle, and
 //! move down into a gap.
 
+use std::time::Instant;
+
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 
@@ -32,7 +34,7 @@ impl Multihash {
                 let request = (settings.load()).request(key.clone(), fields.unwrap_or_default());
                 match request {
                     Some(request) if self.stays(&request, verdict, compacts).await => {}
-                    _ => self.retire(&key, store),
+                    _ => self.retire(&key, store, now),
                 }
             };
             stream::iter(due).for_each_concurrent(AT_ONCE, tend).await;
@@ -120,9 +122,9 @@ impl Multihash {
             && (self.peers.offer(&places.stops[lower as usize], request)).await
     }
 
-    fn retire(&self, key: &Key, store: &Store) {
+    fn retire(&self, key: &Key, store: &Store, now: Instant) {
         self.meters.remove(key);
-        for copy in store.copies(key, clock::now()) {
+        for copy in store.copies(key, now) {
             store.remove(key, &copy);
         }
         self.retired.inc();
