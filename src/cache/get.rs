@@ -50,9 +50,12 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
         let key = &request.key;
         let passes = |now| self.hit_for_pass.passes(request, now).is_some();
         let only_if_cached = request.wants.only_if_cached();
-        if route.is_none() && !only_if_cached && passes(now) && self.look(request, now).0.is_none()
-        {
-            return self.fetch_privately(request, None, false).await;
+        // With no copy to look at, a request that is to pass needs no route.
+        if route.is_none() && !only_if_cached && passes(now) {
+            self.admission.restore(key, Rank::HOLDER, &self.store, now);
+            if self.store.copies(key, now).is_empty() {
+                return self.fetch_privately(request, None, false).await;
+            }
         }
         let route = route.unwrap_or_else(|| self.upstream.plan(key, now));
         self.admission.restore(key, route.rank, &self.store, now);

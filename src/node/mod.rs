@@ -157,9 +157,9 @@ impl Node {
         }
         connections.spawn(server.run(clients, None));
         spawn_until(&stopped, admin.run(operators));
-        spawn_until(&stopped, parts.clone().keep_house());
-        spawn_until(&stopped, parts.clone().run_schemes());
-        spawn_until(&stopped, parts.clone().run_disk());
+        for job in parts.jobs() {
+            spawn_until(&stopped, job);
+        }
 
         let name = Arc::clone(&cluster.me().name);
         let origins: Vec<_> = config

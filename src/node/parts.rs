@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use tokio::time::sleep;
 use tokio_util::task::TaskTracker;
 
@@ -98,26 +99,29 @@ impl Parts {
         }
     }
 
-    /// Applies invalidations to the store, and frees what idleness leaves. It never returns.
-    pub async fn keep_house(self) {
-        let store = self.cache.store();
-        let tidy = async {
-            loop {
-                (self.settings.load().origins()).for_each(|origin| origin.close_idle_connections());
-                self.peers.cluster().set_holds_copies(!store.is_empty());
-                sleep(TICK).await;
-            }
-        };
-        let distances = self.cache.upstream().measure_origins(&self.settings);
-        tokio::join!(store.sweeper().run(), tidy, distances);
+    /// What runs in the background, each as a task of its own. One that has nothing to do returns.
+    pub fn jobs(&self) -> [BoxFuture<'static, ()>; 6] {
+        let [a, b, c] = [(); 3].map(|()| self.clone());
+        [
+            Box::pin(self.cache.store().sweeper().run()),
+            Box::pin(self.clone().tidy()),
+            Box::pin(self.clone().run_disk()),
+            Box::pin(async move { a.cache.upstream().measure_origins(&a.settings).await }),
+            Box::pin(async move { b.schemes.tend_replicas(b.cache.store(), &b.settings).await }),
+            Box::pin(async move { c.schemes.keep_bounds(&c.cache, &c.settings).await }),
+        ]
     }
 
-    pub async fn run_schemes(self) {
-        self.schemes.run(&self.cache, &self.settings).await;
+    /// Closes idle connections, and tells the members whether there are copies here.
+    async fn tidy(self) {
+        loop {
+            (self.settings.load().origins()).for_each(|origin| origin.close_idle_connections());
+            (self.peers.cluster()).set_holds_copies(!self.cache.store().is_empty());
+            sleep(TICK).await;
+        }
     }
 
-    /// Runs the disk tier. It returns only if there is none.
-    pub async fn run_disk(self) {
+    async fn run_disk(self) {
         if let Some(disk) = self.cache.store().disk() {
             let members = self.cache.upstream().follow_members(disk);
             tokio::join!(

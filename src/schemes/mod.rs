@@ -173,19 +173,22 @@ impl Schemes {
         self.multihash.measure();
     }
 
-    /// Does what the schemes do of their own accord. It returns only if that is nothing.
-    pub async fn run<U: Upstream>(&self, cache: &Arc<Cache<U, Self>>, settings: &LiveSettings) {
-        let replicas = async {
-            if self.strategy == Strategy::Multihash {
-                self.multihash.tend(cache.store(), settings).await;
-            }
-        };
-        let classes = async {
-            if let Some(latency) = &self.latency {
-                latency.run(cache, settings).await;
-            }
-        };
-        tokio::join!(replicas, classes);
+    /// Adds and retires replicas. It returns only if the strategy has none.
+    pub async fn tend_replicas(&self, store: &Store, settings: &LiveSettings) {
+        if self.strategy == Strategy::Multihash {
+            self.multihash.tend(store, settings).await;
+        }
+    }
+
+    /// Keeps the objects of the latency classes. It returns only if there are no classes.
+    pub async fn keep_bounds<U: Upstream>(
+        &self,
+        cache: &Arc<Cache<U, Self>>,
+        settings: &LiveSettings,
+    ) {
+        if let Some(latency) = &self.latency {
+            latency.run(cache, settings).await;
+        }
     }
 
     fn to_holder(&self, key: &Key, given_up: &[Arc<str>]) -> Option<Route> {

@@ -29,6 +29,7 @@ impl Multihash {
             let due: Vec<_> =
                 (reviews.filter(|(_, it)| compacts || *it != Verdict::Stay)).collect();
             let tend = async |(key, verdict): (Key, Verdict)| {
+                let now = clock::now();
                 let newest = store.copies(&key, now).into_iter().next();
                 let fields = newest.map(|copy| copy.head.variant.request_fields());
                 let request = (settings.load()).request(key.clone(), fields.unwrap_or_default());
