@@ -72,7 +72,7 @@ impl Metrics {
             handshakes_rejected: Mirror::new(rejected.with_label_values(&["handshake"])),
             syncs: mirror(
                 "mark_syncs_total",
-                "Messages that delivered purge marks or asked for them.",
+                "Messages that delivered invalidations or asked for them.",
             ),
             catch_ups: mirror(
                 "catch_ups_total",

@@ -5,7 +5,7 @@
 //! |---|---|
 //! | `get` | the steps of one request; start here |
 //! | `flight`, `waiter` | a fetch that others can join, and whether its response suits them |
-//! | `fill` | which requests the origin gets for a miss, and whether its response is stored |
+//! | `fill` | which requests the origin gets for a miss, and whether its response may be stored |
 //! | `unshared`, `hit_for_pass` | what follows from a response that is not stored |
 //! | `slices`, `transfers` | large responses, in slices |
 //!
@@ -163,12 +163,12 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
         self.store.invalidations().epoch()
     }
 
-    /// Has requests for a range of `key` passed for a while, since its whole is not stored.
+    /// Makes range requests for `key` pass for a while, since its whole is not stored.
     pub fn pass_ranges(&self, key: &Key, now: Instant) {
         (self.hit_for_pass).set(key, Scope::Ranges, Uncached::TooLarge, now);
     }
 
-    /// Has `key` fetched whole for a while, since its slices have failed.
+    /// Causes `key` to be fetched whole for a while, since its slices have failed.
     pub fn keep_whole(&self, key: &Key, now: Instant) {
         (self.hit_for_pass).set(key, Scope::Slices, Uncached::TooLarge, now);
     }

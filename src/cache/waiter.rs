@@ -23,7 +23,7 @@ pub(super) struct Waiter<'a> {
     sibling: Option<Arc<Head>>,
     /// A flight with credentials got a private response, which says nothing about this request.
     avoids_credentials: bool,
-    /// So did one for a HEAD.
+    /// The same, for a flight that a HEAD led.
     avoids_heads: bool,
     /// It has waited for a client that the origin refused. The next refusal is likely for all.
     has_seen_a_refusal: bool,

@@ -188,7 +188,7 @@ impl Edge {
         ))
     }
 
-    /// Step 4. Fails if the request is to go to the origin as it came.
+    /// Step 4. `Err` if the request is to go to the origin as it came.
     async fn miss(&self, client: &Client) -> Result<Reply, Pass> {
         let Parts {
             settings,
@@ -247,7 +247,7 @@ impl Edge {
         self.reply(client, &request, response)
     }
 
-    /// Fails if the response was for another client alone.
+    /// `Err` if the response was for another client alone.
     fn reply(
         &self,
         client: &Client,

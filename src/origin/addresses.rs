@@ -17,7 +17,7 @@ pub(super) struct Addresses {
 struct State {
     known: Vec<SocketAddr>,
     down_until: HashMap<SocketAddr, Instant>,
-    permit: usize,
+    turn: usize,
 }
 
 impl Addresses {
@@ -86,8 +86,8 @@ impl State {
     fn order(&mut self, now: Instant) -> Vec<SocketAddr> {
         let known = self.known.iter().copied();
         let (down, mut up): (Vec<_>, Vec<_>) = known.partition(|one| self.is_down(one, now));
-        let first = self.permit.checked_rem(up.len()).unwrap_or(0);
-        self.permit = self.permit.wrapping_add(1);
+        let first = self.turn.checked_rem(up.len()).unwrap_or(0);
+        self.turn = self.turn.wrapping_add(1);
         up.rotate_left(first);
         up.extend(down);
         up

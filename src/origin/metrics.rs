@@ -39,7 +39,7 @@ impl Metrics {
             ),
             latency: registry.histogram(
                 "origin_duration_seconds",
-                "Time from an origin request's turn to its response head.",
+                "Time from an origin request's leaving the queue to its response head.",
                 LATENCY_BUCKETS,
             ),
         }

@@ -39,7 +39,7 @@ pub(crate) use self::streaming::{Exemption, allow_silence, is_grpc};
 use crate::body::Body;
 use crate::config;
 
-/// How many times to a response head are kept, and needed before they are used.
+/// How many samples of the time to a response's head are kept, and needed before they are used.
 const HEAD_TIMES: usize = 16;
 const ENOUGH_HEAD_TIMES: usize = 4;
 

@@ -17,7 +17,7 @@ const EDGE: u32 = u32::MAX;
 const DIRECT: u32 = u32::MAX - 1;
 const TOLD_HOT: u32 = u32::MAX - 2;
 
-/// The routing settings that the nodes of a cluster share.
+/// The routing settings that the nodes of a cluster share. They are not a site's `[[rule]]`s.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rules {
     strategy: Strategy,

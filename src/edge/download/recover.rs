@@ -136,7 +136,7 @@ impl Download {
         self.progress.go_on_from(is_alike.then_some(body)?).await
     }
 
-    /// Has the URL fetched whole for a while, and applies `invalidation` to its sliced head.
+    /// Causes the URL to be fetched whole for a while, and applies `invalidation` to its sliced head.
     async fn stop_slicing(&mut self, invalidation: Invalidation) {
         let url = &self.request.key;
         self.cache.keep_whole(url, clock::now());

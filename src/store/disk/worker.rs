@@ -1,4 +1,4 @@
-//! One thread that works for async tasks, for as long as its handle incarnations.
+//! One thread that works for async tasks, for as long as its handle lives.
 
 use std::sync::mpsc;
 

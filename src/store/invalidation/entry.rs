@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::Reach;
 use crate::semantics::{normal_prefix, normal_url};
 
-/// A longer prefix is cut to this many bytes, which purges more and bounds the cost of a validity.
+/// A longer prefix is cut to this many bytes, which purges more and bounds the cost of a check.
 const LONGEST_PREFIX: usize = 2048;
 
 /// Counts the changes to this node's invalidations. It means nothing to another node.
