@@ -2,16 +2,17 @@
 
 use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use parking_lot::Mutex;
 use rand::seq::IteratorRandom;
 use tokio::net::lookup_host;
 use tokio::time::sleep;
 
-use super::{Cluster, LinkError};
+use super::LinkError;
+use super::peers::Peers;
 
 /// The time between DNS look-ups of a name: while this node is alone, and once it has peers.
 const LOOK_UP_ALONE: Duration = Duration::from_secs(1);
@@ -66,17 +67,38 @@ impl Contact {
     }
 }
 
-impl Cluster {
+/// The names in `cluster.join`.
+pub(super) struct Seeds {
+    names: Vec<String>,
+    /// This node's own address.
+    own: SocketAddr,
+    /// The addresses of each name.
+    resolved: Mutex<HashMap<String, HashSet<SocketAddr>>>,
+}
+
+impl Seeds {
+    pub fn new(names: Vec<String>, own: SocketAddr) -> Self {
+        Self {
+            names,
+            own,
+            resolved: Mutex::default(),
+        }
+    }
+
+    pub fn names(&self) -> &[String] {
+        &self.names
+    }
+
     /// Keeps the addresses of one `HOST:PORT` up to date. A failed look-up keeps the last ones.
-    pub(super) async fn resolve(self: Arc<Self>, name: String) {
+    pub async fn resolve(&self, peers: &Peers, name: String) {
         let mut has_warned = false;
         loop {
             match lookup_host(&name).await {
                 Ok(found) => {
                     has_warned = false;
                     let found: HashSet<SocketAddr> = found.collect();
-                    if self.seeds.lock().insert(name.clone(), found.clone()) != Some(found) {
-                        self.seek_now.notify_one();
+                    if self.resolved.lock().insert(name.clone(), found.clone()) != Some(found) {
+                        peers.members.seek_now.notify_one();
                     }
                 }
                 Err(error) if !has_warned => {
@@ -90,30 +112,30 @@ impl Cluster {
             if name.parse::<SocketAddr>().is_ok() {
                 return;
             }
-            let has_peers = self.membership.lock().has_peers();
+            let has_peers = peers.members.lock().has_peers();
             sleep(if has_peers { LOOK_UP } else { LOOK_UP_ALONE }).await;
         }
     }
 
-    pub(super) async fn seek(self: Arc<Self>) {
+    /// Tries the seeds, and the addresses of missing and suspect members.
+    pub async fn seek(&self, peers: &Peers) {
         let mut contacts: HashMap<SocketAddr, Contact> = HashMap::new();
         let mut push_pulls = FuturesUnordered::new();
         loop {
             let now = Instant::now();
-            self.review_contacts(&mut contacts, now);
+            self.review_contacts(peers, &mut contacts, now);
             let due = contacts
                 .iter_mut()
                 .filter(|(_, contact)| contact.due.is_some_and(|due| due <= now));
             // Trying an address whose link is down usually costs no handshake.
             let (down, fresh): (Vec<_>, Vec<_>) =
-                due.partition(|(address, _)| self.is_down(**address));
+                due.partition(|(address, _)| peers.links.is_down(**address));
             let fresh = fresh
                 .into_iter()
                 .sample(&mut rand::rng(), PUSH_PULLS_PER_ROUND);
             for (&address, contact) in down.into_iter().chain(fresh) {
                 contact.due = None;
-                let cluster = &self;
-                push_pulls.push(async move { (address, cluster.push_pull(address).await) });
+                push_pulls.push(async move { (address, peers.push_pull(address).await) });
             }
 
             let next = contacts.values().filter_map(|contact| contact.due).min();
@@ -127,29 +149,34 @@ impl Cluster {
                         Err(error) => contact.failed(address, error, now),
                     }
                 }
-                () = self.seek_now.notified() => {}
+                () = peers.members.seek_now.notified() => {}
                 () = sleep(pause.clamp(BUSY_ROUND, IDLE_ROUND)) => {}
             }
         }
     }
 
     /// The resolved addresses to join, except this node's own.
-    pub(super) fn seed_addresses(&self) -> HashSet<SocketAddr> {
-        let (seeds, me) = (self.seeds.lock(), self.me().address);
+    pub fn addresses(&self) -> HashSet<SocketAddr> {
+        let seeds = self.resolved.lock();
         let addresses = seeds.values().flatten().copied();
-        addresses.filter(|address| *address != me).collect()
+        addresses.filter(|address| *address != self.own).collect()
     }
 
     /// The names to join that have had no address yet.
-    pub(super) fn unresolved_seeds(&self) -> Vec<String> {
-        let (seeds, names) = (self.seeds.lock(), self.config.cluster.join.iter());
+    pub fn unresolved(&self) -> Vec<String> {
+        let (seeds, names) = (self.resolved.lock(), self.names.iter());
         let unresolved = names.filter(|name| seeds.get(*name).is_none_or(HashSet::is_empty));
         unresolved.cloned().collect()
     }
 
-    fn review_contacts(&self, contacts: &mut HashMap<SocketAddr, Contact>, now: Instant) {
-        let mut wanted = self.seed_addresses();
-        let members = self.membership.lock();
+    fn review_contacts(
+        &self,
+        peers: &Peers,
+        contacts: &mut HashMap<SocketAddr, Contact>,
+        now: Instant,
+    ) {
+        let mut wanted = self.addresses();
+        let members = peers.members.lock();
         wanted.extend(members.missing().map(|peer| peer.id().address));
         wanted.remove(&members.me().address);
         for peer in members.active() {
@@ -157,13 +184,13 @@ impl Cluster {
         }
         // A suspect may have restarted with no address to join. Only nodes whose own probe failed
         // contact it, or every rumour would cost it a handshake with each member.
-        self.suspects.lock().retain(|address| {
+        peers.members.suspects.lock().retain(|address| {
             let mut suspects = members
                 .active()
                 .filter(|peer| peer.member.state() == foca::State::Suspect);
             suspects.any(|peer| peer.id().address == *address)
         });
-        wanted.extend(self.suspects.lock().iter());
+        wanted.extend(peers.members.suspects.lock().iter());
 
         contacts.retain(|address, contact| contact.due.is_none() || wanted.contains(address));
         for address in wanted {
@@ -177,19 +204,6 @@ impl Cluster {
             if contact.due.is_some() && contact.remote.is_some_and(is_gone) {
                 *contact = Contact::new(now + FIRST_RETRY);
             }
-        }
-    }
-
-    /// Frees what is kept for members and addresses that are long gone.
-    pub(super) async fn tidy(self: Arc<Self>) {
-        loop {
-            sleep(Duration::from_secs(60)).await;
-            self.update(|members, now| members.prune(now));
-            let view = self.view();
-            self.links.retain(|address, link| {
-                view.members.iter().any(|member| member.address == *address)
-                    || !link.retire_if_unused()
-            });
         }
     }
 }

@@ -4,8 +4,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -13,8 +12,9 @@ use tokio::sync::Notify;
 use tokio::time::sleep;
 
 use self::table::{QUICK, Table};
-use super::identity::Identity;
-use super::{Cluster, wire};
+use super::members::Members;
+use super::views::Views;
+use super::wire;
 
 /// Sets an echo apart from foca's messages, which begin with the length of their sender's name.
 const ECHO_TAG: u8 = 0;
@@ -36,69 +36,71 @@ impl Echo {
     }
 }
 
-#[derive(Default)]
 pub(super) struct Distances {
+    born: Instant,
     table: Mutex<Table>,
     in_doubt: Notify,
 }
 
-impl Cluster {
-    /// The round trip to a member, once it has been measured.
-    pub fn round_trip(&self, name: &str) -> Option<Duration> {
-        if name == &*self.view.load().me.name {
-            return Some(Duration::ZERO);
+impl Distances {
+    pub fn new(born: Instant) -> Self {
+        Self {
+            born,
+            table: Mutex::default(),
+            in_doubt: Notify::new(),
         }
-        self.distances.table.lock().round_trip(name)
     }
 
-    pub(super) async fn measure_distances(self: Arc<Self>) {
-        let Distances { table, in_doubt } = &self.distances;
-        let mut views = self.watch();
-        views.mark_changed();
+    pub fn round_trip(&self, name: &str) -> Option<Duration> {
+        self.table.lock().round_trip(name)
+    }
+
+    pub async fn measure(&self, members: &Members, views: &Views) {
+        let mut changes = views.watch();
+        changes.mark_changed();
         loop {
             let now = self.born.elapsed();
             let (due, pause) = {
-                let mut table = table.lock();
+                let mut table = self.table.lock();
                 (table.call(now), table.pause(now))
             };
-            let peer = due.and_then(|name| Some(self.membership.lock().peer(&name)?.id().clone()));
+            let peer = due.and_then(|name| Some(members.lock().peer(&name)?.id().clone()));
             if let Some(peer) = peer {
-                self.send_echo(peer, &Echo::Call(self.born.elapsed()));
+                members.send(peer, Echo::Call(self.born.elapsed()).encode());
             }
             tokio::select! {
                 () = sleep(pause.max(QUICK)) => {}
-                () = in_doubt.notified() => {}
-                _ = views.changed() => {
-                    let view = self.view();
+                () = self.in_doubt.notified() => {}
+                _ = changes.changed() => {
+                    let view = views.get();
                     let others = view.members.iter().filter(|member| member.name != view.me.name);
-                    table.lock().follow(others.map(|member| (&member.name, member.address)));
+                    self.table.lock().follow(others.map(|member| (&member.name, member.address)));
                 }
             }
         }
     }
 
-    pub(super) fn on_echo(&self, from: u64, echo: &Echo) {
+    pub fn on_echo(&self, members: &Members, from: u64, echo: &Echo) {
         let now = self.born.elapsed();
-        let members = self.membership.lock();
-        let Some(peer) = members
+        let membership = members.lock();
+        let Some(peer) = membership
             .peer_by_incarnation(from)
             .map(|peer| peer.id().clone())
         else {
             return;
         };
-        drop(members);
+        drop(membership);
         match *echo {
-            Echo::Call(left) => self.send_echo(peer, &Echo::Return(left)),
+            Echo::Call(left) => members.send(peer, Echo::Return(left).encode()),
             Echo::Return(left) => {
-                let Distances { table, in_doubt } = &self.distances;
-                if table.lock().record(&peer.name, now.saturating_sub(left)) {
-                    in_doubt.notify_one();
+                if self
+                    .table
+                    .lock()
+                    .record(&peer.name, now.saturating_sub(left))
+                {
+                    self.in_doubt.notify_one();
                 }
             }
         }
-    }
-
-    fn send_echo(&self, to: Identity, echo: &Echo) {
-        self.datagrams.try_send(vec![(to, echo.encode())]).ok();
     }
 }

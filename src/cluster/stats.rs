@@ -11,7 +11,6 @@ pub(super) struct Counters {
     pub gossip_rejected: AtomicU64,
     pub handshakes_rejected: AtomicU64,
     pub syncs_sent: AtomicU64,
-    pub catch_ups: AtomicU64,
 }
 
 /// All but `open_links` only ever rise.
@@ -33,12 +32,12 @@ impl Cluster {
     pub fn stats(&self) -> Stats {
         let read = |counter: &AtomicU64| counter.load(Ordering::Relaxed);
         Stats {
-            open_links: self.links.iter().filter(|link| link.is_open()).count(),
+            open_links: self.peers.links.count_open(),
             link_failures: read(&self.counters.link_failures),
             gossip_rejected: read(&self.counters.gossip_rejected),
             handshakes_rejected: read(&self.counters.handshakes_rejected),
             syncs_sent: read(&self.counters.syncs_sent),
-            catch_ups: read(&self.counters.catch_ups),
+            catch_ups: self.catch_up.count(),
             invalidations: self.invalidations.counts(),
         }
     }

@@ -1,21 +1,17 @@
-//! The members as the proxy sees them: one snapshot, with the placement that follows from it.
+//! The members as requests see them: one snapshot, with the placement that follows from it.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::identity::{Identity, Phase};
 use super::membership::Membership;
-use super::{Cluster, wire};
+use super::wire;
 use crate::config::{Config, Links, Role};
 use crate::metrics::Label;
-use crate::placement::{self, Estimates, Placement, Scheme, Seed};
+use crate::placement::{self, Estimates, Placement, Seed};
 use crate::routing::overlay::Overlay;
-
-/// The least time between two views, so that a burst of joins costs few placements.
-const REFRESH_PAUSE: Duration = Duration::from_millis(25);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr, strum::VariantArray)]
 #[strum(serialize_all = "lowercase")]
@@ -155,7 +151,7 @@ impl View {
     }
 }
 
-fn inputs(caches: &[Arc<Member>]) -> Vec<placement::Member> {
+pub(super) fn inputs(caches: &[Arc<Member>]) -> Vec<placement::Member> {
     let input = |cache: &Arc<Member>| {
         let member = placement::Member::new(&*cache.name, cache.weight);
         match cache.estimates {
@@ -223,68 +219,4 @@ fn digest(config: &Config, members: &[Arc<Member>]) -> u64 {
         replicas,
         members,
     )))
-}
-
-impl Cluster {
-    /// How many members were last heard to have this node's fingerprint, and how many were heard
-    /// at all since it changed. Both count this node.
-    pub fn views_agreeing(&self) -> (usize, usize) {
-        let ours = self.view.load().digest;
-        let members = self.membership.lock();
-        let heard = members.active().filter_map(|peer| peer.fingerprint);
-        heard.fold((1, 1), |(agreeing, known), theirs| {
-            (agreeing + usize::from(theirs == ours), known + 1)
-        })
-    }
-
-    pub(super) async fn follow_membership(self: Arc<Self>) {
-        loop {
-            self.view_outdated.notified().await;
-            self.refresh_view().await;
-            tokio::time::sleep(REFRESH_PAUSE).await;
-        }
-    }
-
-    /// On return the view reflects the membership as it was at the call.
-    pub(super) async fn refresh_view(&self) {
-        let _turn = self.refreshing.lock().await;
-        let (me, members) = snapshot(&self.membership.lock());
-        let last = self.view();
-        if members == last.members {
-            return;
-        }
-        let (config, last_digest) = (self.config.clone(), last.digest);
-        // A large placement takes too long for a thread that serves requests.
-        let build =
-            tokio::task::spawn_blocking(move || View::new(&config, me, members, Some(&last)));
-        let Ok(view) = build.await else {
-            return;
-        };
-        if view.digest != last_digest {
-            self.membership.lock().forget_fingerprints();
-        }
-        self.view.store(Arc::new(view));
-        self.view_changed.send_replace(());
-        self.revise_estimates();
-    }
-
-    /// Under Y0, takes new ids once the cluster's size or this node's capacity has moved far enough.
-    fn revise_estimates(&self) {
-        let view = self.view();
-        let own = view
-            .caches
-            .iter()
-            .position(|cache| cache.name == view.me.name);
-        let Some(own) = own.filter(|_| self.config.routing.placement == Scheme::Y0) else {
-            return;
-        };
-        let members = inputs(&view.caches);
-        let fresh = Estimates::of(&members[own], &members);
-        self.update(|membership, now| {
-            let published = membership.me().estimates();
-            if let Some(estimates) = published.map_or(Some(fresh), |old| old.revised(fresh)) {
-                membership.publish(membership.me().next().with_estimates(estimates), now);
-            }
-        });
-    }
 }

@@ -1,3 +1,5 @@
+use std::sync::Arc;
+
 use super::table::{SLOW, TRIES, WINDOW};
 use super::*;
 

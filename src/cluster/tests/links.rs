@@ -30,9 +30,9 @@ async fn a_slow_peer_is_not_taken_for_dead_even_while_it_leaves() {
     let address = b.at();
     text(a.get(address, "/").await.unwrap()).await;
     let slowly = async {
-        until("the request is there", || !b.serving.is_idle()).await;
+        until("the request is there", || !b.listener.is_idle()).await;
         let release = async {
-            sleep(2 * b.config.cluster.peer_timeout).await;
+            sleep(2 * b.purges.peer_timeout).await;
             b.script.gate.add_permits(1);
         };
         join(b.leave(), release).await;

@@ -1,3 +1,5 @@
+use futures_util::FutureExt;
+
 use super::relay::Relay;
 use super::*;
 
@@ -124,7 +126,7 @@ async fn a_name_that_a_live_member_holds_is_refused() {
             .collect();
         assert_eq!(addresses, [a.at(), b.at()]);
     }
-    assert!(a.failure.borrow().is_none() && b.failure.borrow().is_none());
+    assert!(a.failed().now_or_never().is_none() && b.failed().now_or_never().is_none());
 }
 
 #[tokio::test]

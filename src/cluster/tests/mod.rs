@@ -9,7 +9,6 @@ mod strangers;
 
 use std::convert::Infallible;
 use std::sync::mpsc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -22,9 +21,14 @@ use tokio::runtime::Runtime;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{sleep, timeout};
 
+use super::identity::Identity;
+use super::keys::Key;
+use super::membership::Membership;
+use super::port::Port;
+use super::seal::Seal;
 use super::*;
 use crate::body::Body;
-use crate::config::ConfigBuilder;
+use crate::config::{Config, ConfigBuilder};
 use crate::store::invalidation::{Epoch, Invalidation, Validity};
 
 const SECRET: &str = "a secret of enough bytes";

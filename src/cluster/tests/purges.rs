@@ -25,11 +25,11 @@ async fn a_confirmer_tells_of_a_member_that_the_purger_did_not_know() {
     let c = Node::start(settings("c"), &[]).await;
     // Only b learns of c: the gossip that would follow is thrown away.
     {
-        let (mut members, now) = (b.membership.lock(), Instant::now());
+        let (mut members, now) = (b.peers.members.lock(), Instant::now());
         let mut member_list = members.member_list(false, now);
-        member_list.sender = a.member_list().sender;
+        member_list.sender = a.peers.members.list().sender;
         member_list.others = vec![wire::Record {
-            member: foca::Member::alive(c.member_list().sender),
+            member: foca::Member::alive(c.peers.members.list().sender),
             down_for: 0,
         }];
         members.merge(&member_list, now);
@@ -172,7 +172,7 @@ async fn a_node_that_has_left_vouches_for_no_purge() {
 #[tokio::test]
 async fn a_batch_of_writes_is_called_for_before_it_outgrows_the_log() {
     let [a] = cluster().await;
-    let mut full = std::pin::pin!(a.batch_full.notified());
+    let mut full = std::pin::pin!(a.batches.full.notified());
     let _frozen = a.freeze().await;
     let writes = (1..=a.invalidations.capacity()).find(|n| {
         a.invalidate(Invalidation::url(&format!("site/{n}")));
@@ -191,18 +191,21 @@ async fn a_member_stays_forgotten_though_another_had_heard_more_of_it() {
             generation,
             incarnation: 3,
             // Nobody looks for a member at their own address.
-            ..node.member_list().sender
+            ..node.peers.members.list().sender
         };
         let mut member_list = if generation == 0 {
-            a.member_list()
+            a.peers.members.list()
         } else {
-            b.member_list()
+            b.peers.members.list()
         };
         member_list.others = vec![wire::Record {
             member: foca::Member::down(c),
             down_for: 0,
         }];
-        node.membership.lock().merge(&member_list, Instant::now());
+        node.peers
+            .members
+            .lock()
+            .merge(&member_list, Instant::now());
     }
 
     b.forget("c").await.unwrap();

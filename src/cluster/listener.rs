@@ -1,4 +1,4 @@
-//! The cluster port's TCP side: calls are answered here, and the rest goes to the proxy.
+//! The cluster port's TCP side: accepts peers' connections, and closes them when the node leaves.
 
 use std::convert::Infallible;
 use std::future::poll_fn;
@@ -7,10 +7,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use http::{Request, Response, StatusCode};
+use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper::server::conn::http2::Builder;
 use hyper::service::service_fn;
@@ -18,12 +17,15 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::Cluster;
 use super::connection::{HANDSHAKE_TIMEOUT, LARGEST_FRAME, LARGEST_HEADER_LIST};
-use super::wire::{self, Call, Claim, Exchange, Ping, Push, PushPull};
+use super::spawn;
+use super::stats::Counters;
+use super::streams::Streams;
 use crate::body::Body;
 use crate::http2::{Batched, CONNECTION_WINDOW, Eager};
 
@@ -31,13 +33,56 @@ const HANDSHAKES_AT_ONCE: usize = 1024;
 /// Only serves to close connections whose peer is long gone.
 const KEEP_ALIVE: Duration = Duration::from_secs(60);
 
-/// Answers peers' requests for content.
-pub(crate) trait Content: Send + Sync + 'static {
-    fn serve(self: Arc<Self>, request: Request<Incoming>) -> BoxFuture<'static, Response<Body>>;
+type Answer = BoxFuture<'static, Response<Body>>;
+
+pub(super) struct Listener {
+    acceptor: TlsAcceptor,
+    stream_window: u32,
+    counters: Arc<Counters>,
+    /// Peers' connections, and their open requests.
+    connections: TaskTracker,
+    serving: Arc<Streams>,
+    closing: CancellationToken,
+    stop: CancellationToken,
 }
 
-impl Cluster {
-    pub(super) async fn accept(self: Arc<Self>, listener: TcpListener, content: Arc<dyn Content>) {
+impl Listener {
+    pub fn new(
+        acceptor: TlsAcceptor,
+        stream_window: u32,
+        counters: Arc<Counters>,
+        stop: CancellationToken,
+    ) -> Self {
+        Self {
+            acceptor,
+            stream_window,
+            counters,
+            connections: TaskTracker::new(),
+            serving: Arc::default(),
+            closing: CancellationToken::new(),
+            stop,
+        }
+    }
+
+    #[cfg(test)]
+    pub fn is_idle(&self) -> bool {
+        self.serving.is_idle()
+    }
+
+    /// Finishes the open requests, and then closes every connection.
+    pub async fn close(&self) {
+        // GOAWAY must wait: after it, a peer could no longer ping a slow node.
+        self.serving.until_idle().await;
+        self.closing.cancel();
+        self.connections.close();
+        self.connections.wait().await;
+    }
+
+    pub async fn accept(
+        self: Arc<Self>,
+        listener: TcpListener,
+        answer: impl Fn(Request<Incoming>) -> Answer + Clone + Send + Sync + 'static,
+    ) {
         let handshakes = Arc::new(Semaphore::new(HANDSHAKES_AT_ONCE));
         while let Some(accepted) = self.closing.run_until_cancelled(listener.accept()).await {
             let socket = match accepted {
@@ -54,14 +99,13 @@ impl Cluster {
                     .fetch_add(1, Ordering::Relaxed);
                 continue;
             };
-            let (cluster, content) = (self.clone(), content.clone());
-            self.spawn(async move {
-                let stream = cluster.handshake(socket).await;
+            let (this, answer) = (self.clone(), answer.clone());
+            spawn(&self.stop, async move {
+                let stream = this.handshake(socket).await;
                 drop(permit);
                 if let Some(stream) = stream {
-                    cluster
-                        .peer_connections
-                        .track_future(cluster.serve(stream, content))
+                    this.connections
+                        .track_future(this.serve(stream, answer))
                         .await;
                 }
             });
@@ -80,14 +124,14 @@ impl Cluster {
         stream
     }
 
-    async fn serve(self: &Arc<Self>, stream: TlsStream<TcpStream>, content: Arc<dyn Content>) {
+    async fn serve(
+        &self,
+        stream: TlsStream<TcpStream>,
+        answer: impl Fn(Request<Incoming>) -> Answer,
+    ) {
         let service = service_fn(|request| {
             let stream = self.serving.open();
-            let response = match wire::call_name(&request) {
-                Some(_) => Box::pin(self.clone().answer(request)),
-                None => content.clone().serve(request),
-            };
-            response
+            answer(request)
                 .map(|response| Ok::<_, Infallible>(response.map(|body| stream.until_end_of(body))))
         });
         let (stream, outbox) = Batched::new(stream);
@@ -97,8 +141,8 @@ impl Cluster {
             .keep_alive_timeout(KEEP_ALIVE)
             .auto_date_header(false)
             .initial_connection_window_size(CONNECTION_WINDOW)
-            .initial_stream_window_size(self.dialer.stream_window)
-            .max_send_buf_size(self.dialer.stream_window as usize / 2)
+            .initial_stream_window_size(self.stream_window)
+            .max_send_buf_size(self.stream_window as usize / 2)
             .max_frame_size(LARGEST_FRAME)
             .max_header_list_size(LARGEST_HEADER_LIST)
             // These three limits guard against untrusted clients. Peers are authenticated.
@@ -118,32 +162,4 @@ impl Cluster {
             tracing::debug!(%error, "a peer's connection ended");
         }
     }
-
-    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Response<Body> {
-        let name = wire::call_name(&request).and_then(|name| str::from_utf8(name).ok());
-        match name.unwrap_or_default() {
-            Ping::NAME => reply(request, |Ping| async {}).await,
-            PushPull::NAME => reply(request, |push_pull| self.on_push_pull(push_pull)).await,
-            Claim::NAME => reply(request, |claim| async { self.on_claim(claim) }).await,
-            Exchange::NAME => reply(request, |exchange| async { self.on_exchange(exchange) }).await,
-            Push::NAME => reply(request, |push| self.on_push(push)).await,
-            _ => refusal(StatusCode::NOT_IMPLEMENTED),
-        }
-    }
-}
-
-async fn reply<C: Call, F: Future<Output = C::Reply>>(
-    request: Request<Incoming>,
-    answer: impl FnOnce(C) -> F,
-) -> Response<Body> {
-    let Ok(call) = wire::read(request.into_body()).await else {
-        return refusal(StatusCode::BAD_REQUEST);
-    };
-    Response::new(Bytes::from(wire::encode(&answer(call).await)).into())
-}
-
-fn refusal(status: StatusCode) -> Response<Body> {
-    let mut response = Response::new(Body::empty());
-    *response.status_mut() = status;
-    response
 }
