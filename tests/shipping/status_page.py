@@ -13,7 +13,8 @@ from playwright.sync_api import Browser, Page, expect, sync_playwright
 
 MARKUP_NAME = "<img src=x>&amp;"
 MARKUP_ZONE = "<u>east</u>"
-MARKUP_URL = "http://example.com/<script>document.title='x'</script>?<u>&a=#"
+# A key has its angle brackets escaped. The entities would change if the page took it for markup.
+MARKUP_URL = "http://example.com/<script>document.title='x'</script>?<u>&lt;u&gt;&a=#"
 # No request target has angle brackets; this is as near to markup as clients can come.
 HOT_TARGET = '/"hidden="&lt;u&gt;'
 TOKEN = "a token for the tests, with ü and ✓"
@@ -65,7 +66,8 @@ def look_up_markup(page: Page, reference: Node) -> None:
     page.get_by_label("Where a URL lives").fill(MARKUP_URL)
     page.keyboard.press("Enter")
     answer = reference.api(f"/v1/explain?{urlencode({'url': MARKUP_URL})}")
-    assert "<script>" in answer["key"] and len(answer["tree"]) == 3
+    assert "%3Cscript%3E" in answer["key"] and "&lt;u&gt;" in answer["key"]
+    assert len(answer["tree"]) == 3
     expect(page.locator("#tree code")).to_have_text(answer["key"])
     for seat in answer["tree"]:
         chip = page.locator(f"#tree [data-position='{seat['position']}']")
