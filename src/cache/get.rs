@@ -13,7 +13,7 @@ use std::time::Instant;
 use futures_util::future::BoxFuture;
 
 use super::fill::Fill;
-use super::flight::{FlightTask, Handle, Joined};
+use super::flight::{Commitment, FlightTask, Handle, Joined};
 use super::waiter::{Waited, Waiter};
 use super::{Admission, Cache, Next, Upstream};
 use crate::body::Body;
@@ -100,9 +100,19 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
             };
             handle.flight.keep_if(keep);
             let waiting = Counted::new(&self.metrics.waiters);
-            let result = handle.flight.wait().await;
+            let result = waiter.wait(&handle.flight).await;
             drop(waiting);
             now = clock::now();
+            let result = match result {
+                Some(result) => result,
+                // Not by the route, where it would wait as long again.
+                None if request.has_credentials => {
+                    drop(handle);
+                    let route = route.by(Way::Origin);
+                    return self.fetch_privately(request, Some(route), false).await;
+                }
+                None => continue,
+            };
             let Handle { flight, reader } = handle;
             let read = |head: &_| self.read(&flight.request, head, reader);
             match waiter.take(&flight, result, early, read, now) {
@@ -178,6 +188,17 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
             _ if copy.is_backing_off(now) && request.tolerates_on_error(&copy.head, now) => {
                 Some(Detail::StaleIfError)
             }
+            // The origin is retried in the background, since it may well hang again.
+            Usability::Stale
+                if !request.refresh
+                    && (copy.has_failed_lately(now) || request.site.origin.is_failing(now))
+                    && request.tolerates_on_error(&copy.head, now) =>
+            {
+                if !request.wants.only_if_cached() {
+                    self.refresh(request, copy, route, now);
+                }
+                Some(Detail::StaleIfError)
+            }
             Usability::Stale | Usability::Rejected => return None,
         };
         self.admission.count_hit(&request.key, copy, now);
@@ -222,7 +243,8 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
         let response = Box::pin(async move {
             let (born, is_planned) = (self.epoch(), route.is_some());
             let mut route = route.unwrap_or(Route::new(Rank::EDGE, Way::Origin));
-            let (response, held) = self.look_and_fetch(request, &mut route).await;
+            let commitment = Commitment::default();
+            let (response, held) = self.look_and_fetch(request, &mut route, &commitment).await;
             let now = clock::now();
             // Only what can be stored needs a task, and a rank.
             if !matches!(response.content, Content::Shared(_)) {
@@ -244,6 +266,7 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
         self: &Arc<Self>,
         request: &Arc<CacheRequest>,
         route: &mut Route,
+        commitment: &Commitment,
     ) -> (CacheResponse, Option<Arc<Stored>>) {
         // Look again. Another flight may have stored its copy and closed between this request's
         // look and its joining, and the origin would then be asked twice.
@@ -253,7 +276,10 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
             Some(copy) if request.usability(&copy.head, now) == Usability::Fresh => {
                 CacheResponse::stored(copy, None, now)
             }
-            _ => self.fetch(request, route, held.as_deref()).await,
+            _ => {
+                self.fetch(request, route, held.as_deref(), commitment)
+                    .await
+            }
         };
         response.report.forward = response.report.forward.and(Some(forward));
         (response, held)
@@ -265,6 +291,7 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
         request: &Arc<CacheRequest>,
         route: &mut Route,
         held: Option<&Stored>,
+        commitment: &Commitment,
     ) -> CacheResponse {
         match self.upstream.follow(request, route, held).await {
             Next::Response(response) => return response,
@@ -278,7 +305,10 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
         if let Some(slice) = Slice::of(&request.key) {
             return Box::pin(self.fetch_slice(request, slice)).await;
         }
-        match Fill::new(self, request, held, clock::now()).run().await {
+        match Fill::new(self, request, held, commitment, clock::now())
+            .run()
+            .await
+        {
             Ok((status, content)) => CacheResponse::new(content, Report::fetched(Some(status))),
             Err(failure) => CacheResponse::new(Content::Failed(failure), Report::fetched(None)),
         }

@@ -37,6 +37,7 @@ use crate::message::{
     CacheRequest, CacheResponse, Failure, Rank, Route, Scope, ShownHost, Site, Uncached,
 };
 use crate::metrics::Registry;
+use crate::origin::Lane;
 use crate::semantics::Key;
 use crate::store::invalidation::{Epoch, Validity};
 use crate::store::{Disk, Head, Shares, Store, Stored};
@@ -55,10 +56,12 @@ pub(crate) trait Upstream: Send + Sync + 'static {
         held: Option<&Stored>,
     ) -> impl Future<Output = Next> + Send;
 
-    /// Asks the origin with a GET for the whole response, as changed by `shape`.
+    /// Asks the origin with a GET for the whole response, as changed by `shape`, which is not
+    /// called while the request is queued.
     fn send(
         &self,
         request: &CacheRequest,
+        lane: Lane,
         host: ShownHost,
         shape: impl Fn(&mut Request<Body>) + Send + Sync,
     ) -> impl Future<Output = Result<Response<Body>, Failure>> + Send;

@@ -14,6 +14,7 @@ use crate::clock;
 use crate::message::{
     CacheRequest, CacheResponse, Content, Failure, Rank, Report, Shared, ShownHost,
 };
+use crate::origin::Lane;
 use crate::semantics::{Fit, Key, SLICE, Slice};
 use crate::store::invalidation::{Epoch, Validity};
 use crate::store::{BodyId, Head};
@@ -95,7 +96,10 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
         let born = self.epoch();
         let shape = |sent: &mut Request<Body>| slice.add_range(sent.headers_mut());
         // A slice's request has an address only if its head was fetched under one.
-        let (parts, body) = match self.upstream.send(request, ShownHost::Client, shape).await {
+        let response = self
+            .upstream
+            .send(request, Lane::Fill, ShownHost::Client, shape);
+        let (parts, body) = match response.await {
             Ok(response) => response.into_parts(),
             Err(failure) => {
                 return CacheResponse::new(Content::Failed(failure), Report::fetched(None));

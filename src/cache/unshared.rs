@@ -104,11 +104,12 @@ impl<U, A> Cache<U, A> {
                 self.store.remove(&request.key, superseded);
             }
         }
+        let has_failed = matches!(result, FlightResult::Failed(_));
         if let Some(copy) = held
             && !request.wants.only_if_cached()
-            && (request.refresh || matches!(result, FlightResult::Failed(_)))
+            && (request.refresh || has_failed)
         {
-            copy.back_off(now);
+            copy.back_off(has_failed, now);
         }
         result
     }

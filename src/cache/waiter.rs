@@ -1,7 +1,7 @@
 //! Waiting for another request's flight: which to join, and whether its response will do.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::flight::{Flight, FlightResult};
 use crate::body::Body;
@@ -9,9 +9,12 @@ use crate::message::{
     CacheRequest, CacheResponse, Content, Failure, Rank, Report, Scope, Shared, StaleReason,
     Withheld,
 };
-use crate::semantics::Usability;
+use crate::semantics::{Slice, Usability};
 use crate::store::invalidation::{Epoch, Invalidations, Validity};
 use crate::store::{Head, Lookup};
+
+/// How long a flight may be under way before it is taken for one visitor's long poll.
+const PATIENCE: Duration = Duration::from_secs(5);
 
 /// A request, and what it has learnt about which flights to join.
 pub(super) struct Waiter<'a> {
@@ -80,6 +83,18 @@ impl<'a> Waiter<'a> {
             && !(self.avoids_credentials && theirs.has_credentials)
             && !(self.avoids_heads && theirs.is_head())
             && (self.began <= flight.born || validity() == Validity::Valid)
+    }
+
+    /// `None` if the flight takes long, and its response may turn out to be personal. An anonymous
+    /// crowd waits on, and so does any for a URL that has been shared.
+    pub async fn wait(&mut self, flight: &Flight) -> Option<FlightResult> {
+        let may_be_personal = self.request.has_credentials || flight.request.has_credentials;
+        if self.sibling.is_some() || !may_be_personal || Slice::of(&self.request.key).is_some() {
+            return Some(flight.wait().await);
+        }
+        let result = tokio::time::timeout_at((flight.began + PATIENCE).into(), flight.wait()).await;
+        self.avoids_credentials |= result.is_err();
+        result.ok()
     }
 
     /// Acts on the `result` of a flight, which it joined before that was known if `early`. `read`

@@ -14,7 +14,7 @@ use super::value::{choice, host_and_port, period, server};
 use super::{Http1, Limits, Timeouts};
 
 /// A reload keeps the connections of an origin whose settings are equal.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Origin {
     pub authority: Authority,
     /// The name that its certificate must have, if it speaks HTTPS.
@@ -31,10 +31,11 @@ pub(crate) struct Origin {
     pub first_byte: Duration,
     pub silence: Duration,
     pub fetches: usize,
+    pub passes: usize,
     pub queue: usize,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr, strum::VariantArray)]
 #[strum(serialize_all = "lowercase")]
 pub(crate) enum Protocol {
     /// By ALPN, and so HTTP/1.1 without TLS.
@@ -86,6 +87,7 @@ impl Origin {
             first_byte: timeouts.first_byte,
             silence: timeouts.silence,
             fetches: limits.origin_fetches,
+            passes: limits.origin_passes,
             queue: limits.origin_queue,
         })
     }

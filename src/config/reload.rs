@@ -2,7 +2,7 @@
 
 use super::{Config, ConfigError, Secret};
 
-const RELOADED: [&str; 21] = [
+const RELOADED: [&str; 22] = [
     "cache.client_reload",
     "cache.heuristic_max",
     "cache.heuristic_with_cookie",
@@ -12,6 +12,7 @@ const RELOADED: [&str; 21] = [
     "health.path",
     "http1.title_case",
     "limits.origin_fetches",
+    "limits.origin_passes",
     "limits.origin_queue",
     "origin",
     "origin_addresses",

@@ -437,14 +437,24 @@ impl Timeouts {
 #[derive(Clone, Debug)]
 pub(crate) struct Limits {
     pub origin_fetches: usize,
+    pub origin_passes: usize,
     pub origin_queue: usize,
 }
 
 impl Limits {
     fn read(r: &mut Reader) -> Self {
+        let origin_fetches = r.get("limits.origin_fetches", "256", whole(1..=1_000_000));
+        let origin_passes = r.get("limits.origin_passes", "32768", whole(1..=1_000_000));
+        // Whoever sets only the one cap means it for every kind of request.
+        let is_one_cap = r.is_given("limits.origin_fetches") && !r.is_given("limits.origin_passes");
         Self {
-            origin_fetches: r.get("limits.origin_fetches", "256", whole(1..=1_000_000)),
-            origin_queue: r.get("limits.origin_queue", "4096", whole(0..=1_000_000)),
+            origin_fetches,
+            origin_passes: if is_one_cap {
+                origin_fetches
+            } else {
+                origin_passes
+            },
+            origin_queue: r.get("limits.origin_queue", "8192", whole(0..=1_000_000)),
         }
     }
 }

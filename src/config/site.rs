@@ -1,5 +1,7 @@
 //! The sites: plain `origin`, and the `[[site]]` tables.
 
+use std::collections::HashMap;
+
 use super::reader::Reader;
 use super::value::{choice, duration, flag, period};
 use super::{Cache, Http1, Limits, Origin, Timeouts, rule};
@@ -29,14 +31,19 @@ impl Site {
         let plain = Self::read_plain(r, &inherited.cache, &inherited.timeouts, inherited);
         let mut sites = Vec::from_iter(plain);
         let lacks_default = sites.is_empty();
+        // The index of the site that has each host and prefix.
+        let mut taken = HashMap::new();
+        taken.extend(sites.iter().flat_map(Self::claims).map(|claim| (claim, 0)));
         r.tables("site", |r| {
             let Some(site) = Self::read_table(r, inherited) else {
                 return r.refuse("origin", "is not set; name the server of this site");
             };
-            if let Some(rival) = sites.iter().find(|other| other.overlaps(&site)) {
+            if let Some(&rival) = site.claims().find_map(|claim| taken.get(&claim)) {
+                let rival: &Self = &sites[rival];
                 let cause = format!("the site of {} has this host and prefix too", rival.origin);
                 r.refuse("hosts", cause);
             }
+            taken.extend(site.claims().map(|claim| (claim, sites.len())));
             sites.push(site);
         });
         if lacks_default && !sites.is_empty() {
@@ -106,8 +113,8 @@ impl Site {
         })
     }
 
-    fn overlaps(&self, other: &Self) -> bool {
-        self.prefix == other.prefix && self.hosts.iter().any(|host| other.hosts.contains(host))
+    fn claims(&self) -> impl Iterator<Item = (Hosts, String)> {
+        (self.hosts.iter()).map(|hosts| (hosts.clone(), self.prefix.clone()))
     }
 
     /// Its first host and its prefix, such as `*.example.com/api/`.

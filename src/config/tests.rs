@@ -55,6 +55,7 @@ fn the_manual_lists_every_setting_of_sites_and_rules() {
         http1: config.http1,
         limits: Limits {
             origin_fetches: 1,
+            origin_passes: 1,
             origin_queue: 1,
         },
     };

@@ -18,7 +18,7 @@ use crate::body::Body;
 use crate::message::forwarding::{host_of, readdress, tidy_response};
 use crate::message::{Detail, Failure, Forward, LiveSettings, Report, Uncached};
 use crate::metrics::{Counted, Registry};
-use crate::origin::{self, Affinity, Exemption};
+use crate::origin::{self, Affinity, Endpoint, Exemption, Lane};
 
 /// A request is to go to the origin as it came.
 pub(super) struct Pass {
@@ -119,6 +119,10 @@ impl Passer {
         // trailers that HTTP/2 allows after a stated length.
         let needs_chunks = upload.size_hint().exact().is_none()
             || parts.version == Version::HTTP_2 && parts.headers.contains_key(TRAILER);
+        let lane = match upload.is_end_stream() {
+            true => Lane::Pass,
+            false => Lane::Upload,
+        };
         let request = || {
             let mut headers = forwarded_fields(client, &self.settings.load(), |_| true);
             headers.insert(HOST, host.clone());
@@ -145,7 +149,8 @@ impl Passer {
             request
         };
 
-        let mut response = site.origin.send(request).await?;
+        let endpoint = Endpoint::of(key.authority(), key.target());
+        let mut response = site.origin.send(lane, endpoint, request).await?;
         origin::allow_silence(&response);
         let switched_to = response.headers().get(UPGRADE).cloned();
         tidy_response(&mut response);

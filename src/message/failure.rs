@@ -15,6 +15,9 @@ use crate::origin::Fault;
 #[strum(serialize_all = "kebab-case")]
 pub(crate) enum Failure {
     OriginUnreachable,
+    /// No connection was made in time. Released nodes read it as [`Self::OriginError`].
+    #[strum(serialize = "origin-timeout")]
+    ConnectTimeout,
     OriginTimeout,
     OriginBusy,
     /// The origin gave its 503 to the request that led this one's flight.
@@ -50,7 +53,7 @@ impl Failure {
         match self {
             Self::OriginUnreachable => (S::BAD_GATEWAY, "The origin server cannot be reached."),
             Self::OriginError => (S::BAD_GATEWAY, "The origin server gave no usable answer."),
-            Self::OriginTimeout => (
+            Self::ConnectTimeout | Self::OriginTimeout => (
                 S::GATEWAY_TIMEOUT,
                 "The origin server did not answer in time.",
             ),
@@ -148,6 +151,7 @@ impl From<Fault> for Failure {
     fn from(fault: Fault) -> Self {
         match fault {
             Fault::Unreachable => Self::OriginUnreachable,
+            Fault::ConnectTimeout => Self::ConnectTimeout,
             Fault::Timeout => Self::OriginTimeout,
             Fault::Broken => Self::OriginError,
             Fault::Busy => Self::OriginBusy,

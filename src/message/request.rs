@@ -8,6 +8,7 @@ use http::header::{AUTHORIZATION, CACHE_CONTROL, HOST, PRAGMA};
 use http::{HeaderMap, HeaderValue};
 
 use super::{Original, ShownHost, Site};
+use crate::origin::Endpoint;
 use crate::semantics::{self, Key, Policy, SLICE, Usability, Wants};
 use crate::site::{Matched, Path};
 use crate::store::Head;
@@ -67,6 +68,10 @@ impl CacheRequest {
             policy.heuristic_max = Duration::ZERO;
         }
         policy
+    }
+
+    pub fn endpoint(&self) -> Endpoint {
+        Endpoint::of(self.key.authority(), self.key.target())
     }
 
     pub fn has_query(&self) -> bool {

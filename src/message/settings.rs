@@ -1,5 +1,6 @@
 //! What a reload can change. A request finds its site once, and keeps it to the end.
 
+use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
@@ -98,7 +99,8 @@ impl Settings {
         old: &[Arc<Origin>],
         metrics: &Arc<origin::Metrics>,
     ) -> Self {
-        let (mut sites, mut origins) = (Table::new(), Vec::<Arc<Origin>>::new());
+        let (mut sites, mut origins) = (Table::new(), HashMap::new());
+        let old: HashMap<_, _> = old.iter().map(|it| (it.config(), it)).collect();
         let shares = Shares::of(config.memory.limit);
         let buffers = origin::Buffers {
             http1: shares.read_buffer,
@@ -106,19 +108,16 @@ impl Settings {
         };
         let mut slowest = Duration::ZERO;
         for given in &config.sites {
-            let known = old
-                .iter()
-                .chain(&origins)
-                .find(|one| *one.config() == given.origin);
-            let fresh = || Arc::new(Origin::new(&given.origin, buffers, Arc::clone(metrics)));
-            let origin = known.cloned().unwrap_or_else(fresh);
-            if !origins.iter().any(|other| Arc::ptr_eq(other, &origin)) {
-                origins.push(Arc::clone(&origin));
-            }
+            let origin = origins.entry(&given.origin).or_insert_with(|| {
+                let fresh = || Arc::new(Origin::new(&given.origin, buffers, Arc::clone(metrics)));
+                old.get(&given.origin)
+                    .copied()
+                    .map_or_else(fresh, Arc::clone)
+            });
             slowest = slowest.max(given.origin.connect + given.origin.first_byte);
             let site = Arc::new(Site {
                 name: given.name(),
-                origin,
+                origin: Arc::clone(origin),
                 policy: given.policy.clone(),
                 rules: given.rules.clone(),
                 digest: digest(given),
@@ -133,7 +132,7 @@ impl Settings {
         Self {
             stand_in: stand_in.unwrap_or(Authority::from_static("invalid")),
             sites,
-            origins,
+            origins: origins.into_values().collect(),
             loop_id,
             trusted_proxies: config.trusted_proxies.clone(),
             title_case: config.http1.title_case,

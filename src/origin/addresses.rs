@@ -1,63 +1,66 @@
 //! An origin's addresses, and which of them have lately failed.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use futures_util::future::join_all;
 use parking_lot::Mutex;
 
+use super::names::Names;
+
+/// How long an address that failed a request is tried late.
+const REST: Duration = Duration::from_secs(10);
+
 pub(super) struct Addresses {
-    names: Vec<String>,
+    names: Names,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
     known: Vec<SocketAddr>,
-    down_until: HashMap<SocketAddr, Instant>,
+    resting_until: HashMap<SocketAddr, Instant>,
+    unhealthy: HashSet<SocketAddr>,
     turn: usize,
 }
 
+/// From best to worst. A failed request may be due to its URL, so it counts for less than a check.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Standing {
+    Up,
+    FailedARequest,
+    FailsItsCheck,
+}
+
 impl Addresses {
-    pub fn new(names: Vec<String>) -> Self {
+    pub fn new(names: &[String]) -> Self {
         Self {
-            names,
+            names: Names::new(names),
             state: Mutex::default(),
         }
     }
 
-    /// Resolves the names anew, and gives the order in which to try their addresses. While no
-    /// name resolves, the last addresses stand.
+    /// The addresses, in the order in which to try them.
     pub async fn resolve(&self, timeout: Duration) -> io::Result<Vec<SocketAddr>> {
-        let lookup = |name| tokio::time::timeout(timeout, tokio::net::lookup_host(name));
-        let lookups: Vec<_> = self.names.iter().cloned().map(lookup).collect();
-        let (mut found, mut failure) = (Vec::new(), io::Error::other("its name did not resolve"));
-        for answer in join_all(lookups).await.into_iter().flatten() {
-            match answer {
-                Ok(addresses) => found.extend(addresses),
-                Err(error) => failure = error,
-            }
-        }
+        let found = self.names.addresses(timeout).await?;
         let mut state = self.state.lock();
         state.learn(found);
-        let order = state.order(Instant::now());
-        if order.is_empty() {
-            Err(failure)
+        Ok(state.order(Instant::now()))
+    }
+
+    pub fn note_failure(&self, address: SocketAddr) {
+        (self.state.lock().resting_until).insert(address, Instant::now() + REST);
+    }
+
+    pub fn note_check(&self, address: SocketAddr, passed: bool) {
+        let mut state = self.state.lock();
+        if passed {
+            state.unhealthy.remove(&address);
+            state.resting_until.remove(&address);
         } else {
-            Ok(order)
+            state.unhealthy.insert(address);
         }
-    }
-
-    pub fn mark_down(&self, address: SocketAddr, rest: Duration) {
-        let (mut state, until) = (self.state.lock(), Instant::now() + rest);
-        let marked = state.down_until.entry(address).or_insert(until);
-        *marked = until.max(*marked);
-    }
-
-    pub fn mark_up(&self, address: SocketAddr) {
-        self.state.lock().down_until.remove(&address);
     }
 
     /// Whether an open connection to `address` should give way to one elsewhere.
@@ -68,34 +71,36 @@ impl Addresses {
 
 impl State {
     fn learn(&mut self, mut found: Vec<SocketAddr>) {
-        if !found.is_empty() {
-            found.sort_unstable();
-            found.dedup();
-            self.down_until.retain(|address, _| found.contains(address));
-            self.known = found;
+        found.sort_unstable();
+        found.dedup();
+        (self.resting_until).retain(|address, _| found.contains(address));
+        self.unhealthy.retain(|address| found.contains(address));
+        self.known = found;
+    }
+
+    fn standing(&self, address: &SocketAddr, now: Instant) -> Standing {
+        if self.unhealthy.contains(address) {
+            Standing::FailsItsCheck
+        } else if (self.resting_until.get(address)).is_some_and(|until| now < *until) {
+            Standing::FailedARequest
+        } else {
+            Standing::Up
         }
     }
 
-    fn is_down(&self, address: &SocketAddr, now: Instant) -> bool {
-        self.down_until
-            .get(address)
-            .is_some_and(|until| now < *until)
-    }
-
-    /// Those that are up take turns to be first. Those that are down are still tried, last.
+    /// The best take turns to be first. The others are still tried, last.
     fn order(&mut self, now: Instant) -> Vec<SocketAddr> {
-        let known = self.known.iter().copied();
-        let (down, mut up): (Vec<_>, Vec<_>) = known.partition(|one| self.is_down(one, now));
-        let first = self.turn.checked_rem(up.len()).unwrap_or(0);
+        let mut order = self.known.clone();
+        order.sort_by_key(|address| self.standing(address, now));
+        let best = order.partition_point(|address| !self.avoids(*address, now));
+        order[..best].rotate_left(self.turn.checked_rem(best).unwrap_or(0));
         self.turn = self.turn.wrapping_add(1);
-        up.rotate_left(first);
-        up.extend(down);
-        up
+        order
     }
 
     fn avoids(&self, address: SocketAddr, now: Instant) -> bool {
-        let another_is_up = || self.known.iter().any(|other| !self.is_down(other, now));
-        self.is_down(&address, now) && another_is_up()
+        let own = self.standing(&address, now);
+        own > Standing::Up && (self.known.iter()).any(|other| self.standing(other, now) < own)
     }
 }
 
@@ -104,26 +109,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_name_is_followed_to_its_new_address_and_outlasts_its_resolver() {
-        let [old, new] = [1, 2].map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
-        let (mut state, now) = (State::default(), Instant::now());
-        state.learn(vec![old]);
-        state.learn(vec![new]);
-        state.learn(Vec::new());
-        assert_eq!(state.order(now), [new]);
-    }
-
-    #[test]
     fn addresses_take_turns_and_one_that_is_down_comes_last() {
         let [a, b] = [1, 2].map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
         let (mut state, now) = (State::default(), Instant::now());
         let later = now + Duration::from_secs(1);
         state.learn(vec![a, b]);
         assert_eq!([state.order(now), state.order(now)], [[a, b], [b, a]]);
-        state.down_until.insert(a, later);
+        state.resting_until.insert(a, later);
         assert_eq!([state.order(now), state.order(now)], [[b, a], [b, a]]);
         assert!(state.avoids(a, now) && !state.avoids(a, later));
-        state.down_until.insert(b, later);
+        state.resting_until.insert(b, later);
         assert!(!state.avoids(a, now) && state.order(now).len() == 2);
+        state.unhealthy.insert(b);
+        assert_eq!([state.order(now), state.order(now)], [[a, b], [a, b]]);
     }
 }

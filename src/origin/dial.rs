@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -17,8 +17,6 @@ use super::connection::{Buffers, Connection, Io, Sender};
 use super::{http1, http2};
 use crate::config::{self, Protocol};
 
-/// How long an address that failed a request is tried last.
-pub(super) const REST: Duration = Duration::from_secs(10);
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
 pub(super) struct Dialer {
@@ -33,7 +31,7 @@ impl Dialer {
     pub fn new(config: &config::Origin, buffers: Buffers) -> Self {
         Self {
             config: config.clone(),
-            addresses: Addresses::new(config.addresses.clone()),
+            addresses: Addresses::new(&config.addresses),
             tls: config.tls_name.is_some().then(|| connector(config)),
             buffers,
             round_trip: Mutex::default(),
@@ -68,7 +66,7 @@ impl Dialer {
                 Ok(Err(error)) => error,
                 Err(_) => timed_out(),
             };
-            self.addresses.mark_down(address, REST);
+            self.addresses.note_failure(address);
         }
         Err(failure)
     }
@@ -127,7 +125,19 @@ impl Dialer {
     }
 }
 
+/// Origins that trust the system's roots share them: there may be thousands of such origins.
 fn connector(config: &config::Origin) -> TlsConnector {
+    static SHARED: Mutex<Weak<ClientConfig>> = Mutex::new(Weak::new());
+    if !config.ca.is_empty() {
+        return tls_settings(config).into();
+    }
+    let mut shared = SHARED.lock();
+    let tls = shared.upgrade().unwrap_or_else(|| tls_settings(config));
+    *shared = Arc::downgrade(&tls);
+    tls.into()
+}
+
+fn tls_settings(config: &config::Origin) -> Arc<ClientConfig> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(match config.ca[..] {
         [] => rustls_native_certs::load_native_certs().certs,
@@ -148,7 +158,7 @@ fn connector(config: &config::Origin) -> TlsConnector {
         .expect("ring supports the default versions")
         .with_root_certificates(roots)
         .with_no_client_auth();
-    Arc::new(tls).into()
+    Arc::new(tls)
 }
 
 fn timed_out() -> io::Error {

@@ -9,7 +9,6 @@ use http_body::Body as _;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::connection::{Connection, Failed};
-use super::dial::REST;
 use super::limiter::Permit;
 use super::pool::{Needs, Owner};
 use super::response_body::{self, Sending};
@@ -32,7 +31,6 @@ const GRPC_PERMIT_TIME: Duration = Duration::from_secs(1);
 pub(super) struct Exchange<'a> {
     origin: &'a Origin,
     permit: Option<Permit<'a>>,
-    began: Instant,
     needs: Needs,
     upload: Option<Upload>,
     /// Lifts the minimum rate of the client's upload.
@@ -73,7 +71,6 @@ impl<'a> Exchange<'a> {
         Self {
             origin,
             permit: Some(permit),
-            began: Instant::now(),
             needs,
             upload: has_body.then(|| Upload::new(body)),
             pace: request.extensions_mut().remove(),
@@ -196,12 +193,11 @@ impl<'a> Exchange<'a> {
 
     fn blame(&self, connection: &Connection) {
         let addresses = &self.origin.pool.dialer.addresses;
-        addresses.mark_down(connection.address, REST);
+        addresses.note_failure(connection.address);
     }
 
     fn accept(self, response: Response<Body>, connection: Connection) -> Response<Body> {
         let (origin, mut owner) = (self.origin, self.needs.owner);
-        origin.note_head(self.began.elapsed());
         if matches!(owner, Owner::Pool) && affinity::claims_connection(response.headers()) {
             connection.retire();
             owner = Owner::Nobody;

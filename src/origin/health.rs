@@ -32,17 +32,14 @@ pub(super) async fn watch(pool: Arc<Pool>, path: PathAndQuery, unhealthy: IntGau
         let results = join_all(checks).await;
         failing.retain(|address, _| addresses.contains(address));
         for (address, result) in addresses.into_iter().zip(results) {
+            dialer.addresses.note_check(address, result.is_ok());
             match result {
                 Ok(()) => {
-                    dialer.addresses.mark_up(address);
                     if failing.remove(&address).is_some() {
                         tracing::info!("origin {config} at {address} is healthy again");
                     }
                 }
                 Err(cause) => {
-                    // Keep the address down for longer than the next check can take.
-                    let rest = config.health_interval + config.connect * 3;
-                    dialer.addresses.mark_down(address, rest);
                     if failing.insert(address, Counted::new(&unhealthy)).is_none() {
                         tracing::warn!(
                             "origin {config} at {address} fails its health check: {cause}"

@@ -1,51 +1,285 @@
-//! Limits the fetches that await their response's head, with a bounded queue.
+//! Limits the requests that await their response's head, with a bounded queue.
+//!
+//! Endpoints share both fairly, so that one which hangs, as long polls do, leaves room for the rest.
 
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use prometheus::IntGauge;
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::oneshot;
 
-use crate::config;
+use super::{Endpoint, Metrics};
 use crate::metrics::Counted;
 
+/// An endpoint may hold this many slots for each one that is free, so alone it gets eight ninths
+/// (Choudhury and Hahne, "Dynamic Queue Length Thresholds for Shared-Memory Packet Switches").
+const HELD_PER_FREE: usize = 8;
+
 pub(super) struct Limiter {
-    permits: Semaphore,
-    places_in_queue: Semaphore,
+    state: Mutex<State>,
     awaiting: IntGauge,
     queued: IntGauge,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Refused {
+    /// The queue is full, or the request has waited there too long.
+    Busy,
+    /// See [`Limiter::evict`].
+    Evicted,
+}
+
+type Outcome = Result<(), Refused>;
+type Queue = BTreeMap<u64, oneshot::Sender<Outcome>>;
+
+#[derive(Default)]
+struct State {
+    free_slots: usize,
+    free_places: usize,
+    endpoints: HashMap<Endpoint, Usage>,
+    /// The endpoints that have a queue. They are served round-robin.
+    waiting: VecDeque<Endpoint>,
+    next_ticket: u64,
+}
+
+#[derive(Default)]
+struct Usage {
+    held: usize,
+    /// By ticket, and so in order of arrival.
+    queue: Queue,
+}
+
+/// A slot.
 pub(super) struct Permit<'a> {
-    _permit: SemaphorePermit<'a>,
+    limiter: &'a Limiter,
+    endpoint: Endpoint,
     _counted: Counted,
 }
 
+/// A place in the queue.
+struct Place<'a> {
+    limiter: &'a Limiter,
+    endpoint: Endpoint,
+    ticket: u64,
+    outcome: oneshot::Receiver<Outcome>,
+}
+
 impl Limiter {
-    pub fn new(origin: &config::Origin, awaiting: IntGauge, queued: IntGauge) -> Self {
-        let semaphore = |permits: usize| Semaphore::new(permits.min(Semaphore::MAX_PERMITS));
+    pub fn new(slots: usize, places: usize, metrics: &Metrics) -> Self {
         Self {
-            permits: semaphore(origin.fetches),
-            places_in_queue: semaphore(origin.queue),
-            awaiting,
-            queued,
+            state: Mutex::new(State {
+                free_slots: slots,
+                free_places: places,
+                ..State::default()
+            }),
+            awaiting: metrics.awaiting.clone(),
+            queued: metrics.queued.clone(),
         }
     }
 
-    /// Waits for a permit, in order of arrival. `None` at once if the queue is full, or after
-    /// `timeout`.
-    pub async fn enter(&self, timeout: Duration) -> Option<Permit<'_>> {
-        let permit = match self.permits.try_acquire() {
-            Ok(permit) => permit,
-            Err(_) => {
-                let _place = self.places_in_queue.try_acquire().ok()?;
-                let _counted = Counted::new(&self.queued);
-                let permit = tokio::time::timeout(timeout, self.permits.acquire());
-                permit.await.ok()?.ok()?
+    /// Waits for a slot, for at most `timeout`.
+    pub async fn enter(
+        &self,
+        endpoint: Endpoint,
+        timeout: Duration,
+    ) -> Result<Permit<'_>, Refused> {
+        if let Some(mut place) = self.take_or_queue(endpoint)? {
+            let _counted = Counted::new(&self.queued);
+            match tokio::time::timeout(timeout, &mut place.outcome).await {
+                Ok(Ok(outcome)) => outcome?,
+                _ => return Err(Refused::Busy),
             }
-        };
-        Some(Permit {
-            _permit: permit,
+        }
+        Ok(Permit {
+            limiter: self,
+            endpoint,
             _counted: Counted::new(&self.awaiting),
         })
+    }
+
+    /// `None` if it has taken a slot.
+    fn take_or_queue(&self, endpoint: Endpoint) -> Result<Option<Place<'_>>, Refused> {
+        let mut state = self.state.lock();
+        if state.take(endpoint) {
+            return Ok(None);
+        }
+        let (ticket, outcome) = state.enqueue(endpoint).ok_or(Refused::Busy)?;
+        Ok(Some(Place {
+            limiter: self,
+            endpoint,
+            ticket,
+            outcome,
+        }))
+    }
+
+    /// Turns away the queued requests of `endpoint`, which are to try another limiter.
+    pub fn evict(&self, endpoint: Endpoint) {
+        let mut state = self.state.lock();
+        while state.dequeue(endpoint, BTreeMap::pop_first, Err(Refused::Evicted)) {}
+    }
+}
+
+impl State {
+    fn take(&mut self, endpoint: Endpoint) -> bool {
+        if self.free_slots == 0 {
+            return false;
+        }
+        let usage = self.endpoints.entry(endpoint).or_default();
+        let may_take = usage.held < HELD_PER_FREE * self.free_slots;
+        if may_take {
+            usage.held += 1;
+            self.free_slots -= 1;
+        }
+        may_take
+    }
+
+    fn release(&mut self, endpoint: Endpoint) {
+        self.free_slots += 1;
+        if let Some(usage) = self.endpoints.get_mut(&endpoint) {
+            usage.held -= 1;
+        }
+        self.forget_if_idle(endpoint);
+        let mut passed_over = 0;
+        while self.free_slots > 0 && passed_over < self.waiting.len() {
+            let next = self.waiting[0];
+            self.waiting.rotate_left(1);
+            if self.take(next) {
+                self.dequeue(next, BTreeMap::pop_first, Ok(()));
+            } else {
+                passed_over += 1;
+            }
+        }
+    }
+
+    /// In a full queue, it takes the last place of an endpoint that has clearly more of them.
+    fn enqueue(&mut self, endpoint: Endpoint) -> Option<(u64, oneshot::Receiver<Outcome>)> {
+        if self.free_places == 0 {
+            let length = |it: &Endpoint| self.endpoints.get(it).map_or(0, |it| it.queue.len());
+            let longest = self.waiting.iter().copied().max_by_key(length)?;
+            if length(&longest) <= length(&endpoint) + 1 {
+                return None;
+            }
+            self.dequeue(longest, BTreeMap::pop_last, Err(Refused::Busy));
+        }
+        let queue = &mut self.endpoints.entry(endpoint).or_default().queue;
+        if queue.is_empty() {
+            self.waiting.push_back(endpoint);
+        }
+        let (sender, outcome) = oneshot::channel();
+        self.next_ticket += 1;
+        self.free_places -= 1;
+        queue.insert(self.next_ticket, sender);
+        Some((self.next_ticket, outcome))
+    }
+
+    /// Gives `outcome` to the request that `pick` takes from the queue. False if there is none.
+    fn dequeue(
+        &mut self,
+        endpoint: Endpoint,
+        pick: impl FnOnce(&mut Queue) -> Option<(u64, oneshot::Sender<Outcome>)>,
+        outcome: Outcome,
+    ) -> bool {
+        let Some(usage) = self.endpoints.get_mut(&endpoint) else {
+            return false;
+        };
+        let Some((_, request)) = pick(&mut usage.queue) else {
+            return false;
+        };
+        // It is still listening, since a place leaves the queue before it is dropped.
+        let _ = request.send(outcome);
+        self.free_places += 1;
+        if usage.queue.is_empty() {
+            self.waiting.retain(|other| *other != endpoint);
+            self.forget_if_idle(endpoint);
+        }
+        true
+    }
+
+    fn forget_if_idle(&mut self, endpoint: Endpoint) {
+        let is_idle = |usage: &Usage| usage.held == 0 && usage.queue.is_empty();
+        if self.endpoints.get(&endpoint).is_some_and(is_idle) {
+            self.endpoints.remove(&endpoint);
+        }
+    }
+}
+
+impl Drop for Permit<'_> {
+    fn drop(&mut self) {
+        self.limiter.state.lock().release(self.endpoint);
+    }
+}
+
+impl Drop for Place<'_> {
+    fn drop(&mut self) {
+        let mut state = self.limiter.state.lock();
+        let own = |queue: &mut Queue| queue.remove_entry(&self.ticket);
+        state.dequeue(self.endpoint, own, Err(Refused::Busy));
+        // It was given a slot just as it left.
+        if self.outcome.try_recv() == Ok(Ok(())) {
+            state.release(self.endpoint);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::pin::Pin;
+
+    use futures_util::FutureExt;
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+    use crate::metrics::Registry;
+
+    type Entering<'a> = Pin<Box<dyn Future<Output = Result<Permit<'a>, Refused>> + 'a>>;
+
+    fn enter<'a>(limiter: &'a Limiter, path: &str) -> Entering<'a> {
+        let entering = limiter.enter(Endpoint::of("a", path), Duration::from_secs(3600));
+        Box::pin(tokio::task::unconstrained(entering))
+    }
+
+    #[tokio::test]
+    async fn one_endpoint_gets_eight_ninths_and_a_freed_slot_goes_to_each_endpoint_in_turn() {
+        let limiter = Limiter::new(90, 1000, &Metrics::new(&Registry::new()));
+        let take = |path| enter(&limiter, path).now_or_never().map(Result::unwrap);
+        let polls: Vec<_> = std::iter::from_fn(|| take("/poll")).collect();
+        assert_eq!(polls.len(), 80);
+        assert!(take("/page").is_some());
+
+        let limiter = Limiter::new(1, 1000, &Metrics::new(&Registry::new()));
+        let mut permit = enter(&limiter, "/a").await;
+        let mut queue = ["/a", "/a", "/b"].map(|path| enter(&limiter, path));
+        assert!(queue.iter_mut().all(|it| it.now_or_never().is_none()));
+        for next in [0, 2, 1] {
+            drop(permit);
+            permit = (&mut queue[next]).now_or_never().unwrap();
+        }
+    }
+
+    #[tokio::test]
+    async fn no_order_of_coming_and_leaving_exceeds_the_limit_or_loses_a_slot() {
+        let rng = &mut StdRng::seed_from_u64(1);
+        let limiter = Limiter::new(12, 9, &Metrics::new(&Registry::new()));
+        let (mut waiting, mut permits) = (Vec::<Entering<'_>>::new(), Vec::new());
+        for _ in 0..20_000 {
+            let path = ["/a", "/a", "/a", "/b", "/c"][rng.random_range(0..5)];
+            let some = rng.random_range(0..1000);
+            match rng.random_range(0..20) {
+                0..9 => waiting.push(enter(&limiter, path)),
+                9..14 if !permits.is_empty() => drop(permits.swap_remove(some % permits.len())),
+                14..16 if !waiting.is_empty() => drop(waiting.swap_remove(some % waiting.len())),
+                16 => limiter.evict(Endpoint::of("a", path)),
+                _ => waiting
+                    .retain_mut(|it| it.now_or_never().map(|it| permits.extend(it)).is_none()),
+            }
+            assert!(permits.len() <= 12);
+        }
+        drop((waiting, permits));
+
+        let state = limiter.state.lock();
+        assert_eq!((state.free_slots, state.free_places), (12, 9));
+        assert!(state.endpoints.is_empty() && state.waiting.is_empty());
     }
 }

@@ -26,7 +26,7 @@ impl Metrics {
         Self {
             requests: registry.counter("origin_requests_total", "Requests sent to an origin."),
             awaiting: registry.gauge("origin_fetches", "Origin requests that await their head."),
-            queued: registry.gauge("origin_queued", "Origin requests that await their turn."),
+            queued: registry.gauge("origin_queued", "Origin requests that are queued."),
             unhealthy: registry.gauge(
                 "origin_unhealthy_addresses",
                 "Origin addresses that fail their health check.",

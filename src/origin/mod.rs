@@ -7,24 +7,24 @@ mod connection;
 mod dial;
 mod exchange;
 mod health;
+mod history;
 mod http1;
 mod http2;
+mod lanes;
 mod limiter;
 mod metrics;
+mod names;
 mod pool;
 mod repair;
 mod response_body;
 mod streaming;
 mod upload;
 
-use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use http::{Request, Response};
-use http_body::Body as _;
 use parking_lot::Mutex;
-use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 pub(crate) use self::affinity::{Affinity, signs_in};
@@ -32,22 +32,22 @@ pub(crate) use self::connection::Buffers;
 use self::connection::Connection;
 use self::dial::Dialer;
 use self::exchange::Exchange;
-use self::limiter::Limiter;
+use self::history::History;
+use self::lanes::Lanes;
+pub(crate) use self::lanes::{Endpoint, Lane};
 pub(crate) use self::metrics::Metrics;
 use self::pool::{Needs, Pool};
 pub(crate) use self::streaming::{Exemption, allow_silence, is_grpc};
 use crate::body::Body;
-use crate::config;
-
-/// How many samples of the time to a response's head are kept, and needed before they are used.
-const HEAD_TIMES: usize = 16;
-const ENOUGH_HEAD_TIMES: usize = 4;
+use crate::{clock, config};
 
 /// Why the origin gave no answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
 #[strum(serialize_all = "kebab-case")]
 pub(crate) enum Fault {
     Unreachable,
+    #[strum(serialize = "timeout")]
+    ConnectTimeout,
     Timeout,
     /// It closed the connection, or did not speak HTTP.
     Broken,
@@ -60,20 +60,15 @@ pub(crate) enum Fault {
 
 pub(crate) struct Origin {
     pool: Arc<Pool>,
-    /// Uploads have a limiter of their own, since the client sets their pace: slow senders must not
-    /// keep everyone else from the origin.
-    fetches: Limiter,
-    uploads: Limiter,
+    lanes: Lanes,
     metrics: Arc<Metrics>,
     _health_checks: Option<AbortOnDropHandle<()>>,
     last_warning: Mutex<Option<Instant>>,
-    head_times: Mutex<VecDeque<Duration>>,
+    history: Mutex<History>,
 }
 
 impl Origin {
     pub fn new(config: &config::Origin, buffers: Buffers, metrics: Arc<Metrics>) -> Self {
-        let (awaiting, queued) = (&metrics.awaiting, &metrics.queued);
-        let limiter = || Limiter::new(config, awaiting.clone(), queued.clone());
         let pool = Pool::new(Dialer::new(config, buffers));
         let watch = |path| {
             let checks = health::watch(Arc::clone(&pool), path, metrics.unhealthy.clone());
@@ -82,11 +77,10 @@ impl Origin {
         Self {
             _health_checks: config.health_path.clone().map(watch),
             pool,
-            fetches: limiter(),
-            uploads: limiter(),
+            lanes: Lanes::new(config, &metrics),
             metrics,
             last_warning: Mutex::new(None),
-            head_times: Mutex::default(),
+            history: Mutex::default(),
         }
     }
 
@@ -102,12 +96,18 @@ impl Origin {
     /// The smoothed time that a TCP connection takes to open, once one has; or that of the quickest
     /// recent response if it is longer, since a balancer nearby may accept for a server far away.
     pub fn round_trip(&self) -> Option<Duration> {
-        let heads = self.head_times.lock();
-        let quickest = heads
-            .iter()
-            .min()
-            .filter(|_| heads.len() >= ENOUGH_HEAD_TIMES);
-        self.pool.dialer.round_trip().max(quickest.copied())
+        let quickest = self.history.lock().quickest_response();
+        self.pool.dialer.round_trip().max(quickest)
+    }
+
+    /// Whether a request has lately got no response, and none has come since that one began.
+    pub fn is_failing(&self, now: Instant) -> bool {
+        self.history.lock().is_failing(now)
+    }
+
+    /// Learns whether the response to a fill could be stored.
+    pub fn note_fill(&self, endpoint: Endpoint, is_storable: bool) {
+        self.lanes.note(endpoint, is_storable);
     }
 
     /// Opens one connection and sends nothing, for the sake of [`Self::round_trip`].
@@ -120,9 +120,15 @@ impl Origin {
     }
 
     /// Sends what `make` gives, as it is: its URI is the target alone, and it has its `Host`. `make`
-    /// is called again for each further attempt, and the body that it gives then is not used.
-    pub async fn send(&self, make: impl FnMut() -> Request<Body>) -> Result<Response<Body>, Fault> {
-        let result = self.send_in_turn(make).await;
+    /// is first called when the request leaves the queue. It is called again for each further
+    /// attempt, and the body that it gives then is not used.
+    pub async fn send(
+        &self,
+        lane: Lane,
+        endpoint: Endpoint,
+        make: impl FnMut() -> Request<Body>,
+    ) -> Result<Response<Body>, Fault> {
+        let result = self.send_in_turn(lane, endpoint, make).await;
         match &result {
             Ok(response) if response.status().is_server_error() => self.metrics.server_errors.inc(),
             Ok(_) => {}
@@ -133,33 +139,36 @@ impl Origin {
 
     async fn send_in_turn(
         &self,
+        lane: Lane,
+        endpoint: Endpoint,
         mut make: impl FnMut() -> Request<Body>,
     ) -> Result<Response<Body>, Fault> {
-        let mut request = make();
-        let limiter = match request.body().is_end_stream() {
-            true => &self.fetches,
-            false => &self.uploads,
-        };
-        let Some(permit) = limiter.enter(self.config().first_byte).await else {
+        let Some(permit) = self.lanes.enter(lane, endpoint).await else {
             return Err(self.warn(Fault::Busy, &"its queue is full (limits.origin_queue)"));
         };
+        let (mut request, began) = (make(), clock::now());
         let exchange = Exchange::new(self, permit, &mut request);
-        exchange.run(request, make).await
+        let result = exchange.run(request, make).await;
+        let now = clock::now();
+        match result {
+            Ok(_) => {
+                self.metrics.latency.observe((now - began).as_secs_f64());
+                self.history.lock().note_response(began, now);
+            }
+            Err(Fault::Unreachable | Fault::ConnectTimeout | Fault::Timeout) => {
+                self.history.lock().note_silence(began, now);
+            }
+            Err(_) => {}
+        }
+        result
     }
 
     async fn connect(&self, needs: &Needs) -> Result<Connection, Fault> {
         let connection = self.pool.connect(needs).await;
         connection.map_err(|error| match error.kind() {
-            std::io::ErrorKind::TimedOut => self.warn(Fault::Timeout, &error),
+            std::io::ErrorKind::TimedOut => self.warn(Fault::ConnectTimeout, &error),
             _ => self.warn(Fault::Unreachable, &error),
         })
-    }
-
-    fn note_head(&self, took: Duration) {
-        self.metrics.latency.observe(took.as_secs_f64());
-        let mut heads = self.head_times.lock();
-        heads.truncate(HEAD_TIMES - 1);
-        heads.push_front(took);
     }
 
     /// Logs a fault, at most once a second: an outage would otherwise write a line a request.

@@ -1,11 +1,10 @@
 //! Finding a site by host and path prefix.
 
-use std::cmp::Reverse;
 use std::collections::HashMap;
 
 use super::{Path, PathPattern};
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Hosts {
     Every,
     /// In lower case: a whole name, or `.example.com` for all names below that one.
@@ -40,8 +39,9 @@ impl<T> Table<T> {
             Hosts::Named(name) => self.named.entry(name.clone()).or_default(),
         };
         let pattern = (prefix != "/").then(|| PathPattern::new(&format!("{prefix}*")));
-        sites.push((pattern, site));
-        sites.sort_by_key(|(prefix, _)| Reverse(prefix.as_ref().map(|path| path.as_str().len())));
+        let length = |prefix: &Option<PathPattern>| prefix.as_ref().map(|it| it.as_str().len());
+        let longer = sites.partition_point(|(other, _)| length(other) >= length(&pattern));
+        sites.insert(longer, (pattern, site));
     }
 
     /// Of the sites for every host, the one with the shortest prefix.

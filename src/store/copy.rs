@@ -9,8 +9,9 @@ use parking_lot::Mutex;
 
 use super::Head;
 
-const FIRST_BACK_OFF: Duration = Duration::from_secs(1);
-const LONGEST_BACK_OFF: Duration = Duration::from_secs(16);
+const LONGEST_PAUSE_SECS: u8 = 16;
+/// For how long after a pause its failure still counts.
+const FAILURE_COUNTS_FOR: Duration = Duration::from_secs(300);
 /// Hit counts stop here, so that cores do not contend on writes to the hottest copies.
 const MANY_HITS: u32 = 1 << 16;
 const CACHE_LINE: usize = 64;
@@ -26,8 +27,16 @@ pub(crate) struct Stored {
     /// Whether this node holds it as the URL's root, so that it may be the cluster's only copy.
     at_root: AtomicBool,
     hits: AtomicU32,
-    /// The last pause after a failed revalidation, and when it ends.
-    back_off: Mutex<Option<(Duration, Instant)>>,
+    back_off: Mutex<Option<BackOff>>,
+}
+
+/// The last pause after a revalidation that renewed nothing.
+#[derive(Clone, Copy)]
+struct BackOff {
+    pause_secs: u8,
+    until: Instant,
+    /// The origin failed, rather than gave a response that could not be stored.
+    has_failed: bool,
 }
 
 impl Stored {
@@ -82,19 +91,28 @@ impl Stored {
         }
     }
 
-    /// Notes that revalidation failed: the next attempt waits twice as long as the last.
-    pub fn back_off(&self, now: Instant) {
+    /// Notes that it was not renewed: the next attempt waits twice as long as the last.
+    pub fn back_off(&self, has_failed: bool, now: Instant) {
         let mut back_off = self.back_off.lock();
-        let pause = match *back_off {
-            Some((_, until)) if now < until => return,
-            Some((pause, _)) => (pause * 2).min(LONGEST_BACK_OFF),
-            None => FIRST_BACK_OFF,
+        let pause_secs = match *back_off {
+            Some(last) if now < last.until => return,
+            Some(last) => (last.pause_secs * 2).min(LONGEST_PAUSE_SECS),
+            None => 1,
         };
-        *back_off = Some((pause, now + pause));
+        *back_off = Some(BackOff {
+            pause_secs,
+            until: now + Duration::from_secs(pause_secs.into()),
+            has_failed,
+        });
     }
 
     pub fn is_backing_off(&self, now: Instant) -> bool {
-        self.back_off.lock().is_some_and(|(_, until)| now < until)
+        self.back_off.lock().is_some_and(|last| now < last.until)
+    }
+
+    pub fn has_failed_lately(&self, now: Instant) -> bool {
+        let counts = |last: BackOff| last.has_failed && now < last.until + FAILURE_COUNTS_FOR;
+        self.back_off.lock().is_some_and(counts)
     }
 
     /// The bytes that it occupies.

@@ -25,6 +25,7 @@ use crate::message::{
     CacheRequest, CacheResponse, Failure, LiveSettings, Rank, Route, ShownHost, Stop, Way,
 };
 use crate::metrics::Registry;
+use crate::origin::Lane;
 use crate::peer::Peers;
 use crate::peer::wire::{Purpose, Query};
 use crate::schemes::Schemes;
@@ -85,10 +86,11 @@ impl Upstream for Router {
     fn send(
         &self,
         request: &CacheRequest,
+        lane: Lane,
         host: ShownHost,
         shape: impl Fn(&mut Request<Body>) + Send + Sync,
     ) -> impl Future<Output = Result<Response<Body>, Failure>> + Send {
-        origin::send(request, host, shape)
+        origin::send(request, lane, host, shape)
     }
 
     /// Only a cut by a dying peer is retried. Were every hop to retry a cut that its peer only

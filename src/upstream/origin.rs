@@ -9,11 +9,13 @@ use http::{Request, Response, StatusCode};
 use crate::body::Body;
 use crate::message::forwarding::{host_of, readdress, tidy_response};
 use crate::message::{CacheRequest, Failure, ShownHost};
+use crate::origin::Lane;
 use crate::semantics;
 
 /// See [`crate::cache::Upstream::send`].
 pub(super) async fn send(
     request: &CacheRequest,
+    lane: Lane,
     shown: ShownHost,
     shape: impl Fn(&mut Request<Body>),
 ) -> Result<Response<Body>, Failure> {
@@ -34,7 +36,7 @@ pub(super) async fn send(
         site.rules.edit_request(request.rules, sent.headers_mut());
         sent
     };
-    let mut response = site.origin.send(make).await?;
+    let mut response = site.origin.send(lane, request.endpoint(), make).await?;
     tidy_response(&mut response);
     // An error must not get the lifetime that was meant for the page.
     let is_error = response.status() >= StatusCode::BAD_REQUEST;

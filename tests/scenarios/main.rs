@@ -7,6 +7,7 @@ mod support;
 
 mod access_log;
 mod admin;
+mod bad_day;
 mod bodies;
 mod compression;
 mod disk;

@@ -11,10 +11,12 @@ use std::time::{Instant, SystemTime};
 use http::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE};
 use http::{HeaderValue, Request, Response, StatusCode};
 
+use super::flight::Commitment;
 use super::{Admission, Cache, Upstream};
 use crate::body::{Body, SMALL};
 use crate::clock;
 use crate::message::{CacheRequest, Content, Failure, Original, Scope, ShownHost};
+use crate::origin::Lane;
 use crate::semantics::{self, Refusal, SLICE, Slices, Validators};
 use crate::store::invalidation::{Epoch, Validity};
 use crate::store::{BodyId, Stored};
@@ -25,6 +27,8 @@ pub(super) struct Fill<'a, U, A> {
     request: &'a CacheRequest,
     /// The copy that is to be replaced or renewed.
     held: Option<&'a Stored>,
+    commitment: &'a Commitment,
+    lane: Lane,
     host: ShownHost,
     /// When it began: by this node's clock, by the wall clock, and by the log of invalidations.
     began: Instant,
@@ -74,19 +78,21 @@ impl<'a, U: Upstream, A: Admission> Fill<'a, U, A> {
         cache: &'a Arc<Cache<U, A>>,
         request: &'a CacheRequest,
         held: Option<&'a Stored>,
+        commitment: &'a Commitment,
         now: Instant,
     ) -> Self {
         let (born, key) = (cache.epoch(), &request.key);
         // A purge since the copy was looked up would not count against what a 304 renewed.
         let held = held.filter(|copy| cache.validity(key, &copy.head, now) != Validity::Hard);
-        let is_for_one_host = || {
-            held.is_some_and(|copy| ShownHost::of(&copy.head) == ShownHost::Client)
-                || cache.hit_for_pass.passes(request, now).is_some()
-        };
+        let passes = cache.hit_for_pass.passes(request, now).is_some();
+        let is_for_one_host =
+            || passes || held.is_some_and(|copy| ShownHost::of(&copy.head) == ShownHost::Client);
         Self {
             cache,
             request,
             held,
+            commitment,
+            lane: if passes { Lane::Pass } else { Lane::Fill },
             host: match request.address_as_host() {
                 Some(_) if is_for_one_host() => ShownHost::Client,
                 _ => ShownHost::Key,
@@ -100,6 +106,7 @@ impl<'a, U: Upstream, A: Admission> Fill<'a, U, A> {
 
     pub async fn run(mut self) -> Result<Filled, Failure> {
         let (status, mut content) = self.exchange().await?;
+        self.teach_lanes(status, &content);
         let is_wrong_host = self.host == ShownHost::Key
             && by_address::needs_own_host(self.request, &mut content).await;
         if !is_wrong_host {
@@ -113,6 +120,23 @@ impl<'a, U: Upstream, A: Admission> Fill<'a, U, A> {
             (Ok(filled), _) if filled.0 < StatusCode::BAD_REQUEST => Ok(filled),
             (second, spare) => spare.map_or(second, Ok),
         }
+    }
+
+    /// Tells the origin's lanes whether this endpoint is cacheable, if the response shows that.
+    fn teach_lanes(&self, status: StatusCode, content: &Content) {
+        let is_storable = match content {
+            Content::Shared(_) => true,
+            // An error, or a refusal that the client can bring about, shows nothing.
+            Content::Private(private)
+                if self.lane == Lane::Fill
+                    && status.is_success()
+                    && !matches!(private.refusal, Refusal::Head | Refusal::RequestNoStore) =>
+            {
+                false
+            }
+            _ => return,
+        };
+        (self.request.site.origin).note_fill(self.request.endpoint(), is_storable);
     }
 
     async fn exchange(&mut self) -> Result<Filled, Failure> {
@@ -174,7 +198,12 @@ impl<'a, U: Upstream, A: Admission> Fill<'a, U, A> {
         &self,
         shape: impl Fn(&mut Request<Body>) + Send + Sync,
     ) -> Result<Response<Body>, Failure> {
-        let response = (self.cache.upstream.send(self.request, self.host, shape)).await?;
+        let shape = |request: &mut Request<Body>| {
+            self.commitment.make();
+            shape(request);
+        };
+        let upstream = &self.cache.upstream;
+        let response = (upstream.send(self.request, self.lane, self.host, shape)).await?;
         match response.status().is_informational() {
             true => Err(Failure::OriginError),
             false => Ok(response),

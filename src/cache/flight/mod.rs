@@ -9,6 +9,7 @@ mod task;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use dashmap::DashMap;
 use dashmap::mapref::entry::Entry;
@@ -19,6 +20,7 @@ pub(super) use self::spool::Budget;
 use self::spool::{Reader, Spool};
 pub(super) use self::task::FlightTask;
 use super::unshared::ErrorPage;
+use crate::clock;
 use crate::message::{CacheRequest, Failure, Rank, Report, StaleReason, Trail, Withheld};
 use crate::semantics::{Key, KeyHasher, Refusal};
 use crate::store::Head;
@@ -29,11 +31,26 @@ pub(super) struct Flight {
     pub request: Arc<CacheRequest>,
     pub rank: Rank,
     pub born: Epoch,
+    pub began: Instant,
     /// Whether its response is to be stored at this node.
     keep: AtomicBool,
     spool: Arc<Spool>,
     result: OnceLock<FlightResult>,
     published: Notify,
+}
+
+/// Made once a fetch has reached the origin. Until then, one that nobody waits for is dropped.
+#[derive(Default)]
+pub(super) struct Commitment(AtomicBool);
+
+impl Commitment {
+    pub fn make(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+
+    fn is_made(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
 }
 
 /// How a flight turned out, as its waiters learn it.
@@ -161,6 +178,7 @@ impl Flights {
             request: Arc::clone(request),
             rank,
             born,
+            began: clock::now(),
             keep: AtomicBool::new(false),
             spool,
             result: OnceLock::new(),

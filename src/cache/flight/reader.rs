@@ -14,6 +14,7 @@ use super::spool::{Cut, Reader};
 use crate::body::{Body, BoxError};
 use crate::cache::{Admission, Cache, Upstream};
 use crate::message::{CacheRequest, ShownHost};
+use crate::origin::Lane;
 use crate::semantics::{self, Validators};
 use crate::store::Head;
 
@@ -47,7 +48,9 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
         let range = HeaderValue::try_from(format!("bytes={offset}-")).ok()?;
         let shape =
             |sent: &mut Request<Body>| drop(sent.headers_mut().insert(RANGE, range.clone()));
-        let response = self.upstream.send(request, ShownHost::of(head), shape);
+        let response = self
+            .upstream
+            .send(request, Lane::Fill, ShownHost::of(head), shape);
         let (parts, body) = response.await.ok()?.into_parts();
         if !Validators::of(&parts.headers).same_strong(&head.validators) {
             return None;

@@ -130,6 +130,18 @@ impl Spool {
         })
     }
 
+    /// Takes no more readers, unless there is one beside the first.
+    pub fn close_unless_joined(&self) -> bool {
+        let mut state = self.state.lock();
+        state.whole &= state.readers.len() > 1;
+        !state.whole
+    }
+
+    /// Resolves when a reader has left, if not before.
+    pub async fn progress(&self) {
+        self.progress.notified().await;
+    }
+
     pub fn set_length(&self, length: Option<u64>) {
         self.state.lock().length = length;
     }

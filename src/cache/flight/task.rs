@@ -10,13 +10,14 @@ use http_body_util::BodyExt;
 use tokio::sync::oneshot;
 
 use super::spool::{Cut, Reader};
-use super::{Flight, FlightResult, Handle};
+use super::{Commitment, Flight, FlightResult, Handle};
 use crate::body::{Body, BoxError};
 use crate::cache::unshared::ErrorPage;
 use crate::cache::{Admission, Cache, Upstream};
 use crate::clock;
 use crate::message::{CacheResponse, Content, Detail, Failure, Route, StaleReason, Uncached};
 use crate::metrics::Counted;
+use crate::semantics::Slice;
 use crate::store::{Head, Stored};
 
 pub(in crate::cache) struct FlightTask<U, A> {
@@ -42,11 +43,21 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
         handle: Handle,
         route: Route,
     ) -> impl Future<Output = CacheResponse> + Send + use<U, A> {
-        let (leader, response) = oneshot::channel();
+        let (mut leader, response) = oneshot::channel();
         let mut task = Self::new(cache, handle.flight, route);
         tokio::spawn(async move {
-            let fetch = (task.cache).look_and_fetch(&task.flight.request, &mut task.route);
-            let (response, held) = fetch.await;
+            let Self {
+                cache,
+                flight,
+                route,
+                ..
+            } = &mut task;
+            let commitment = Commitment::default();
+            let (response, held) = tokio::select! {
+                biased;
+                fetched = cache.look_and_fetch(&flight.request, route, &commitment) => fetched,
+                () = until_unwanted(flight, &mut leader, &commitment) => return,
+            };
             task.deliver(response, held, handle.reader, leader).await;
         });
         or_error(response)
@@ -184,8 +195,9 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
             return cache.rest_from_origin(request, head, offset).await;
         }
         // The whole body is asked for, so that all who lost this peer share one fetch.
-        let Content::Shared(again) = cache.fetch(request, &mut self.route, None).await.content
-        else {
+        let commitment = Commitment::default();
+        let again = cache.fetch(request, &mut self.route, None, &commitment);
+        let Content::Shared(again) = again.await.content else {
             return None;
         };
         let is_the_same = again.head.body_id == head.body_id
@@ -209,7 +221,7 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
             let at_root = flight.rank.is_a_root();
             let copy = Stored::new(Arc::clone(head), body, at_root, request.site.digest);
             if stale_reason == Some(StaleReason::OriginFailed) {
-                copy.back_off(now);
+                copy.back_off(true, now);
             }
             (cache.store).insert(&request.key, &request.headers, copy, now);
             cache.metrics.count_copy(flight.rank);
@@ -219,6 +231,26 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
         flight.spool.push(last);
         flight.spool.finish(Ok(()));
     }
+}
+
+/// Resolves if the leader and all waiters leave before the origin is asked. Nobody can join then.
+async fn until_unwanted(
+    flight: &Flight,
+    leader: &mut oneshot::Sender<CacheResponse>,
+    commitment: &Commitment,
+) {
+    leader.closed().await;
+    // Nobody waits for a refresh, or for a slice that is read ahead.
+    let request = &flight.request;
+    if !request.refresh && Slice::of(&request.key).is_none() {
+        while !commitment.is_made() {
+            if flight.spool.close_unless_joined() {
+                return;
+            }
+            flight.spool.progress().await;
+        }
+    }
+    std::future::pending().await
 }
 
 async fn or_error(response: oneshot::Receiver<CacheResponse>) -> CacheResponse {

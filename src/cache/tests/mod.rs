@@ -253,3 +253,60 @@ async fn a_url_that_turns_cacheable_is_stored_as_a_root_copy() {
     let copies: Vec<_> = bench.0.store.iter().collect();
     assert!(matches!(&copies[..], [(_, copy)] if copy.is_at_root()));
 }
+
+#[tokio::test(start_paused = true)]
+async fn others_wait_five_seconds_for_what_may_be_one_visitors_poll() {
+    let bench = Bench::new();
+    bench.get(&["cookie: ann"]).await;
+    let [_poll] = bench.fetches().await;
+    let bob = bench.get(&["cookie: bob"]).await;
+    let crowd = [bench.get(&[]).await, bench.get(&[]).await];
+
+    pass(4).await;
+    let [] = bench.fetches().await;
+    pass(1).await;
+
+    for fetch in bench.fetches::<2>().await {
+        match fetch.headers.contains_key("cookie") {
+            true => fetch.respond(200, &["cache-control: private"], "for Bob"),
+            false => fetch.respond(200, &[FRESH], "public"),
+        }
+    }
+    assert_eq!(bob.await.unwrap(), "for Bob");
+    for visitor in crowd {
+        assert_eq!(visitor.await.unwrap(), "public");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_crowd_waits_however_long_if_it_is_anonymous_or_the_url_was_shared_before() {
+    let bench = Bench::new();
+    for lines in [&[][..], &["cookie: ann"]] {
+        let crowd = [bench.get(lines).await, bench.get(lines).await];
+        pass(30).await;
+        let [fetch] = bench.fetches().await;
+        fetch.respond(200, &[FRESH], "page");
+        for visitor in crowd {
+            assert_eq!(visitor.await.unwrap(), "page");
+        }
+        pass(100).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn after_one_failure_a_stale_copy_is_served_while_the_origin_is_retried() {
+    let bench = Bench::new();
+    bench.fill(&STALE_IF_ERROR, "stale").await;
+    pass(61).await;
+    bench.get(&[]).await;
+    drop(bench.fetches::<1>().await);
+    pass(5).await;
+
+    let during = [bench.get(&[]).await, bench.get(&[]).await];
+
+    assert!(during.iter().all(|got| got.is_finished()));
+    let [retry] = bench.fetches().await;
+    retry.respond(200, &[FRESH], "new");
+    settle().await;
+    assert_eq!(bench.hit(&[]).await, "new");
+}

@@ -17,6 +17,7 @@ use crate::cache::{Admission, Cache, Next, Upstream};
 use crate::message::testing::{fields, request};
 use crate::message::{CacheRequest, CacheResponse, Content, Failure, Rank, Route, ShownHost, Way};
 use crate::metrics::Registry;
+use crate::origin::Lane;
 use crate::semantics::Key;
 use crate::store::invalidation::Invalidation;
 use crate::store::{Disk, Store, Stored, testing};
@@ -46,6 +47,7 @@ impl Upstream for Script {
     async fn send(
         &self,
         request: &CacheRequest,
+        _: Lane,
         _: ShownHost,
         shape: impl Fn(&mut Request<Body>) + Send + Sync,
     ) -> Result<Response<Body>, Failure> {

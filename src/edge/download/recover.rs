@@ -12,6 +12,7 @@ use crate::body::{Body, Step};
 use crate::cache::Upstream;
 use crate::clock;
 use crate::message::{CacheRequest, Content, Failure, ShownHost};
+use crate::origin::Lane;
 use crate::semantics::Validators;
 use crate::store::invalidation::{Invalidation, Validity};
 
@@ -125,7 +126,12 @@ impl Download {
             }
             _ if response.failure().is_some() => return None,
             _ => {
-                let whole = (cache.upstream()).send(&request, ShownHost::of(&self.head), |_| ());
+                let whole = (cache.upstream()).send(
+                    &request,
+                    Lane::Fill,
+                    ShownHost::of(&self.head),
+                    |_| (),
+                );
                 let (parts, body) = whole.await.ok()?.into_parts();
                 (parts.status, Validators::of(&parts.headers), body)
             }

@@ -1,0 +1,3 @@
+//! One trouble must stay one trouble.
+
+mod origin;
