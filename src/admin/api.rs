@@ -15,6 +15,19 @@ pub(crate) struct ClusterReport {
     pub members: Vec<MemberReport>,
     /// Members that left without draining, for which purges still wait.
     pub vanished: Vec<Vanished>,
+    /// Members that the answering node passes over as roots.
+    #[serde(default)]
+    pub ejected: Vec<Ejected>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Ejected {
+    pub name: String,
+    pub reason: String,
+    /// It is ejected for this origin's URLs only.
+    pub origin: String,
+    /// Until it is tried again.
+    pub seconds: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

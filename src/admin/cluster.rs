@@ -6,12 +6,13 @@ use axum::Json;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 
-use super::api::{ClusterReport, HotReport, LoadReport, MemberReport, Vanished};
+use super::api::{ClusterReport, Ejected, HotReport, LoadReport, MemberReport, Vanished};
 use super::{Admin, Refused};
 use crate::clock;
 use crate::edge::hottest;
 use crate::metrics::Label;
 use crate::peer::wire::Query;
+use crate::upstream::ORIGIN_UNREACHABLE;
 
 pub(super) async fn members(State(admin): State<Arc<Admin>>) -> Json<ClusterReport> {
     let view = admin.cluster.view();
@@ -34,12 +35,25 @@ pub(super) async fn members(State(admin): State<Arc<Admin>>) -> Json<ClusterRepo
             name: name.to_string(),
             seconds: gone_for.as_secs(),
         });
+    let ejections = admin
+        .parts
+        .cache
+        .upstream()
+        .detours()
+        .ejections(clock::now());
+    let ejected = ejections.into_iter().map(|ejection| Ejected {
+        name: ejection.member.to_string(),
+        reason: ORIGIN_UNREACHABLE.to_owned(),
+        origin: ejection.origin,
+        seconds: ejection.left.as_secs(),
+    });
     Json(ClusterReport {
         node: admin.cluster.me().name.to_string(),
         fingerprint: view.fingerprint.clone(),
         strategy: admin.config.routing.strategy.as_str().to_owned(),
         members: members.collect(),
         vanished: vanished.collect(),
+        ejected: ejected.collect(),
     })
 }
 

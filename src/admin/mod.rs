@@ -116,6 +116,12 @@ impl Admin {
 
 async fn scrape(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, Refused> {
     admin.parts.cache.measure();
+    admin
+        .parts
+        .cache
+        .upstream()
+        .detours()
+        .measure(crate::clock::now());
     admin.parts.schemes.measure();
     admin.metrics.measure(&admin.cluster);
     let text = admin.registry.render();

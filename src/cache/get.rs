@@ -20,7 +20,7 @@ use crate::body::Body;
 use crate::clock;
 use crate::message::{
     CacheRequest, CacheResponse, Content, Detail, Failure, Forward, Rank, Report, Route, Scope,
-    Shared, Uncached, Way,
+    Shared, StaleReason, Uncached, Way,
 };
 use crate::metrics::Counted;
 use crate::semantics::{Refusal, Slice, Usability};
@@ -36,12 +36,48 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
         request: &Arc<CacheRequest>,
         route: Option<Route>,
     ) -> CacheResponse {
-        self.load_from_disk(&request.key, &request.site).await;
+        self.load_from_disk(&request.key, &request.site, request.rules)
+            .await;
         self.get_loaded(request, route, clock::now()).await
     }
 
     /// As [`Self::get`], for a caller that has just called [`Self::load_from_disk`].
     pub async fn get_loaded(
+        self: &Arc<Self>,
+        request: &Arc<CacheRequest>,
+        route: Option<Route>,
+        now: Instant,
+    ) -> CacheResponse {
+        let enters_here = route.is_none();
+        let response = self.take_steps(request, route, now).await;
+        if enters_here && response.failure().is_some_and(Failure::is_about_connecting) {
+            return Box::pin(self.take_detour(request, response)).await;
+        }
+        response
+    }
+
+    /// Tries one other root. It joins no flight here, since that may be bound for the same failure.
+    /// Nor can a root do this for itself: two that asked each other would wait for ever.
+    async fn take_detour(
+        self: &Arc<Self>,
+        request: &Arc<CacheRequest>,
+        failed: CacheResponse,
+    ) -> CacheResponse {
+        let Some(route) = self.upstream.detour(request, &failed, clock::now()) else {
+            return failed;
+        };
+        let response = self
+            .fetch_privately(request, Some(route.clone()), false)
+            .await;
+        let is_stand_in = matches!(&response.content, Content::Shared(shared)
+            if shared.stale_reason == Some(StaleReason::OriginFailed));
+        if response.failure().is_none() && !is_stand_in {
+            self.upstream.note_detour(request, &route, clock::now());
+        }
+        response
+    }
+
+    async fn take_steps(
         self: &Arc<Self>,
         request: &Arc<CacheRequest>,
         route: Option<Route>,
@@ -57,14 +93,16 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
                 return self.fetch_privately(request, None, false).await;
             }
         }
-        let route = route.unwrap_or_else(|| self.upstream.plan(key, now));
+        let route = route.unwrap_or_else(|| self.upstream.plan(request, now));
         self.admission.restore(key, route.rank, &self.store, now);
 
         let mut waiter = Waiter::new(request, self.store.invalidations());
         let mut keep = None;
         for _ in 0..MOST_FLIGHTS {
             // 1. Look up.
-            let found = self.store.lookup(key, &request.headers, now);
+            let found = self
+                .store
+                .lookup(key, &request.headers, request.stamp(), now);
             waiter.note(&found);
             let (held, forward) = classify(request, found, now);
             let usable = |copy| self.use_copy(request, copy, &route, now);
@@ -129,7 +167,9 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
 
     /// The copy that suits `request`, fresh or not, and why the request would have to go on.
     pub fn look(&self, request: &CacheRequest, now: Instant) -> (Option<Arc<Stored>>, Forward) {
-        let found = self.store.lookup(&request.key, &request.headers, now);
+        let found = self
+            .store
+            .lookup(&request.key, &request.headers, request.stamp(), now);
         classify(request, found, now)
     }
 
@@ -252,7 +292,7 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
                 return response;
             }
             if !is_planned {
-                route.rank = self.upstream.plan(&request.key, now).rank;
+                route.rank = self.upstream.plan(request, now).rank;
             }
             let handle = self.flights.private(request, route.rank, born);
             handle.flight.keep_if(keep);

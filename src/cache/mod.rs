@@ -39,13 +39,21 @@ use crate::message::{
 use crate::metrics::Registry;
 use crate::origin::Lane;
 use crate::semantics::Key;
+use crate::site::Matched;
 use crate::store::invalidation::{Epoch, Validity};
 use crate::store::{Disk, Head, Shares, Store, Stored};
 
 /// Where misses go: the other nodes, and the origin. It never calls back into the cache.
 pub(crate) trait Upstream: Send + Sync + 'static {
     /// The route of a request that enters the cluster at this node.
-    fn plan(&self, key: &Key, now: Instant) -> Route;
+    fn plan(&self, request: &CacheRequest, now: Instant) -> Route;
+
+    /// A route around the node that could not reach the origin, and so gave `failed`.
+    fn detour(&self, request: &CacheRequest, failed: &CacheResponse, now: Instant)
+    -> Option<Route>;
+
+    /// Notes that a route from [`Self::detour`] has led to a response.
+    fn note_detour(&self, request: &CacheRequest, route: &Route, now: Instant);
 
     /// Follows `route` until a peer responds or the route leads elsewhere. On return, `route` leads
     /// to where the response is from.
@@ -177,14 +185,15 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
     }
 
     /// Brings the copies of `key` into memory if they are only on disk. False if it has none there.
-    pub async fn load_from_disk(&self, key: &Key, site: &Site) -> bool {
+    pub async fn load_from_disk(&self, key: &Key, site: &Site, rules: Matched) -> bool {
         let Some(disk) = self.store.disk() else {
             return false;
         };
         if disk.is_unsure() && disk.knows(key) {
             Box::pin(self.upstream.catch_up(disk)).await;
         }
-        self.store.load_from_disk(key, site.digest).await
+        let accepted = || site.stamps.accepted(key.target(), rules);
+        self.store.load_from_disk(key, accepted).await
     }
 
     /// Brings the gauges of the store up to date.

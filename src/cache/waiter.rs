@@ -65,6 +65,10 @@ impl<'a> Waiter<'a> {
     /// Whether a flight is worth joining, as far as can be told yet.
     pub fn may_join(&self, flight: &Flight, now: Instant) -> bool {
         let (mine, theirs) = (self.request, &flight.request);
+        // It may have begun before a reload.
+        if mine.stamp().url.shape != theirs.stamp().url.shape {
+            return false;
+        }
         match flight.result() {
             Some(FlightResult::Shared { head, .. }) => {
                 return self.may_use(flight, head, None, now);

@@ -67,6 +67,14 @@ fn describe(cluster: &ClusterReport, loads: &[NodeLoad]) -> String {
             seconds(member.seconds)
         )
     }));
+    lines.extend(cluster.ejected.iter().map(|member| {
+        format!(
+            "\n{} is ejected for {} more, since it cannot reach {}.",
+            printable(&member.name),
+            seconds(member.seconds),
+            printable(&member.origin),
+        )
+    }));
     lines.join("\n")
 }
 

@@ -135,10 +135,16 @@ impl Reader {
 
     /// Of the file's settings, in any order and layout. Peers compare it.
     pub(super) fn digest(&self) -> u64 {
+        self.digest_without(&[]).unwrap_or(xxh3_64(b""))
+    }
+
+    /// `None` if the file has no other settings than these.
+    pub(super) fn digest_without(&self, keys: &[&str]) -> Option<u64> {
         let spell = |(key, given): &(String, Given)| format!("{key}={}", given.raw.spelling());
-        let mut lines: Vec<_> = self.file.iter().map(spell).collect();
+        let others = (self.file.iter()).filter(|(key, _)| !keys.contains(&key.as_str()));
+        let mut lines: Vec<_> = others.map(spell).collect();
         lines.sort_unstable();
-        xxh3_64(lines.join("\0").as_bytes())
+        (!lines.is_empty()).then(|| xxh3_64(lines.join("\0").as_bytes()))
     }
 
     /// A TOML array, or items between commas. Empty by default.

@@ -20,6 +20,9 @@ const FIXED: [&str; 10] = [
     "upgrade",
 ];
 
+/// These choose URLs or their keys. What is stored under a key is the same without them.
+const SHAPE_NO_COPY: [&str; 5] = ["name", "path", "ignore_query", "keep_query", "sort_query"];
+
 pub(super) fn read_all(r: &mut Reader) -> Rules {
     let mut rules = Vec::new();
     r.tables("rule", |r| rules.push(read(r, rules.len() + 1)));
@@ -40,6 +43,7 @@ pub(super) fn read(r: &mut Reader, number: usize) -> Rule {
     let rule = Rule {
         name: r.optional("name", label).unwrap_or(unnamed),
         digest: r.digest(),
+        effect: r.digest_without(&SHAPE_NO_COPY),
         paths,
         bypass: r.optional("bypass", flag),
         bypass_cookies: r.list("bypass_cookies", |text: &str| Ok(Glob(text.to_lowercase()))),

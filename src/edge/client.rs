@@ -14,7 +14,7 @@ use crate::message::{CacheRequest, Failure, Located, Original, Settings, Site, U
 use crate::origin::{self, Affinity};
 use crate::semantics::{self, Compression, Key, Selection, Validators};
 use crate::site::Matched;
-use crate::store::Head;
+use crate::store::{Head, Stamp};
 
 /// How a request reached this node.
 #[derive(Clone, Copy, Debug)]
@@ -102,6 +102,10 @@ impl Client {
         request.offset = semantics::first_byte_wanted(&self.parts.headers);
         request.original = original;
         request
+    }
+
+    pub fn stamp(&self) -> Stamp {
+        self.site.stamps.of(self.rules)
     }
 
     /// Why no stored copy could answer this request, whatever the rules.

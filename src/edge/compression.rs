@@ -17,7 +17,7 @@ use crate::compress::compress;
 use crate::config::Config;
 use crate::message::{CacheRequest, Rank, Shared};
 use crate::metrics::Registry;
-use crate::semantics::{self, Compression, Key};
+use crate::semantics::{self, Compression};
 use crate::store::{Head, Lookup};
 use crate::upstream::NodeCache;
 
@@ -62,9 +62,19 @@ impl Compressor {
     }
 
     /// The compressed form of the body of `head`, if it has been made.
-    pub fn stored(&self, url: &Key, head: &Head, how: Compression, now: Instant) -> Option<Bytes> {
-        let key = how.key(url, head.body_id.0);
-        let Lookup::Copy(copy) = self.cache.store().lookup(&key, &HeaderMap::new(), now) else {
+    pub fn stored(
+        &self,
+        client: &Client,
+        head: &Head,
+        how: Compression,
+        now: Instant,
+    ) -> Option<Bytes> {
+        let key = how.key(&client.key, head.body_id.0);
+        let Lookup::Copy(copy) =
+            self.cache
+                .store()
+                .lookup(&key, &HeaderMap::new(), client.stamp(), now)
+        else {
             return None;
         };
         copy.count_hit();
@@ -85,7 +95,7 @@ impl Compressor {
         let Form::Compressed(how) = form else {
             return (form, body);
         };
-        if let Some(copy) = self.stored(&request.key, head, how, now) {
+        if let Some(copy) = self.stored(client, head, how, now) {
             return (form, copy.into());
         }
         let Ok(permit) = Arc::clone(&self.encoders).try_acquire_owned() else {

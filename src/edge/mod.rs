@@ -156,7 +156,10 @@ impl Edge {
             return None;
         }
         let headers = &client.parts.headers;
-        let Lookup::Copy(copy) = cache.store().lookup(&client.key, headers, now) else {
+        let Lookup::Copy(copy) = cache
+            .store()
+            .lookup(&client.key, headers, client.stamp(), now)
+        else {
             return None;
         };
         let head = &copy.head;
@@ -170,7 +173,7 @@ impl Edge {
         }
         let form = (self.compressor).form_for(client, head, Some(copy.body.len() as u64));
         let body = match form {
-            Form::Compressed(how) => self.compressor.stored(&client.key, head, how, now)?,
+            Form::Compressed(how) => self.compressor.stored(client, head, how, now)?,
             Form::Only | Form::Plain => copy.share_body(),
         };
         copy.count_hit();
@@ -208,7 +211,9 @@ impl Edge {
             return Err(reason.into());
         }
         cluster.current().await;
-        let was_on_disk = cache.load_from_disk(&client.key, &client.site).await;
+        let was_on_disk = cache
+            .load_from_disk(&client.key, &client.site, client.rules)
+            .await;
         let now = clock::now();
         if was_on_disk {
             match self.hit(client, now) {

@@ -6,6 +6,7 @@
 //! | `route` | the nodes that a request is yet to visit |
 //! | `report`, `failure` | what a node did and why, for `Cache-Status`, logs and metrics |
 //! | `settings` | the sites, and how a URL becomes a site and a key |
+//! | `stamps` | which settings a URL's copies depend on |
 //! | `forwarding`, `shown_host` | what the origin is told |
 //! | `stats` | what members tell each other for the admin API |
 
@@ -18,6 +19,7 @@ mod response;
 mod route;
 mod settings;
 mod shown_host;
+mod stamps;
 mod stats;
 #[cfg(test)]
 pub(crate) mod testing;

@@ -11,7 +11,7 @@ use super::{Original, ShownHost, Site};
 use crate::origin::Endpoint;
 use crate::semantics::{self, Key, Policy, SLICE, Usability, Wants};
 use crate::site::{Matched, Path};
-use crate::store::Head;
+use crate::store::{Head, Stamp};
 
 /// A GET for a whole response. Ranges and conditions stay at the edge, which applies them.
 #[derive(Clone)]
@@ -68,6 +68,10 @@ impl CacheRequest {
             policy.heuristic_max = Duration::ZERO;
         }
         policy
+    }
+
+    pub fn stamp(&self) -> Stamp {
+        self.site.stamps.of(self.rules)
     }
 
     pub fn endpoint(&self) -> Endpoint {

@@ -31,7 +31,7 @@ impl Stop {
 pub(crate) struct Route {
     pub rank: Rank,
     pub way: Way,
-    /// The peers that this request has found dead, which no later hop tries again.
+    /// The members that this request has found dead, or cut off from the origin, which no later hop tries again.
     pub given_up: Vec<Arc<str>>,
 }
 

@@ -9,12 +9,12 @@ use arc_swap::{ArcSwap, Guard};
 use http::uri::Authority;
 use http::{HeaderMap, HeaderValue};
 use ipnet::IpNet;
-use xxhash_rust::xxh3::xxh3_64;
 
 use super::CacheRequest;
 use super::forwarding::{OwnFields, X_FORWARDED_FOR, elements};
-use crate::config::{self, Config};
-use crate::metrics::{Label, Registry};
+use super::stamps::Stamps;
+use crate::config::Config;
+use crate::metrics::Registry;
 use crate::origin::{self, Origin};
 use crate::semantics::{CDN_LOOP, Key, Policy};
 use crate::site::{Matched, Path, Rules, Table};
@@ -31,7 +31,7 @@ impl LiveSettings {
         let origin_metrics = Arc::new(origin::Metrics::new(registry));
         let loop_id = HeaderValue::from_str(loop_id).expect("it is a token");
         Arc::new(Self {
-            current: ArcSwap::from_pointee(Settings::new(config, loop_id, &[], &origin_metrics)),
+            current: ArcSwap::from_pointee(Settings::new(config, loop_id, None, &origin_metrics)),
             origin_metrics,
         })
     }
@@ -46,7 +46,7 @@ impl LiveSettings {
         let new = Settings::new(
             config,
             old.loop_id.clone(),
-            &old.origins,
+            Some(&old),
             &self.origin_metrics,
         );
         self.current.store(Arc::new(new));
@@ -60,6 +60,7 @@ impl LiveSettings {
 
 pub(crate) struct Settings {
     sites: Table<Arc<Site>>,
+    by_name: HashMap<String, Arc<Site>>,
     /// Replaces a `Host` that names a node. If no site is for every host, none has this one.
     pub stand_in: Authority,
     /// Each once, though sites may share one.
@@ -78,8 +79,7 @@ pub(crate) struct Site {
     pub origin: Arc<Origin>,
     pub policy: Policy,
     pub rules: Rules,
-    /// Of what decides keys and the contents of copies. Peers whose digests differ share nothing.
-    pub digest: u64,
+    pub stamps: Stamps,
 }
 
 /// A URL's site and rules, and the key that they give it.
@@ -96,11 +96,13 @@ impl Settings {
     fn new(
         config: &Config,
         loop_id: HeaderValue,
-        old: &[Arc<Origin>],
+        old: Option<&Self>,
         metrics: &Arc<origin::Metrics>,
     ) -> Self {
         let (mut sites, mut origins) = (Table::new(), HashMap::new());
-        let old: HashMap<_, _> = old.iter().map(|it| (it.config(), it)).collect();
+        let old_origins = old.iter().flat_map(|old| &old.origins);
+        let old_origins: HashMap<_, _> = old_origins.map(|it| (it.config(), it)).collect();
+        let mut by_name = HashMap::new();
         let shares = Shares::of(config.memory.limit);
         let buffers = origin::Buffers {
             http1: shares.read_buffer,
@@ -110,18 +112,22 @@ impl Settings {
         for given in &config.sites {
             let origin = origins.entry(&given.origin).or_insert_with(|| {
                 let fresh = || Arc::new(Origin::new(&given.origin, buffers, Arc::clone(metrics)));
-                old.get(&given.origin)
+                old_origins
+                    .get(&given.origin)
                     .copied()
                     .map_or_else(fresh, Arc::clone)
             });
             slowest = slowest.max(given.origin.connect + given.origin.first_byte);
+            let name = given.name();
+            let before = old.and_then(|old| old.by_name.get(&name));
             let site = Arc::new(Site {
-                name: given.name(),
+                name: name.clone(),
                 origin: Arc::clone(origin),
                 policy: given.policy.clone(),
                 rules: given.rules.clone(),
-                digest: digest(given),
+                stamps: Stamps::new(given, before.map(|site| &site.stamps)),
             });
+            by_name.insert(name, Arc::clone(&site));
             for hosts in &given.hosts {
                 sites.insert(hosts, &given.prefix, Arc::clone(&site));
             }
@@ -132,6 +138,7 @@ impl Settings {
         Self {
             stand_in: stand_in.unwrap_or(Authority::from_static("invalid")),
             sites,
+            by_name,
             origins: origins.into_values().collect(),
             loop_id,
             trusted_proxies: config.trusted_proxies.clone(),
@@ -235,25 +242,4 @@ impl Settings {
             false => prefix,
         }
     }
-}
-
-/// Part of the peer protocol: a setting added later may enter only when it is not at its default.
-fn digest(site: &config::Site) -> u64 {
-    let policy = &site.policy;
-    let mut text = format!(
-        "{} {} {} {} {}",
-        site.origin.authority.as_str().to_ascii_lowercase(),
-        policy.set_cookie.as_str(),
-        policy.heuristic_max.as_millis(),
-        policy.heuristic_with_cookie,
-        policy.stale_if_error.as_millis(),
-    );
-    text.extend(site.origin.tls_name.as_ref().map(|_| " https"));
-    text.extend(
-        site.rules
-            .0
-            .iter()
-            .map(|rule| format!(" {:x}", rule.digest)),
-    );
-    xxh3_64(text.as_bytes())
 }

@@ -116,6 +116,7 @@ impl Parts {
     async fn tidy(self) {
         loop {
             (self.settings.load().origins()).for_each(|origin| origin.close_idle_connections());
+            self.cache.upstream().detours().tidy(clock::now());
             (self.peers.cluster()).set_holds_copies(!self.cache.store().is_empty());
             sleep(TICK).await;
         }

@@ -147,7 +147,7 @@ mod tests {
 
     use super::*;
     use crate::message::testing::{fields, request};
-    use crate::store::testing::{RULES, head, store};
+    use crate::store::testing::{STAMP, head, store};
 
     #[test]
     fn a_shared_response_keeps_its_age_and_its_body_is_left_out_if_the_peer_has_it() {
@@ -157,7 +157,7 @@ mod tests {
             &fields(&["etag: \"1\""]),
         ));
         let (body, sent) = (Bytes::from("page"), Instant::now());
-        let copy = Stored::new(Arc::clone(&head), body.clone(), false, RULES);
+        let copy = Stored::new(Arc::clone(&head), body.clone(), false, STAMP);
         // The two nodes' clocks have nothing in common.
         let received = sent + Duration::from_secs(1000);
 

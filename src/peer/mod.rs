@@ -93,8 +93,8 @@ impl Peers {
 
     /// Whether `member` is down, or among those that one request has `given_up` on.
     pub fn avoids(&self, member: &Member, given_up: &[Arc<str>]) -> bool {
-        !self.is_me(&member.name)
-            && (given_up.contains(&member.name) || self.cluster.is_down(member.address))
+        given_up.contains(&member.name)
+            || (!self.is_me(&member.name) && self.cluster.is_down(member.address))
     }
 
     /// Content requests sent since the node started.

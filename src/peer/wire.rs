@@ -17,7 +17,7 @@ use crate::message::{
 };
 use crate::semantics::{Key, Refusal, Slice, Slices, Terms};
 use crate::store::invalidation::InvalidationId;
-use crate::store::{BodyId, Stored};
+use crate::store::{BodyId, Stored, UrlDigests};
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -43,8 +43,11 @@ pub(crate) enum Query {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct ContentQuery {
     pub key: Key,
-    /// A digest of the settings that decide what is stored.
-    pub rules: u64,
+    /// The sender's [`Stamp`](crate::store::Stamp). Peers whose stamps disagree share nothing.
+    #[serde(rename = "rules")]
+    pub site_digest: u64,
+    #[serde(default, rename = "digests", skip_serializing_if = "Option::is_none")]
+    pub url_digests: Option<UrlDigests>,
     pub purpose: Purpose,
     /// Invalidations that the sender has applied. No older copy or flight may answer it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -73,9 +76,11 @@ pub(crate) struct ContentQuery {
 
 impl ContentQuery {
     pub fn new(request: &CacheRequest, purpose: Purpose, held: Option<&Stored>) -> Self {
+        let stamp = request.stamp();
         Self {
             key: request.key.clone(),
-            rules: request.site.digest,
+            site_digest: stamp.site,
+            url_digests: Some(stamp.url),
             purpose,
             needs: Vec::new(),
             has: held.map(|copy| copy.head.body_id),

@@ -96,11 +96,16 @@ impl PeerServer {
 
     async fn serve_content(&self, query: ContentQuery, headers: HeaderMap) -> Response<Body> {
         let request = self.settings.load().request(query.key.clone(), headers);
-        let Some(mut request) = request.filter(|request| request.site.digest == query.rules) else {
+        let agrees = |request: &CacheRequest| {
+            let accepted = || (request.site.stamps).accepted(request.key.target(), request.rules);
+            query.url_digests == Some(request.stamp().url)
+                || accepted().covers(query.site_digest, query.url_digests)
+        };
+        let Some(mut request) = request.filter(agrees) else {
             self.metrics.rule_conflicts.inc();
             self.warn_of_other_rules.call_once(|| {
                 tracing::warn!(
-                    "a peer has other sites, rules or [cache] settings; its requests are declined"
+                    "a peer has other sites, rules or [cache] settings; its requests for the URLs that they affect are declined"
                 );
             });
             return self.without_content(Kind::Declined.into());
@@ -116,7 +121,9 @@ impl PeerServer {
         (request.refresh, request.ahead) = (query.refresh, query.ahead);
         (request.offset, request.original) = (query.offset.map_or(0, u64::from), query.original);
         let request = Arc::new(request);
-        self.cache.load_from_disk(&request.key, &request.site).await;
+        self.cache
+            .load_from_disk(&request.key, &request.site, request.rules)
+            .await;
 
         let (outcome, hot) = self.act(&request, query.purpose, clock::now()).await;
         let content = match outcome {

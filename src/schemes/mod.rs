@@ -70,18 +70,21 @@ impl Schemes {
     }
 
     /// The route of a client's request. The edge chooses it whole, so nodes whose views differ
-    /// still agree on it.
-    pub fn plan(&self, key: &Key, now: Instant) -> Route {
-        if let Some(route) = self.to_holder(key, &[]) {
+    /// still agree on it. It passes over the `ejected` members.
+    pub fn plan(&self, key: &Key, ejected: &[Arc<str>], now: Instant) -> Route {
+        if let Some(route) = self.to_holder(key, ejected) {
             return route;
         }
         let climbs = (self.demand).enters_at_leaf(self.trees.hash(key), self.uptime(now));
-        let mut stops = self.trees.path(key, climbs, &[]);
+        let mut stops = self.trees.path(key, climbs, ejected);
         match stops.first() {
             Some(first) if first.rank.is_a_root() && self.peers.is_me(&first.name) => {
                 Route::new(stops.remove(0).rank, Way::Up(stops))
             }
-            _ if self.strategy == Strategy::Multihash => self.multihash.plan(key),
+            // Replicas refill from the first, which is the root.
+            _ if self.strategy == Strategy::Multihash && ejected.is_empty() => {
+                self.multihash.plan(key)
+            }
             _ if climbs => Route::new(Rank::EDGE, Way::Up(stops)),
             _ => Route::new(Rank::EDGE, Way::Direct(stops)),
         }

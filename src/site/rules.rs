@@ -19,6 +19,8 @@ pub(crate) struct Rule {
     pub name: String,
     /// Of its settings as they were given.
     pub digest: u64,
+    /// A digest of those of its settings that shape a copy, if it has any.
+    pub effect: Option<u64>,
     /// None stands for every path.
     pub paths: Vec<PathPattern>,
     pub bypass: Option<bool>,
@@ -104,6 +106,12 @@ impl Rules {
 
     fn last<T>(&self, matched: Matched, setting: fn(&Rule) -> Option<T>) -> Option<T> {
         self.among(matched.every_reading).filter_map(setting).last()
+    }
+
+    /// For each rule, a digest of what it does to copies of the path, if anything.
+    pub fn effects(&self, matched: Matched) -> impl Iterator<Item = Option<u64>> {
+        let applies = move |index: usize| matched.every_reading >> index & 1 == 1;
+        (self.0.iter().enumerate()).map(move |(index, rule)| rule.effect.filter(|_| applies(index)))
     }
 
     pub fn names(&self, matched: Matched) -> Vec<String> {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::Head;
+use super::{Head, Stamp};
 
 const LONGEST_PAUSE_SECS: u8 = 16;
 /// For how long after a pause its failure still counts.
@@ -22,8 +22,7 @@ pub(crate) struct Stored {
     pub head: Arc<Head>,
     /// From [`MemoryBudget::own`](super::MemoryBudget::own).
     pub body: Bytes,
-    /// The digest of the rules that it was stored under. They may differ after a restart.
-    pub(super) rules: u64,
+    pub stamp: Stamp,
     /// Whether this node holds it as the URL's root, so that it may be the cluster's only copy.
     at_root: AtomicBool,
     hits: AtomicU32,
@@ -40,11 +39,11 @@ struct BackOff {
 }
 
 impl Stored {
-    pub fn new(head: Arc<Head>, body: Bytes, at_root: bool, rules: u64) -> Arc<Self> {
+    pub fn new(head: Arc<Head>, body: Bytes, at_root: bool, stamp: Stamp) -> Arc<Self> {
         Arc::new(Self {
             head,
             body,
-            rules,
+            stamp,
             at_root: AtomicBool::new(at_root),
             hits: AtomicU32::new(0),
             back_off: Mutex::new(None),

@@ -9,6 +9,7 @@ mod head;
 pub(crate) mod invalidation;
 mod memory;
 mod shares;
+mod stamp;
 mod sweep;
 #[cfg(test)]
 pub(crate) mod testing;
@@ -21,4 +22,5 @@ pub(crate) use disk::fuzz;
 pub(crate) use disk::{Disk, Incarnations, OpenError};
 pub(crate) use head::{BodyId, Head, Provenance};
 pub(crate) use shares::Shares;
+pub(crate) use stamp::{Accepted, Stamp, UrlDigests};
 pub(crate) use tiers::{Lookup, Store};

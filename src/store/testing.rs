@@ -5,12 +5,25 @@ use std::time::{Duration, Instant};
 
 use http::{HeaderMap, HeaderValue, StatusCode};
 
-use super::{BodyId, Head, Lookup, Provenance, Store, Stored};
+use super::{Accepted, BodyId, Head, Lookup, Provenance, Stamp, Store, Stored, UrlDigests};
 use crate::config::Config;
 use crate::metrics::Registry;
 use crate::semantics::{Key, Terms};
 
-pub const RULES: u64 = 7;
+pub const STAMP: Stamp = Stamp {
+    url: UrlDigests {
+        shape: 8,
+        origin: 9,
+    },
+    site: 7,
+};
+
+pub fn only(stamp: Stamp) -> Accepted {
+    Accepted {
+        stamp,
+        other_sites: Vec::new(),
+    }
+}
 
 pub fn config(settings: &[(&str, &str)]) -> Config {
     let config = Config::builder().set("origin", "http://origin.test");
@@ -54,7 +67,7 @@ pub fn head(store: &Store, request: &HeaderMap, response: &HeaderMap) -> Head {
 pub fn put_head(store: &Store, path: &str, head: Head, body: &[u8], at_root: bool) {
     let (request, body) = (head.variant.request_fields(), body.to_vec());
     let body = store.budget().own(body.into());
-    let copy = Stored::new(Arc::new(head), body, at_root, RULES);
+    let copy = Stored::new(Arc::new(head), body, at_root, STAMP);
     store.insert(&key(path), &request, copy, Instant::now());
 }
 
@@ -64,7 +77,7 @@ pub fn put(store: &Store, path: &str, body: &[u8], at_root: bool) {
 }
 
 pub fn look(store: &Store, path: &str, request: &HeaderMap) -> Option<Arc<Stored>> {
-    match store.lookup(&key(path), request, Instant::now()) {
+    match store.lookup(&key(path), request, STAMP, Instant::now()) {
         Lookup::Copy(copy) => Some(copy),
         _ => None,
     }

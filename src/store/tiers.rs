@@ -8,7 +8,7 @@ use http::HeaderMap;
 use super::invalidation::{Invalidations, Validity};
 use super::memory::{Copies, Memory};
 use super::sweep::Sweeper;
-use super::{Disk, Head, MemoryBudget, OpenError, Shares, Stored};
+use super::{Accepted, Disk, Head, MemoryBudget, OpenError, Shares, Stamp, Stored};
 use crate::config::Config;
 use crate::metrics::Registry;
 use crate::semantics::Key;
@@ -65,15 +65,16 @@ impl Store {
         self.disk.as_ref()
     }
 
-    /// The copy in memory that suits `request` and has not been purged, fresh or not. Of several,
+    /// The copy in memory that suits `request` and `stamp`, and has not been purged, fresh or not. Of several,
     /// the one that varies by most, since the others may have forgotten to (RFC 9111 section 4.1);
     /// and then the newest.
-    pub fn lookup(&self, key: &Key, request: &HeaderMap, now: Instant) -> Lookup {
+    pub fn lookup(&self, key: &Key, request: &HeaderMap, stamp: Stamp, now: Instant) -> Lookup {
         let found = self.memory.lookup(key, |copies| {
             let (mut best, mut other) = (None::<&Arc<Stored>>, None);
             let breadth = |copy: &Stored| copy.head.variant.names().len();
             for copy in copies {
                 if best.is_some_and(|best| breadth(best) >= breadth(copy))
+                    || copy.stamp.url.shape != stamp.url.shape
                     || self.is_purged(key, copy, now)
                 {
                     continue;
@@ -92,12 +93,12 @@ impl Store {
         found.unwrap_or(Lookup::Nothing)
     }
 
-    /// Brings a URL's copies from disk into memory, if they were made under these `rules`. Says
+    /// Brings a URL's copies from disk into memory, if their stamps are `accepted`. Says
     /// whether there was anything to read.
-    pub async fn load_from_disk(&self, key: &Key, rules: u64) -> bool {
+    pub async fn load_from_disk(&self, key: &Key, accepted: impl FnOnce() -> Accepted) -> bool {
         match &self.disk {
             Some(disk) if self.memory.peek(key, |_| ()).is_none() => {
-                disk.load_from_disk(key, rules, &self.memory).await
+                disk.load_from_disk(key, accepted, &self.memory).await
             }
             _ => false,
         }

@@ -2,9 +2,12 @@
 //!
 //! A peer that does not answer is given up on within the request, and the route goes on to the next
 //! stop, or to the key's next owner if the peer was a root. Gossip removes it from the view later.
+//! A root that answers, but cannot reach the origin, is a matter for `detours`.
 
 mod catch_up;
+mod detours;
 mod origin;
+mod outliers;
 #[cfg(test)]
 mod tests;
 
@@ -16,6 +19,8 @@ use http::{Request, Response};
 use prometheus::IntCounter;
 
 use self::catch_up::CatchUp;
+use self::detours::Detours;
+pub(crate) use self::detours::ORIGIN_UNREACHABLE;
 use crate::body::{Body, BoxError};
 use crate::cache::{Cache, Next, Upstream};
 use crate::clock;
@@ -44,6 +49,7 @@ pub(crate) struct Router {
     schemes: Arc<Schemes>,
     peers: Arc<Peers>,
     catch_up: CatchUp,
+    detours: Detours,
     links: Links,
     /// Whether no cache is used that is farther away than the origin.
     near_origin: bool,
@@ -51,8 +57,25 @@ pub(crate) struct Router {
 }
 
 impl Upstream for Router {
-    fn plan(&self, key: &Key, now: Instant) -> Route {
-        self.schemes.plan(key, now)
+    fn plan(&self, request: &CacheRequest, now: Instant) -> Route {
+        let given_up = self.detours.to_avoid(request, now);
+        let route = self.schemes.plan(&request.key, &given_up, now);
+        Route { given_up, ..route }
+    }
+
+    fn detour(
+        &self,
+        request: &CacheRequest,
+        failed: &CacheResponse,
+        now: Instant,
+    ) -> Option<Route> {
+        self.detours.plan(request, failed, now)
+    }
+
+    fn note_detour(&self, request: &CacheRequest, route: &Route, now: Instant) {
+        if let Some(member) = route.given_up.last() {
+            self.detours.blame(request, member, now);
+        }
     }
 
     async fn follow(
@@ -63,7 +86,11 @@ impl Upstream for Router {
     ) -> Next {
         // Before a root goes further, it probes those who may have been the root before it.
         if held.is_none() && route.rank.is_a_root() && matches!(route.way, Way::Up(_)) {
-            for donor in self.schemes.trees().previous_roots(&request.key, route) {
+            let mut donors = self.schemes.trees().previous_roots(&request.key, route);
+            if route.rank == Rank::ROOT && !route.given_up.is_empty() {
+                donors.extend(self.detours.ejected_root(request, clock::now()));
+            }
+            for donor in donors {
                 if let Some(response) = Box::pin(self.probe(request, route, donor)).await {
                     return Next::Response(response);
                 }
@@ -130,6 +157,7 @@ impl Router {
         registry: &Registry,
     ) -> Self {
         Self {
+            detours: Detours::new(Arc::clone(&schemes), Arc::clone(&peers), registry),
             schemes,
             catch_up: CatchUp::new(Arc::clone(peers.cluster())),
             peers,
@@ -137,6 +165,10 @@ impl Router {
             near_origin: config.routing.near_origin,
             failovers: registry.counter("failovers_total", "Times a request went around a peer."),
         }
+    }
+
+    pub fn detours(&self) -> &Detours {
+        &self.detours
     }
 
     /// Asks the next stop. `None` if it has changed the route instead.

@@ -14,7 +14,7 @@ async fn router() -> Router {
 #[tokio::test]
 async fn a_root_asks_the_origin() {
     let (router, request) = (router().await, request("/", &[]));
-    let mut route = router.plan(&request.key, clock::now());
+    let mut route = router.plan(&request, clock::now());
 
     assert!(matches!(
         router.follow(&request, &mut route, None).await,

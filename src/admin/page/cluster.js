@@ -32,6 +32,8 @@ export function warnings({ cluster, load }) {
     gone.length > 0 &&
       `${some(gone)} vanished without draining. Purges stay unconfirmed until each returns, ` +
         "or is dropped by “treering forget” or by cluster.forget_after.",
+    ...cluster.ejected.map(({ name, origin }) =>
+      `${some([name])} is ejected, since it cannot reach ${origin}. Other members fetch its URLs.`),
   ];
   return notices.filter(Boolean).map((text) => html("p.notice", text));
 }

@@ -219,7 +219,7 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
         if let Some(body) = whole.filter(|_| flight.keeps()) {
             let request = &flight.request;
             let at_root = flight.rank.is_a_root();
-            let copy = Stored::new(Arc::clone(head), body, at_root, request.site.digest);
+            let copy = Stored::new(Arc::clone(head), body, at_root, request.stamp());
             if stale_reason == Some(StaleReason::OriginFailed) {
                 copy.back_off(true, now);
             }

@@ -36,9 +36,15 @@ pub struct Fetch {
 }
 
 impl Upstream for Script {
-    fn plan(&self, _: &Key, _: Instant) -> Route {
+    fn plan(&self, _: &CacheRequest, _: Instant) -> Route {
         Route::new(Rank::ROOT, Way::Origin)
     }
+
+    fn detour(&self, _: &CacheRequest, _: &CacheResponse, _: Instant) -> Option<Route> {
+        None
+    }
+
+    fn note_detour(&self, _: &CacheRequest, _: &Route, _: Instant) {}
 
     async fn follow(&self, _: &CacheRequest, _: &mut Route, _: Option<&Stored>) -> Next {
         Next::Origin

@@ -110,7 +110,7 @@ impl Latency {
                 tallies[class].objects += 1;
                 tallies[class].bytes += object.size;
                 // It may be the only copy within the bound: neither spare nor idle, to the store.
-                store.lookup(key, &HeaderMap::new(), now);
+                store.lookup(key, &HeaderMap::new(), pins[0].stamp, now);
                 pins.iter().for_each(|pin| store.promote(key, pin));
                 self.pins.insert(key.clone(), pins);
             }

@@ -30,7 +30,12 @@ fn copy(received: Instant) -> Arc<Stored> {
     };
     let none = HeaderMap::new();
     let head = Head::new(&none, StatusCode::OK, &none, provenance);
-    Stored::new(Arc::new(head), vec![0; 1000].into(), false, 0)
+    Stored::new(
+        Arc::new(head),
+        vec![0; 1000].into(),
+        false,
+        Default::default(),
+    )
 }
 
 fn object() -> PinnedObject {

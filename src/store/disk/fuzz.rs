@@ -8,6 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::index::{Entry, LINE, encode_line};
 use super::journal::{self, Notes, Recovered};
 use super::record::{self, Clock, Description};
+use crate::store::Stamp;
 use crate::store::invalidation::{
     Epoch, Invalidation, Invalidations, Reach, Tag, UrlHashes, Validity,
 };
@@ -31,8 +32,8 @@ pub(crate) fn records(input: &[u8]) {
         // A sweep reads less, and must find the same.
         let unverified = Description::unverified(record).expect("it has been read");
         assert_eq!(unverified.key(), description.key());
-        let (key, rules) = (description.key()?, description.rules);
-        Some((description.revive(&key, rules, body, now)?, key))
+        let key = description.key()?;
+        Some((description.revive(&key, Stamp::default(), body, now)?, key))
     };
     let Some((copy, key)) = revive(&record) else {
         return;

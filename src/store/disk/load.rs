@@ -20,6 +20,7 @@ use super::index::Id;
 use super::metrics::Fault;
 use super::worker::Worker;
 use crate::semantics::Key;
+use crate::store::Accepted;
 use crate::store::memory::Memory;
 
 /// A request waits this long for the disk, and then goes on as a miss.
@@ -52,7 +53,7 @@ struct Queue {
 #[derive(Clone)]
 struct Read {
     key: Key,
-    rules: u64,
+    accepted: Accepted,
 }
 
 impl Reads {
@@ -83,7 +84,7 @@ impl Disk {
     pub(in crate::store) async fn load_from_disk(
         self: &Arc<Self>,
         key: &Key,
-        rules: u64,
+        accepted: impl FnOnce() -> Accepted,
         memory: &Arc<Memory>,
     ) -> bool {
         if !self.knows(key) {
@@ -92,7 +93,7 @@ impl Disk {
             }
             return false;
         }
-        let Some(mut ended) = self.enqueue(key, rules, memory) else {
+        let Some(mut ended) = self.enqueue(key, accepted(), memory) else {
             return false;
         };
         if timeout(READ_TIMEOUT, ended.changed()).await.is_err() {
@@ -111,7 +112,7 @@ impl Disk {
     fn enqueue(
         self: &Arc<Self>,
         key: &Key,
-        rules: u64,
+        accepted: Accepted,
         memory: &Arc<Memory>,
     ) -> Option<watch::Receiver<()>> {
         let mut queue = self.reads.queue.lock();
@@ -124,7 +125,7 @@ impl Disk {
         let (read, ended) = watch::channel(());
         queue.open.insert(key.clone(), read);
         let key = key.clone();
-        queue.untried.push_back(Read { key, rules });
+        queue.untried.push_back(Read { key, accepted });
         if !std::mem::replace(&mut queue.is_served, true) {
             tokio::spawn(Arc::clone(self).try_batches(Arc::clone(memory)));
         }
@@ -158,7 +159,7 @@ impl Disk {
 
     /// False if it would have had to wait.
     fn restore(&self, read: &Read, mode: ReadMode, memory: &Memory) -> bool {
-        let copies = self.read_url(&read.key, read.rules, mode);
+        let copies = self.read_url(&read.key, &read.accepted, mode);
         copies
             .map(|copies| memory.restore(&read.key, copies))
             .is_ok()

@@ -12,9 +12,9 @@ use super::index::{Id, Place};
 use super::metrics::{Event, Fault};
 use super::{Disk, record};
 use crate::semantics::Key;
-use crate::store::Stored;
 use crate::store::invalidation::Validity;
 use crate::store::memory::Copies;
+use crate::store::{Accepted, Stored};
 
 /// The size that may be read even when slow clients have used up the memory budget.
 const ALWAYS_READ: u32 = 64 << 10;
@@ -35,7 +35,7 @@ impl Disk {
     pub(super) fn read_url(
         &self,
         key: &Key,
-        rules: u64,
+        accepted: &Accepted,
         mode: ReadMode,
     ) -> Result<Copies, MustWait> {
         let (ids, index) = (Id::all_of(key), self.index.lock());
@@ -55,8 +55,9 @@ impl Disk {
             fits
         });
         let waiting = waiting.into_iter().filter_map(|change| change.copy);
-        let waiting = waiting.filter(|(other, copy)| other == key && copy.rules == rules);
-        let read = |(id, place)| match self.read_record(key, rules, place, mode) {
+        let waiting =
+            waiting.filter(|(other, copy)| other == key && copy.stamp.url == accepted.stamp.url);
+        let read = |(id, place)| match self.read_record(key, accepted, place, mode) {
             Err(_) if mode == ReadMode::CachedOnly => Some(Err(MustWait)),
             outcome => self.settle_read(key, id, place, outcome).map(Ok),
         };
@@ -109,15 +110,15 @@ impl Disk {
     fn read_record(
         &self,
         key: &Key,
-        rules: u64,
+        accepted: &Accepted,
         place: Place,
         mode: ReadMode,
     ) -> io::Result<Found> {
         let record = self.files.read(&self.folder, place, mode)?;
-        match self.revive(key, rules, &record) {
+        match self.revive(key, accepted, &record) {
             // A sweep may have been rewriting it.
             Err(_) if mode == ReadMode::Blocking => {
-                self.revive(key, rules, &self.read_between_rewrites(place)?)
+                self.revive(key, accepted, &self.read_between_rewrites(place)?)
             }
             outcome => outcome,
         }
@@ -128,13 +129,16 @@ impl Disk {
         self.files.read(&self.folder, place, ReadMode::Blocking)
     }
 
-    fn revive(&self, key: &Key, rules: u64, record: &Bytes) -> io::Result<Found> {
+    fn revive(&self, key: &Key, accepted: &Accepted, record: &Bytes) -> io::Result<Found> {
         let (description, body) = record::decode(record)?;
         if description.checked < self.first_epoch && self.is_unsure() {
             return Ok(Found::Unsure);
         }
         let now = self.clock.now();
-        let copy = description.revive(key, rules, self.budget.own(body), now);
+        if !accepted.covers(description.site_digest, description.url_digests) {
+            return Ok(Found::Useless);
+        }
+        let copy = description.revive(key, accepted.stamp, self.budget.own(body), now);
         let validity = |copy: &Stored| {
             copy.head
                 .validity_on_disk(key, &self.invalidations, now.instant)

@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::semantics::{Key, Slices, Terms};
 use crate::store::invalidation::{Epoch, Invalidations, Validity};
-use crate::store::{BodyId, Head, Provenance, Stored};
+use crate::store::{BodyId, Head, Provenance, Stamp, Stored, UrlDigests};
 
 const PREFIX: usize = 12;
 
@@ -58,7 +58,10 @@ pub(super) struct Moment {
 pub(super) struct Description<'a> {
     #[serde(borrow)]
     key: Cow<'a, str>,
-    pub rules: u64,
+    #[serde(rename = "rules")]
+    pub site_digest: u64,
+    #[serde(default, rename = "digests", skip_serializing_if = "Option::is_none")]
+    pub url_digests: Option<UrlDigests>,
     status: u16,
     headers: Vec<Field<'a>>,
     /// The request's fields that the response varies by.
@@ -93,7 +96,8 @@ pub(super) fn encode(
     let (request, response) = (head.variant.request_fields(), head.fields.to_map());
     let description = Description {
         key: key.as_str().into(),
-        rules: copy.rules,
+        site_digest: copy.stamp.site,
+        url_digests: Some(copy.stamp.url),
         status: head.status.as_u16(),
         headers: fields(&response),
         request: fields(&request),
@@ -166,8 +170,8 @@ impl<'a> Description<'a> {
     }
 
     /// The copy, if it is the one asked for.
-    pub fn revive(self, key: &Key, rules: u64, body: Bytes, now: Moment) -> Option<Arc<Stored>> {
-        if self.key != key.as_str() || self.rules != rules {
+    pub fn revive(self, key: &Key, stamp: Stamp, body: Bytes, now: Moment) -> Option<Arc<Stored>> {
+        if self.key != key.as_str() {
             return None;
         }
         let age = self.age(now);
@@ -188,7 +192,7 @@ impl<'a> Description<'a> {
         if age.is_none() {
             head.distrust();
         }
-        Some(Stored::new(Arc::new(head), body, true, rules))
+        Some(Stored::new(Arc::new(head), body, true, stamp))
     }
 }
 

@@ -22,6 +22,7 @@ use super::journal::RETRY;
 use super::metrics::Fault;
 use super::record::{self, Description};
 use crate::semantics::Key;
+use crate::store::Stamp;
 use crate::store::invalidation::{Reach, UrlHashes, Validity};
 
 /// The most entries that are looked at under one hold of the index's lock.
@@ -144,8 +145,8 @@ impl Disk {
         drop(rewriting);
         let description = Description::unverified(&start)?;
         let (key, checked) = (description.key()?, description.checked);
-        let (rules, now) = (description.rules, self.clock.now());
-        let copy = description.revive(&key, rules, Bytes::new(), now)?;
+        let now = self.clock.now();
+        let copy = description.revive(&key, Stamp::default(), Bytes::new(), now)?;
         let (url, head) = (key.schemeless(), &copy.head);
         let validity = match self
             .invalidations

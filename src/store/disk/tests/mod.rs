@@ -14,8 +14,9 @@ use super::record::{self, Clock};
 use super::{Disk, Incarnations, known_members};
 use crate::metrics::Registry;
 use crate::semantics::Slices;
+use crate::store::Stamp;
 use crate::store::invalidation::Invalidation;
-use crate::store::testing::{RULES, config, fields, head, key, look, put, put_head, store};
+use crate::store::testing::{STAMP, config, fields, head, key, look, only, put, put_head, store};
 use crate::store::{Store, Stored};
 
 const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/store-1");
@@ -56,7 +57,7 @@ fn write(store: &Store) {
 }
 
 async fn load_from_disk(store: &Store, path: &str, request: &HeaderMap) -> Option<Arc<Stored>> {
-    store.load_from_disk(&key(path), RULES).await;
+    store.load_from_disk(&key(path), || only(STAMP)).await;
     look(store, path, request)
 }
 
@@ -252,7 +253,10 @@ async fn requests_share_one_read_and_other_rules_get_nothing() {
     futures_util::future::join_all((0..20).map(|_| find(&store, "/plain"))).await;
     assert_eq!(disk(&store).metrics.copies[Event::Read].get(), 1);
 
-    store.load_from_disk(&key("/replaced"), RULES + 1).await;
+    let other = Stamp { site: 1, ..STAMP };
+    store
+        .load_from_disk(&key("/replaced"), || only(other))
+        .await;
     assert!(look(&store, "/replaced", &HeaderMap::new()).is_none());
 }
 
@@ -268,7 +272,7 @@ fn age_counts_the_time_on_disk_and_is_unknown_if_the_clock_went_back() {
     let bytes = bytes.into();
     let read = |moment| {
         let (description, body) = record::decode(&bytes).unwrap();
-        description.revive(&key("/"), RULES, body, moment).unwrap()
+        description.revive(&key("/"), STAMP, body, moment).unwrap()
     };
 
     let later = read(Clock::new(now, noon + hour).at(now, noon + hour));
