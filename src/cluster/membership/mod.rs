@@ -5,6 +5,8 @@
 
 mod peers;
 mod swim;
+#[cfg(test)]
+mod tests;
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
@@ -147,7 +149,9 @@ impl Membership {
             .peek()
             .is_some_and(|Reverse((due, _))| *due <= now)
         {
-            if let Some(Reverse((_, timer))) = self.outbox.timers.pop() {
+            if let Some(Reverse((_, timer))) = self.outbox.timers.pop()
+                && !self.is_refuted(&timer)
+            {
                 log(self.swim.handle_timer(timer, &mut self.outbox));
             }
         }
@@ -156,6 +160,21 @@ impl Membership {
             log(self.swim.gossip(&mut self.outbox));
         }
         self.review(None);
+    }
+
+    /// Whether `timer` ends a suspicion that has been refuted. foca would keep the member, and yet
+    /// tell it that it is down, which costs it a catch-up.
+    fn is_refuted(&self, timer: &Timer<Identity>) -> bool {
+        let Timer::ChangeSuspectToDown {
+            member_id,
+            incarnation,
+            ..
+        } = timer
+        else {
+            return false;
+        };
+        self.peer(&member_id.name)
+            .is_some_and(|peer| peer.id() == member_id && peer.member.incarnation() != *incarnation)
     }
 
     /// Delays every timer, so that a stall of this node does not make peers look dead.
