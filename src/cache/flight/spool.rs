@@ -42,7 +42,10 @@ impl Budget {
         let spent = (self.held.get() + self.pinned.get().max(0)) as u64;
         match spent.saturating_sub(self.total) {
             0 => self.each,
-            over if over <= self.total / 2 => self.each.min(STILL_ALLOWED),
+            // A quarter of what is left, so that smaller bodies always find room.
+            over if over <= self.total / 2 => {
+                (self.each).min(STILL_ALLOWED.max((self.total / 2 - over) / 4))
+            }
             _ => self.each.min(ALWAYS_ALLOWED),
         }
     }
@@ -69,6 +72,8 @@ struct State {
     dropped: usize,
     /// The bytes in `chunks`.
     held: u64,
+    /// What `chunks` have added to the budget.
+    counted: i64,
     /// Whether it still has, and will keep, every byte.
     whole: bool,
     length: Option<u64>,
@@ -102,6 +107,7 @@ impl Spool {
                 chunks: VecDeque::new(),
                 dropped: 0,
                 held: 0,
+                counted: 0,
                 whole: true,
                 length: None,
                 end: None,
@@ -155,7 +161,7 @@ impl Spool {
         }
         let mut state = self.state.lock();
         state.held += chunk.len() as u64;
-        state.budget.held.add(cost(&chunk));
+        state.count(cost(&chunk));
         state.chunks.push_back(chunk);
         state.whole &= state.may_stay_whole();
         state.wake_readers();
@@ -177,6 +183,19 @@ impl Spool {
             .chain([last])
             .for_each(|chunk| body.extend_from_slice(chunk));
         Some(body.freeze())
+    }
+
+    /// Ends the body with what [`Self::assemble`] gave, which is counted elsewhere. Readers go on in
+    /// that, so that slow ones do not hold the body a second time.
+    pub fn finish_with(&self, whole: &Bytes) {
+        let (state, mut rest) = (&mut *self.state.lock(), whole.clone());
+        for chunk in &mut state.chunks {
+            *chunk = rest.split_to(chunk.len());
+        }
+        state.chunks.extend((!rest.is_empty()).then_some(rest));
+        state.count(-state.counted);
+        state.end.get_or_insert(Ok(()));
+        state.wake_readers();
     }
 
     /// Ends the body, unless it has ended already.
@@ -244,11 +263,18 @@ impl State {
         }
     }
 
+    fn count(&mut self, bytes: i64) {
+        self.counted += bytes;
+        self.budget.held.add(bytes);
+    }
+
     fn drop_before(&mut self, first_kept: usize) {
+        let mut freed = 0;
         for chunk in self.chunks.drain(..first_kept - self.dropped) {
             self.held -= chunk.len() as u64;
-            self.budget.held.sub(cost(&chunk));
+            freed += cost(&chunk);
         }
+        self.count(-freed);
         self.dropped = first_kept;
     }
 
@@ -281,7 +307,7 @@ impl State {
 
 impl Drop for State {
     fn drop(&mut self) {
-        self.budget.held.sub(self.chunks.iter().map(cost).sum());
+        self.budget.held.sub(self.counted);
     }
 }
 

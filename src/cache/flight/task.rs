@@ -216,7 +216,8 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
         now: Instant,
     ) {
         let Self { cache, flight, .. } = self;
-        if let Some(body) = whole.filter(|_| flight.keeps()) {
+        let whole = whole.filter(|_| flight.keeps());
+        if let Some(body) = whole.clone() {
             let request = &flight.request;
             let at_root = flight.rank.is_a_root();
             let copy = Stored::new(Arc::clone(head), body, at_root, request.stamp());
@@ -228,6 +229,9 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
             cache.admission.note_stored();
         }
         cache.flights.close(flight);
+        if let Some(whole) = whole {
+            return flight.spool.finish_with(&whole);
+        }
         flight.spool.push(last);
         flight.spool.finish(Ok(()));
     }

@@ -162,3 +162,31 @@ async fn readers_that_all_pause_are_left_behind_and_pin_nothing() {
     assert_eq!(budget.held.get(), 0);
     assert_eq!(drain(&mut paused), (vec![], Some(Err(Cut::Behind))));
 }
+
+#[test]
+fn slow_readers_of_a_stored_body_read_that_and_hold_nothing_of_their_own() {
+    let (spool, mut reader, budget) = spool();
+    spool.push(chunk(0));
+    assert_eq!(drain(&mut reader), (vec![0], None));
+    spool.push(chunk(1));
+    let whole = spool.assemble(&chunk(2)).unwrap();
+
+    spool.finish_with(&whole);
+
+    assert_eq!(budget.held.get(), 0);
+    let next = reader.frame().now_or_never().unwrap().unwrap().unwrap();
+    assert_eq!(next.into_data().unwrap().as_ptr(), whole[CHUNK..].as_ptr());
+    assert_eq!(drain(&mut reader), (vec![2], Some(Ok(()))));
+    drop((spool, reader));
+    assert_eq!(budget.held.get(), 0);
+}
+
+#[test]
+fn just_over_the_budget_a_body_of_a_few_mebibytes_is_still_kept() {
+    let total = 128 * STILL_ALLOWED;
+    let budget = budget(total / 4, total);
+    budget.pinned.set(total as i64 + 1);
+    let (spool, _reader) = Spool::new(budget);
+    spool.push(vec![0; 3 * STILL_ALLOWED as usize].into());
+    assert!(spool.reader().is_some());
+}
