@@ -24,6 +24,7 @@ pub(crate) enum State {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Member {
     pub name: Arc<str>,
+    pub incarnation: u64,
     /// Unspecified for a node with no cluster port.
     pub address: SocketAddr,
     pub weight: f64,
@@ -45,6 +46,7 @@ impl Member {
         };
         Arc::new(Self {
             name: id.name.clone(),
+            incarnation: id.incarnation,
             address: id.address,
             weight: id.weight,
             zone: id.zone.clone(),

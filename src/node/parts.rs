@@ -16,7 +16,7 @@ use crate::edge::{self, Edge, Filter, Passer, Purger};
 use crate::message::LiveSettings;
 use crate::metrics::Registry;
 use crate::peer::Peers;
-use crate::peer_server::{Handoff, PeerServer};
+use crate::peer_server::{Handoff, PeerServer, Replication};
 use crate::schemes::Schemes;
 use crate::store::{Disk, Store};
 use crate::upstream::{NodeCache, Router};
@@ -33,6 +33,7 @@ pub(super) struct Parts {
     pub edge: Arc<Edge>,
     pub handoff: Arc<Handoff>,
     pub peer_server: Arc<PeerServer>,
+    replication: Arc<Replication>,
 }
 
 impl Parts {
@@ -87,7 +88,16 @@ impl Parts {
             edge.clone(),
             registry,
         );
+        let replication = Replication::new(
+            config.cluster.copies,
+            settings.clone(),
+            peers.clone(),
+            schemes.clone(),
+            cache.clone(),
+            registry,
+        );
         Self {
+            replication,
             settings,
             peers,
             schemes,
@@ -100,11 +110,12 @@ impl Parts {
     }
 
     /// What runs in the background, each as a task of its own. One that has nothing to do returns.
-    pub fn jobs(&self) -> [BoxFuture<'static, ()>; 6] {
+    pub fn jobs(&self) -> [BoxFuture<'static, ()>; 7] {
         let [a, b, c] = [(); 3].map(|()| self.clone());
         [
             Box::pin(self.cache.store().sweeper().run()),
             Box::pin(self.clone().tidy()),
+            Box::pin(self.replication.clone().run()),
             Box::pin(self.clone().run_disk()),
             Box::pin(async move { a.cache.upstream().measure_origins(&a.settings).await }),
             Box::pin(async move { b.schemes.tend_replicas(b.cache.store(), &b.settings).await }),

@@ -12,11 +12,11 @@ use http_body_util::BodyExt;
 use prometheus::IntCounter;
 
 use crate::clock;
-use crate::message::{CacheRequest, Content, LiveSettings, Route, Stop, Way};
+use crate::message::{CacheRequest, Content, LiveSettings, Rank, Route, Stop, Way};
 use crate::metrics::Registry;
 use crate::peer::Peers;
 use crate::schemes::Schemes;
-use crate::semantics::Key;
+use crate::semantics::{Key, Usability};
 use crate::store::Stored;
 use crate::upstream::NodeCache;
 
@@ -78,6 +78,16 @@ impl Handoff {
         let (cluster, rank) = (self.peers.cluster(), donor.rank);
         if !cluster.is_ready() {
             return false;
+        }
+        // Stored anew, a copy would be offered back to its other keepers for ever.
+        let now = clock::now();
+        let held = self.cache.look(request, now).0;
+        if let Some(copy) =
+            held.filter(|copy| request.usability(&copy.head, now) == Usability::Fresh)
+            && rank == Rank::ROOT
+        {
+            self.cache.store().promote(&request.key, &copy);
+            return true;
         }
         let route = Route::new(rank, Way::Donor(donor));
         let response = self.cache.fetch_privately(request, Some(route), true).await;

@@ -3,6 +3,7 @@
 
 mod handoff;
 mod metrics;
+mod replication;
 
 use std::sync::{Arc, Once};
 use std::time::Instant;
@@ -17,6 +18,7 @@ use serde::Serialize;
 
 pub(crate) use self::handoff::Handoff;
 use self::metrics::Metrics;
+pub(crate) use self::replication::Replication;
 use crate::body::{Body, BoxError};
 use crate::clock;
 use crate::cluster::{self, link_failed, relayed_link_failure};

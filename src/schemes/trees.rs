@@ -111,6 +111,25 @@ impl Trees {
             .collect()
     }
 
+    /// The `count` nodes that are to keep `key` for good: its root, then the next owners in other
+    /// zones, and then any next owners.
+    pub fn keepers(&self, key: &Key, count: usize) -> Vec<Arc<Member>> {
+        let view = self.peers.cluster().view();
+        let (mut keepers, mut spare) = (Vec::<Arc<Member>>::new(), Vec::new());
+        for owner in (view.placement.owners(self.hash(key), 0)).map(|node| &view.caches[node]) {
+            let shares_its_zone = |keeper: &Arc<Member>| keeper.zone == owner.zone;
+            match owner.zone.is_some() && keepers.iter().any(shares_its_zone) {
+                true => spare.push(owner),
+                false => keepers.push(Arc::clone(owner)),
+            }
+            if keepers.len() == count {
+                break;
+            }
+        }
+        keepers.extend(spare.into_iter().take(count - keepers.len()).cloned());
+        keepers
+    }
+
     pub(super) fn layout(&self, key: &Key, is_only_a_root: bool) -> Layout {
         let (view, hash) = (self.peers.cluster().view(), self.hash(key));
         let zone_size = self.zone_size(&view);

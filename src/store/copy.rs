@@ -26,6 +26,8 @@ pub(crate) struct Stored {
     /// Whether this node holds it as the URL's root, so that it may be the cluster's only copy.
     at_root: AtomicBool,
     hits: AtomicU32,
+    /// A digest of the nodes that are known to keep it too, under `cluster.copies`.
+    replicated_to: AtomicU32,
     back_off: Mutex<Option<BackOff>>,
 }
 
@@ -46,6 +48,7 @@ impl Stored {
             stamp,
             at_root: AtomicBool::new(at_root),
             hits: AtomicU32::new(0),
+            replicated_to: AtomicU32::new(0),
             back_off: Mutex::new(None),
         })
     }
@@ -78,6 +81,14 @@ impl Stored {
 
     pub(super) fn promote(&self) {
         self.at_root.store(true, Ordering::Relaxed);
+    }
+
+    pub fn replicated_to(&self) -> u32 {
+        self.replicated_to.load(Ordering::Relaxed)
+    }
+
+    pub fn set_replicated_to(&self, digest: u32) {
+        self.replicated_to.store(digest, Ordering::Relaxed);
     }
 
     pub fn hits(&self) -> u32 {

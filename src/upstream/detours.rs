@@ -77,7 +77,7 @@ impl Detours {
             false => self.root(request, &given_up)?.name,
         });
         let stops = self.schemes.trees().path(&request.key, false, &given_up);
-        (!stops.is_empty()).then(|| Route {
+        (!stops.is_empty()).then_some(Route {
             rank: Rank::EDGE,
             way: Way::Up(stops),
             given_up,

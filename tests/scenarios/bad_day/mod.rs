@@ -1,6 +1,7 @@
 //! One trouble must stay one trouble.
 
 mod cut_off;
+mod losses;
 mod origin;
 mod settings;
 
