@@ -9,7 +9,12 @@ use super::error::{ConfigError, Place};
 use super::reader::{Given, Layer, Raw};
 
 pub(super) fn parse(text: &str, path: Option<&Path>) -> Result<Layer, ConfigError> {
-    let file = File { text, path };
+    let newlines = text.match_indices('\n').map(|(at, _)| at).collect();
+    let file = File {
+        text,
+        path,
+        newlines,
+    };
     // The parser's own rendering quotes the line, which may hold a misplaced secret.
     let table = DeTable::parse(text).map_err(|error| {
         let offset = error.span().map_or(0, |span| span.start);
@@ -27,15 +32,13 @@ pub(super) fn parse(text: &str, path: Option<&Path>) -> Result<Layer, ConfigErro
 struct File<'a> {
     text: &'a str,
     path: Option<&'a Path>,
+    /// Their offsets, since a file may have tens of thousands of lines.
+    newlines: Vec<usize>,
 }
 
 impl File<'_> {
     fn lines_before(&self, offset: usize) -> usize {
-        self.text
-            .bytes()
-            .take(offset)
-            .filter(|byte| *byte == b'\n')
-            .count()
+        self.newlines.partition_point(|&at| at < offset)
     }
 
     fn place(&self, offset: usize) -> Place {
