@@ -138,7 +138,7 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
             };
             handle.flight.keep_if(keep);
             let waiting = Counted::new(&self.metrics.waiters);
-            let result = waiter.wait(&handle.flight).await;
+            let result = waiter.wait(&handle.flight, passes).await;
             drop(waiting);
             now = clock::now();
             let result = match result {

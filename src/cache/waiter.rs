@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::flight::{Flight, FlightResult};
 use crate::body::Body;
+use crate::clock;
 use crate::message::{
     CacheRequest, CacheResponse, Content, Failure, Rank, Report, Scope, Shared, StaleReason,
     Withheld,
@@ -15,6 +16,8 @@ use crate::store::{Head, Lookup};
 
 /// How long a flight may be under way before it is taken for one visitor's long poll.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// How often those who must wait on look whether the URL has turned out to be personal.
+const LOOK_AGAIN: Duration = Duration::from_millis(500);
 
 /// A request, and what it has learnt about which flights to join.
 pub(super) struct Waiter<'a> {
@@ -90,15 +93,29 @@ impl<'a> Waiter<'a> {
     }
 
     /// `None` if the flight takes long, and its response may turn out to be personal. An anonymous
-    /// crowd waits on, and so does any for a URL that has been shared.
-    pub async fn wait(&mut self, flight: &Flight) -> Option<FlightResult> {
+    /// crowd waits on, and so does any for a URL that has been shared. Most visitors have some
+    /// cookie, so only a few of those leave until their responses show that the URL `passes`.
+    pub async fn wait(
+        &mut self,
+        flight: &Flight,
+        passes: impl Fn(Instant) -> bool,
+    ) -> Option<FlightResult> {
         let may_be_personal = self.request.has_credentials || flight.request.has_credentials;
         if self.sibling.is_some() || !may_be_personal || Slice::of(&self.request.key).is_some() {
             return Some(flight.wait().await);
         }
-        let result = tokio::time::timeout_at((flight.began + PATIENCE).into(), flight.wait()).await;
-        self.avoids_credentials |= result.is_err();
-        result.ok()
+        let mut until = flight.began + PATIENCE;
+        loop {
+            if let Ok(result) = tokio::time::timeout_at(until.into(), flight.wait()).await {
+                return Some(result);
+            }
+            let now = clock::now();
+            if !self.request.has_credentials || passes(now) || flight.lets_one_leave() {
+                self.avoids_credentials = true;
+                return None;
+            }
+            until = now + LOOK_AGAIN;
+        }
     }
 
     /// Acts on the `result` of a flight, which it joined before that was known if `early`. `read`

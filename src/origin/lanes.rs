@@ -10,7 +10,7 @@ use super::Metrics;
 use super::limiter::{Limiter, Permit, Refused};
 use crate::config;
 
-/// After this many responses that were not stored, an endpoint's misses count as passes.
+/// After this many slow responses that were not stored, an endpoint's misses count as passes.
 const NEVER_STORED: i8 = 8;
 /// Where a stored response puts the count, so that a site's private pages alone do not lift the cap.
 const JUST_STORED: i8 = -64;
@@ -94,7 +94,7 @@ impl Lanes {
         if unstored.len() >= MOST_ENDPOINTS && !unstored.contains_key(&endpoint) {
             let mut room = MOST_ENDPOINTS / 2;
             unstored.retain(|_, count| {
-                let stays = *count == NEVER_STORED && room > 0;
+                let stays = (*count == NEVER_STORED || *count < 0) && room > 0;
                 room -= usize::from(stays);
                 stays
             });

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
 use prometheus::IntCounter;
+use rand::seq::IteratorRandom;
 use tokio::time::sleep;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -82,7 +83,8 @@ impl Replication {
     fn due(&self, now: Instant) -> Vec<Key> {
         let copies = self.cache.store().iter();
         let due = copies.filter(|(key, copy)| self.keepers_to_tell(key, copy, now).is_some());
-        due.map(|(key, _)| key).take(BATCH).collect()
+        // At random, or copies that a keeper always declines could fill every batch.
+        due.map(|(key, _)| key).sample(&mut rand::rng(), BATCH)
     }
 
     /// The keepers of `key`, if this node is one and they may lack `copy`.
@@ -90,7 +92,7 @@ impl Replication {
         if !copy.is_at_root() || copy.head.time_left(now) < BRIEF {
             return None;
         }
-        let keepers = self.schemes.trees().keepers(key, self.copies);
+        let keepers = self.schemes.trees().keepers(key);
         let is_due = keepers.iter().any(|it| self.peers.is_me(&it.name))
             && copy.replicated_to() != digest(&keepers);
         is_due.then_some(keepers)
@@ -105,6 +107,8 @@ impl Replication {
             let request = self.settings.load().request(key.clone(), fields);
             let Some(request) = request.filter(|it| it.stamp().url.shape == copy.stamp.url.shape)
             else {
+                // The settings have changed, and nobody would serve it.
+                copy.set_replicated_to(digest(&keepers));
                 continue;
             };
             let mut all_have_it = true;

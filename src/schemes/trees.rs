@@ -26,6 +26,7 @@ pub(crate) struct Trees {
     heeds_zones: bool,
     /// For how long after joining this node looks for copies at their previous roots.
     warm_for: Duration,
+    copies: usize,
 }
 
 impl Trees {
@@ -36,6 +37,7 @@ impl Trees {
             degree: config.routing.degree,
             heeds_zones: config.routing.strategy == Strategy::Tree,
             warm_for: config.cluster.warm_for,
+            copies: config.cluster.copies,
         }
     }
 
@@ -90,6 +92,19 @@ impl Trees {
             let warm = owners.filter(|member| member.state == State::Live && member.holds_copies);
             previous.extend(warm.filter(in_reach).take(PREVIOUS_OWNERS));
         }
+        // A node that stands in for a dead root need not be a keeper, since those differ in zone.
+        let has_keepers = self.copies > 1 && route.rank == Rank::ROOT;
+        let keepers = if has_keepers {
+            self.keepers(key)
+        } else {
+            Vec::new()
+        };
+        if keepers
+            .first()
+            .is_some_and(|root| !self.peers.is_me(&root.name))
+        {
+            previous.extend(keepers[1..].iter().map(Arc::as_ref));
+        }
         let others = previous.into_iter();
         let others = others.filter(|member| self.is_a_live_peer(member, &route.given_up));
         others.map(|member| Stop::new(Rank::ROOT, member)).collect()
@@ -111,10 +126,10 @@ impl Trees {
             .collect()
     }
 
-    /// The `count` nodes that are to keep `key` for good: its root, then the next owners in other
+    /// The `cluster.copies` nodes that are to keep `key` for good: its root, then the next owners in other
     /// zones, and then any next owners.
-    pub fn keepers(&self, key: &Key, count: usize) -> Vec<Arc<Member>> {
-        let view = self.peers.cluster().view();
+    pub fn keepers(&self, key: &Key) -> Vec<Arc<Member>> {
+        let (view, count) = (self.peers.cluster().view(), self.copies);
         let (mut keepers, mut spare) = (Vec::<Arc<Member>>::new(), Vec::new());
         for owner in (view.placement.owners(self.hash(key), 0)).map(|node| &view.caches[node]) {
             let shares_its_zone = |keeper: &Arc<Member>| keeper.zone == owner.zone;

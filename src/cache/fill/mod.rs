@@ -6,7 +6,7 @@ mod by_address;
 mod judge;
 
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use http::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE};
 use http::{HeaderValue, Request, Response, StatusCode};
@@ -20,6 +20,9 @@ use crate::origin::Lane;
 use crate::semantics::{self, Refusal, SLICE, Slices, Validators};
 use crate::store::invalidation::{Epoch, Validity};
 use crate::store::{BodyId, Stored};
+
+/// An uncacheable response that took this long may have been a long poll's.
+const SLOW: Duration = Duration::from_secs(1);
 
 /// The exchanges with the origin for one miss. Most need only one.
 pub(super) struct Fill<'a, U, A> {
@@ -126,10 +129,11 @@ impl<'a, U: Upstream, A: Admission> Fill<'a, U, A> {
     fn teach_lanes(&self, status: StatusCode, content: &Content) {
         let is_storable = match content {
             Content::Shared(_) => true,
-            // An error, or a refusal that the client can bring about, shows nothing.
+            // An error, a quick private page, or a refusal that the client caused shows nothing.
             Content::Private(private)
                 if self.lane == Lane::Fill
                     && status.is_success()
+                    && clock::now() - self.began >= SLOW
                     && !matches!(private.refusal, Refusal::Head | Refusal::RequestNoStore) =>
             {
                 false

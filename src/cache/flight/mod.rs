@@ -7,7 +7,7 @@ mod reader;
 mod spool;
 mod task;
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
@@ -26,6 +26,9 @@ use crate::semantics::{Key, KeyHasher, Refusal};
 use crate::store::Head;
 use crate::store::invalidation::Epoch;
 
+/// How many waiters may stop waiting for a slow flight, and fetch for themselves.
+const MOST_LEAVERS: u32 = 16;
+
 pub(super) struct Flight {
     /// The leader's request, whose headers it sends.
     pub request: Arc<CacheRequest>,
@@ -34,6 +37,7 @@ pub(super) struct Flight {
     pub began: Instant,
     /// Whether its response is to be stored at this node.
     keep: AtomicBool,
+    leavers: AtomicU32,
     spool: Arc<Spool>,
     result: OnceLock<FlightResult>,
     published: Notify,
@@ -97,6 +101,10 @@ impl Flight {
             }
             published.await;
         }
+    }
+
+    pub fn lets_one_leave(&self) -> bool {
+        self.leavers.fetch_add(1, Ordering::Relaxed) < MOST_LEAVERS
     }
 
     pub fn keep_if(&self, keep: bool) {
@@ -180,6 +188,7 @@ impl Flights {
             born,
             began: clock::now(),
             keep: AtomicBool::new(false),
+            leavers: AtomicU32::new(0),
             spool,
             result: OnceLock::new(),
             published: Notify::new(),

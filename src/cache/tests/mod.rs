@@ -310,3 +310,19 @@ async fn after_one_failure_a_stale_copy_is_served_while_the_origin_is_retried() 
     settle().await;
     assert_eq!(bench.hit(&[]).await, "new");
 }
+
+#[tokio::test(start_paused = true)]
+async fn of_a_crowd_with_cookies_only_a_few_leave_until_a_response_is_personal() {
+    let bench = Bench::new();
+    for _ in 0..40 {
+        bench.get(&["cookie: analytics"]).await;
+    }
+    let [_first] = bench.fetches().await;
+
+    pass(20).await;
+    let [one, _others @ ..] = bench.fetches::<16>().await;
+    one.respond(200, &["cache-control: private"], "mine");
+    pass(1).await;
+
+    bench.fetches::<23>().await;
+}

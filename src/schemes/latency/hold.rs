@@ -44,7 +44,7 @@ impl Latency {
         loop {
             tokio::select! {
                 _ = reviews.tick() => {
-                    due = self.review(cache.store(), &mut objects, &mut warned, clock::now());
+                    due = self.review(cache.store(), settings, &mut objects, &mut warned, clock::now());
                     due.reverse();
                 }
                 Some((key, variant, fetched)) = fetches.next() => {
@@ -71,6 +71,7 @@ impl Latency {
     fn review(
         &self,
         store: &Store,
+        settings: &LiveSettings,
         objects: &mut HashMap<Key, PinnedObject>,
         warned: &mut Option<Instant>,
         now: Instant,
@@ -88,7 +89,11 @@ impl Latency {
             let object = objects
                 .entry(key.clone())
                 .or_insert_with(|| PinnedObject::new(held));
-            let (pins, wanted) = object.review(&self.restore_pins(key, store, now), room, now);
+            let request = settings.load().request(key.clone(), HeaderMap::new());
+            let shape = request.map(|request| request.stamp().url.shape);
+            let mut copies = self.restore_pins(key, store, now);
+            copies.retain(|copy| Some(copy.stamp.url.shape) == shape);
+            let (pins, wanted) = object.review(&copies, room, now);
             due.extend(wanted.map(|variant| (key.clone(), variant)));
 
             if let Some(reason) = object.trouble {

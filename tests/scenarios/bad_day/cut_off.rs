@@ -3,7 +3,7 @@
 use tokio::net::TcpSocket;
 
 use super::{PAGES, pages, read_all};
-use crate::support::client::get;
+use crate::support::client::{get, metric};
 use crate::support::cluster::Cluster;
 use crate::support::eventually;
 
@@ -48,20 +48,24 @@ async fn it_is_ejected_and_shown_and_then_not_asked() {
     cluster.grow(&[&nowhere]).await;
 
     for node in 0..4 {
-        let mut page = 0;
-        eventually("it is ejected", async || {
+        let mut page = 1000 * node;
+        let mut visit = async || {
             page += 1;
             assert_eq!(get(cluster.at(node), &format!("/{page}")).await.status, 200);
-            !ejected(&cluster, node).await.is_empty()
+        };
+        eventually("it is ejected", async || {
+            visit().await;
+            ejected(&cluster, node).await == ["n3 origin-unreachable"]
         })
         .await;
-        assert_eq!(ejected(&cluster, node).await, ["n3 origin-unreachable"]);
+        let shown = r#"treering_ejected{member="n3",reason="origin-unreachable"}"#;
+        assert_eq!(metric(cluster.admin(node), shown).await, 1.0);
+        let failed = cluster.total("treering_origin_errors_total").await;
+        for _ in 0..PAGES {
+            visit().await;
+        }
+        assert_eq!(cluster.total("treering_origin_errors_total").await, failed);
     }
-    let shown = r#"treering_ejected{member="n3",reason="origin-unreachable"}"#;
-    assert_eq!(cluster.each(shown).await, [1; 4]);
-    let failed = cluster.total("treering_origin_errors_total").await;
-    read_all(&cluster, "more", 0).await;
-    assert_eq!(cluster.total("treering_origin_errors_total").await, failed);
 }
 
 #[tokio::test]

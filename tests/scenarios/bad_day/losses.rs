@@ -57,4 +57,8 @@ async fn the_second_copy_is_in_another_zone_and_is_made_once() {
     .await;
     assert_eq!(cluster.each(AS_KEEPER).await[3], PAGES);
     assert_eq!(cluster.total(AS_KEEPER).await, 2 * PAGES);
+
+    cluster.nodes.remove(0);
+    read_all(&cluster, "page", 0).await;
+    assert_eq!(origin.fetches(), PAGES);
 }

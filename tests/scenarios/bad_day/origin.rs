@@ -93,14 +93,17 @@ async fn by_default_a_login_waits_for_no_poll_and_no_slow_upload() {
 #[tokio::test]
 async fn a_route_that_is_never_cacheable_stops_counting_as_fills() {
     let (origin, mut desk) = Desk::open().await;
-    let limits = ["limits.origin_fetches=1", "limits.origin_passes=100"];
+    let limits = ["limits.origin_fetches=8", "limits.origin_passes=100"];
     let cluster = Cluster::start(&origin, 1, &limits).await;
     let polls = at_once((0..30).map(|id| get(cluster.at(0), &format!("/poll?id={id}"))));
     until_taken(&cluster, 30).await;
     let event = || reply(200, &["cache-control: no-store"], "event");
 
-    for _ in 0..8 {
-        desk.next().await.answer(event());
+    let first = desk.take(8).await;
+    // Only slow responses count.
+    tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+    for poll in first {
+        poll.answer(event());
     }
 
     for poll in desk.take(22).await {
