@@ -1,17 +1,18 @@
 //! One running node: its ports, its tasks, and how it leaves.
 
 mod parts;
+mod sockets;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::TcpListener;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::parts::Parts;
+pub(crate) use self::sockets::Sockets;
 use crate::access_log::{self, AccessLog};
 use crate::admin::{self, Admin};
 use crate::clock;
@@ -20,7 +21,7 @@ use crate::config::{Config, ConfigError};
 use crate::edge::Filter;
 use crate::metrics::Registry;
 use crate::reload::Reloader;
-use crate::server::{self, Lifetime, Server, Tls, TlsError};
+use crate::server::{Lifetime, Server, Tls, TlsError};
 use crate::store::{self, Store};
 
 /// How long the end of a drain waits for the access log, which may be a pipe that nobody reads.
@@ -40,6 +41,10 @@ enum Cause {
         address: SocketAddr,
         reason: std::io::Error,
     },
+    #[error(
+        "systemd passed a socket on {0}, which is not for `listen`, `tls.listen` or `admin.listen`"
+    )]
+    Unclaimed(SocketAddr),
     #[error(transparent)]
     Cluster(cluster::Error),
     #[error(transparent)]
@@ -89,11 +94,16 @@ pub struct Node {
 impl Node {
     /// Binds the node's ports and starts serving, on the current tokio runtime.
     pub async fn start(config: Config) -> Result<Self, StartError> {
-        let (clients, address) = listen("listen", config.listen)?;
-        let (operators, admin_address) = listen("admin.listen", config.admin.listen)?;
+        Self::start_on(config, Sockets::default()).await
+    }
+
+    pub(crate) async fn start_on(config: Config, mut sockets: Sockets) -> Result<Self, StartError> {
+        let (clients, address) = sockets.listen("listen", config.listen)?;
+        let (operators, admin_address) = sockets.listen("admin.listen", config.admin.listen)?;
         let https = config.frontend.tls.as_ref();
-        let secure = https.map(|https| listen("tls.listen", https.listen));
+        let secure = https.map(|https| sockets.listen("tls.listen", https.listen));
         let (secure_clients, tls_address) = secure.transpose()?.unzip();
+        sockets.refuse_unclaimed()?;
         let registry = Registry::new();
         let tls = Tls::new(https.map_or(&[], |https| &https.pairs), &registry);
         let tls = tls.map_err(|error| StartError(Cause::Tls(error)))?;
@@ -323,21 +333,4 @@ async fn open_store(config: Config, registry: Registry) -> Result<Store, StartEr
 
 fn spawn_until(stopped: &CancellationToken, task: impl Future<Output = ()> + Send + 'static) {
     tokio::spawn(stopped.clone().run_until_cancelled_owned(task));
-}
-
-fn listen(
-    setting: &'static str,
-    address: SocketAddr,
-) -> Result<(TcpListener, SocketAddr), StartError> {
-    let bound = server::listen(address).and_then(|listener| {
-        let address = listener.local_addr()?;
-        Ok((listener, address))
-    });
-    bound.map_err(|reason| {
-        StartError(Cause::Listen {
-            setting,
-            address,
-            reason,
-        })
-    })
 }

@@ -30,7 +30,7 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-pub(crate) use self::socket::listen;
+pub(crate) use self::socket::{adopt, listen};
 pub(crate) use self::tls::{Tls, TlsError};
 use crate::config::Frontend;
 use crate::edge::Edge;

@@ -34,12 +34,23 @@ pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     };
     // A restarted node must not wait for its old connections to leave TIME_WAIT.
     socket.set_reuseaddr(true)?;
-    // Connections inherit it. Without it the kernel queues megabytes for a reader that stalls, and
-    // reports a slow one's progress only when a third of them have gone.
-    #[cfg(target_os = "linux")]
-    let _ = SockRef::from(&socket).set_tcp_notsent_lowat(256 * 1024);
+    limit_unsent(&SockRef::from(&socket));
     socket.bind(address)?;
     socket.listen(BACKLOG)
+}
+
+/// Prepares a listener that another process has bound.
+pub(crate) fn adopt(listener: std::net::TcpListener) -> io::Result<TcpListener> {
+    limit_unsent(&SockRef::from(&listener));
+    listener.set_nonblocking(true)?;
+    TcpListener::from_std(listener)
+}
+
+/// Connections inherit it. Without it the kernel queues megabytes for a reader that stalls, and
+/// reports a slow one's progress only when a third of them have gone.
+fn limit_unsent(_listener: &SockRef<'_>) {
+    #[cfg(target_os = "linux")]
+    let _ = _listener.set_tcp_notsent_lowat(256 * 1024);
 }
 
 /// A client's connection, which notes whether the client takes what is written to it.

@@ -13,3 +13,4 @@ mod http;
 mod process;
 mod replay;
 mod serve;
+mod systemd;

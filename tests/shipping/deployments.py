@@ -7,9 +7,11 @@ import re
 import secrets
 import shlex
 import shutil
+import socket
 import subprocess
 from collections import defaultdict
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import yaml
@@ -199,22 +201,33 @@ def check_systemd(lab: Lab) -> None:
     # It insists that the program exists, and tells of a misspelled key without failing.
     copy = lab.folder / "treering.service"
     copy.write_text(text.replace("/usr/local/bin/treering", lab.binary))
-    verify = subprocess.run([program("systemd-analyze"), "verify", copy], capture_output=True)
-    faults = [line for line in verify.stderr.decode().splitlines() if copy.name in line]
+    sockets = shutil.copy(REPOSITORY / "config/treering.socket", lab.folder)
+    command = [program("systemd-analyze"), "verify", str(copy), sockets]
+    verify = subprocess.run(command, capture_output=True)
+    faults = [line for line in verify.stderr.decode().splitlines() if "treering.s" in line]
     require(verify.returncode == 0 and not faults, "\n  ".join(["systemd: it verifies", *faults]))
 
     unit = defaultdict[str, list[str]](list)
-    for key, value in re.findall(r"^(\w+)=(.*)", text, re.MULTILINE):
+    for key, value in re.findall(r"^(\w+)=(.*)", text + Path(sockets).read_text(), re.MULTILINE):
         unit[key].append(value)
     network = Network(lab)
     [origin] = network.add("origin.internal")
     origin.ports[3000] = origin.ports[8000]
     start_origin(origin)
     hosts = network.add("cache-1.internal") + network.add("cache-2.internal")
-    processes = []
     for host in hosts:
         host.write("/etc/treering/treering.toml", (REPOSITORY / "config/cluster.toml").read_text())
-        processes.append(host.start(shlex.split(unit["ExecStart"][0]), SECRETS))
+    manager = lab.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
+    manager.bind(str(lab.folder / "notify"))
+    manager.settimeout(60)
+    activator = [program("systemd-socket-activate"), f"--setenv=NOTIFY_SOCKET={lab.folder}/notify"]
+    activator += [f"--setenv={name}" for name in (*SECRETS, "TREERING_LOG")]
+    activator += [f"--listen={hosts[0].localize(address)}" for address in unit["ListenStream"]]
+    serve = shlex.split(unit["ExecStart"][0])
+    processes = [hosts[0].start(serve, SECRETS, activator), hosts[1].start(serve, SECRETS)]
+    wait_until("a connection starts the node", lambda: listens(hosts[0].ports[CLIENTS]))
+    is_ready = unit["Type"] == ["notify"] and manager.recv(256) == b"READY=1\n"
+    require(is_ready, "systemd: a node takes its socket, and says when it is ready")
     require_one_cluster("systemd", hosts)
 
     check, hang_up = unit["ExecReload"]

@@ -58,7 +58,7 @@ class Host:
         return path
 
     def start(
-        self, command: Sequence[str], environment: Mapping[str, str]
+        self, command: Sequence[str], environment: Mapping[str, str], under: Sequence[str] = ()
     ) -> subprocess.Popen[bytes]:
         """Runs the build under test in place of an installed treering."""
         lab = self.network.lab
@@ -66,4 +66,4 @@ class Host:
             sys.exit(f"{command[0]} is not treering")
         arguments = [self.localize(word) for word in command[1:]]
         variables = {name: self.localize(value) for name, value in environment.items()}
-        return lab.spawn([lab.binary, *arguments], None, TREERING_LOG="error", **variables)
+        return lab.spawn([*under, lab.binary, *arguments], None, TREERING_LOG="error", **variables)
