@@ -5,20 +5,24 @@ mod cluster;
 mod explain;
 mod guard;
 mod limits;
+mod listener;
 mod metrics;
 mod page;
 mod purge;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, post};
+use axum::serve::ListenerExt;
 use axum::{Json, Router, middleware};
 use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
 
 use self::api::{ErrorReport, ReloadReport};
 use self::limits::Limits;
@@ -34,6 +38,9 @@ use crate::reload::Reloader;
 use crate::schemes::Schemes;
 use crate::semantics::Key;
 use crate::upstream::NodeCache;
+
+/// How long a connection that was just accepted has to send its request, once the port closes.
+const LAST_REQUESTS: Duration = Duration::from_secs(1);
 
 /// What the admin port reports on, and acts on.
 pub(crate) struct Parts {
@@ -73,7 +80,8 @@ impl Admin {
         }
     }
 
-    pub async fn run(self, listener: TcpListener) {
+    /// Returns once another process has `taken_over` the port, and the last request is answered.
+    pub async fn run(self, listener: TcpListener, taken_over: CancellationToken) {
         let admin = Arc::new(self);
         let api = Router::new()
             .route("/cluster", get(cluster::members))
@@ -99,7 +107,13 @@ impl Admin {
             .nest("/v1", api)
             .with_state(admin);
         let service = routes.into_make_service_with_connect_info::<SocketAddr>();
-        if let Err(error) = axum::serve(listener, service).await {
+        // axum gives clients' addresses only for its own listeners, of which a tapped one is one.
+        let listener = listener::Until(listener, taken_over.clone()).tap_io(|_| {});
+        let serving = axum::serve(listener, service).with_graceful_shutdown(async move {
+            taken_over.cancelled().await;
+            tokio::time::sleep(LAST_REQUESTS).await;
+        });
+        if let Err(error) = serving.await {
             tracing::error!("the admin port failed: {error}");
         }
     }

@@ -1,9 +1,11 @@
 //! What a command sets up for its whole process: threads, limits, logs and signals.
 
-use std::io;
+use std::path::PathBuf;
+use std::{env, fs, io};
 
 use anyhow::{Context, Result, anyhow};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::process::Command;
 use tokio::runtime::Builder;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::level_filters::LevelFilter;
@@ -46,7 +48,7 @@ pub(super) fn raise_open_file_limit() {
 
 /// Logs to stderr at the level that `TREERING_LOG` names. Libraries say no more than warnings.
 pub(super) fn start_logging(default: LevelFilter) -> Result<()> {
-    let level = match std::env::var("TREERING_LOG") {
+    let level = match env::var("TREERING_LOG") {
         Ok(name) if !name.is_empty() => name.trim().parse().map_err(|_| {
             anyhow!("TREERING_LOG must be off, error, warn, info, debug or trace, not `{name}`")
         })?,
@@ -86,5 +88,37 @@ impl Stop {
             _ = self.terminate.recv() => {}
             _ = self.interrupt.recv() => {}
         }
+    }
+}
+
+/// How this process was started, so that an upgrade can start another.
+pub(super) struct Invocation {
+    program: PathBuf,
+}
+
+impl Invocation {
+    /// Call it at the start: the system cannot name a binary that has been replaced.
+    pub(super) fn of_this_process() -> Self {
+        let called = PathBuf::from(env::args_os().next().unwrap_or_default());
+        let Ok(running) = env::current_exe().and_then(fs::canonicalize) else {
+            return Self { program: called };
+        };
+        // Prefer the name that it was called by, since that may be a link that an upgrade moves.
+        let folders = match called.components().count() {
+            1 => env::split_paths(&env::var_os("PATH").unwrap_or_default()).collect(),
+            _ => vec![PathBuf::new()],
+        };
+        let mut names = folders.into_iter().map(|folder| folder.join(&called));
+        let name = names.find(|name| fs::canonicalize(name).is_ok_and(|file| file == running));
+        Self {
+            program: name.unwrap_or(running),
+        }
+    }
+
+    /// Whatever binary is at that path now, with this process's arguments and environment.
+    pub(super) fn command(&self) -> Command {
+        let mut command = Command::new(&self.program);
+        command.args(env::args_os().skip(1));
+        command
     }
 }

@@ -1,4 +1,4 @@
-//! `treering serve`: one node, until a signal stops it.
+//! `treering serve`: one node, until a signal stops it or a new process takes over.
 
 use std::process::ExitCode;
 
@@ -8,9 +8,9 @@ use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
-use super::process::{self, Stop};
+use super::process::{self, Invocation, Stop};
 use super::settings::Settings;
-use crate::node::Sockets;
+use crate::node::{Predecessor, Sockets, Successor};
 use crate::{Config, Node};
 
 #[derive(clap::Args)]
@@ -20,30 +20,46 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(Args { settings }: Args) -> Result<ExitCode> {
-    let sockets = Sockets::activated().context("cannot use a socket that systemd passed")?;
+    let predecessor = Predecessor::find()?;
+    let outcome = start(settings, predecessor.as_ref());
+    if let (Err(error), Some(predecessor)) = (&outcome, predecessor) {
+        predecessor.report(format!("{error:#}"));
+    }
+    outcome.map(|()| ExitCode::SUCCESS)
+}
+
+fn start(settings: Settings, predecessor: Option<&Predecessor>) -> Result<()> {
+    let sockets = match predecessor {
+        Some(old) => (old.sockets()).context("cannot take over from the old process")?,
+        None => Sockets::activated().context("cannot use a socket that systemd passed")?,
+    };
     let checked = settings.sources()?.build_with_notes()?;
     process::start_logging(LevelFilter::INFO)?;
     for note in &checked.notes {
         tracing::warn!("{note}");
     }
     process::raise_open_file_limit();
-    process::block_on(checked.config.workers, serve(checked.config, sockets))?;
-    Ok(ExitCode::SUCCESS)
+    let workers = checked.config.workers;
+    process::block_on(workers, serve(checked.config, sockets, predecessor))
 }
 
-async fn serve(config: Config, sockets: Sockets) -> Result<()> {
+async fn serve(config: Config, sockets: Sockets, predecessor: Option<&Predecessor>) -> Result<()> {
+    let invocation = Invocation::of_this_process();
     // Install handlers before the ports open, since whoever can see the node may signal it.
     let mut stop = Stop::listen()?;
     let mut hangup = signal(SignalKind::hangup())?;
+    let mut upgrade = signal(SignalKind::user_defined2())?;
     // Past `ulimit -f`, a write should fail as on a full disk, rather than end the process.
     let _file_too_large = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
-    let node = Node::start_on(config, sockets).await?;
-    let mut is_ready = false;
-    loop {
+    let node = Node::start_on(config, sockets, predecessor).await?;
+    // After an upgrade, systemd has already heard it.
+    let mut has_said_ready = predecessor.is_some();
+    let (mut is_upgrade_due, mut is_stopping) = (false, false);
+    while !is_stopping {
         tokio::select! {
-            () = stop.requested() => break,
-            () = node.ready(), if !is_ready => {
-                is_ready = true;
+            () = stop.requested() => is_stopping = true,
+            () = node.ready(), if !has_said_ready => {
+                has_said_ready = true;
                 tell_systemd(NotifyState::Ready);
             }
             error = node.failed() => return Err(error.into()),
@@ -52,12 +68,45 @@ async fn serve(config: Config, sockets: Sockets) -> Result<()> {
                 // The node has logged the outcome.
                 let _ = node.reload().await;
             }
+            _ = upgrade.recv() => {
+                tracing::info!("SIGUSR2: upgrading");
+                is_upgrade_due = true;
+            }
+            () = node.predecessor_ended(), if is_upgrade_due && has_said_ready => {
+                is_upgrade_due = false;
+                let cancelled = async {
+                    stop.requested().await;
+                    is_stopping = true;
+                };
+                match node.start_successor(invocation.command(), cancelled).await {
+                    Ok(successor) => return hand_over(node, successor, stop).await,
+                    Err(error) => {
+                        tracing::error!("the upgrade failed, and this process carries on: {error}");
+                    }
+                }
+            }
         }
     }
     tell_systemd(NotifyState::Stopping);
     tokio::select! {
         () = node.drain() => Ok(()),
         () = stop.requested() => bail!("stopped by a second signal, before the drain ended"),
+    }
+}
+
+async fn hand_over(node: Node, successor: Successor, mut stop: Stop) -> Result<()> {
+    if let Some(id) = successor.id() {
+        tell_systemd(NotifyState::MainPid(id));
+        tracing::info!("process {id} takes over");
+    }
+    // The first asks for a drain, which is under way. systemd sends it to both processes.
+    let stopped_twice = async {
+        stop.requested().await;
+        stop.requested().await;
+    };
+    tokio::select! {
+        drained = node.hand_over(successor) => Ok(drained?),
+        () = stopped_twice => bail!("stopped by a second signal, before the drain ended"),
     }
 }
 

@@ -39,11 +39,26 @@ impl CatchUp {
         self.joined.load(Ordering::Relaxed)
     }
 
+    /// For a process that starts with its predecessor's members.
+    pub fn skip_joining(&self) {
+        self.joined.store(true, Ordering::Relaxed);
+    }
+
     pub fn count(&self) -> u64 {
         self.count.load(Ordering::Relaxed)
     }
 
     pub async fn run(&self, peers: &Peers, seeds: &Seeds) {
+        if self.has_joined() {
+            // Members address their gossip to the predecessor until they hear of this incarnation.
+            tokio::join!(peers.tell_everyone(), self.follow_lease(peers, seeds));
+        } else {
+            self.join(peers, seeds).await;
+            self.follow_lease(peers, seeds).await;
+        }
+    }
+
+    async fn join(&self, peers: &Peers, seeds: &Seeds) {
         if !seeds.names().is_empty() {
             let mut views = peers.views.watch();
             let found = async {
@@ -53,6 +68,9 @@ impl CatchUp {
                 tracing::warn!("found no peer: serving alone, and still looking");
             }
         }
+    }
+
+    async fn follow_lease(&self, peers: &Peers, seeds: &Seeds) {
         loop {
             while let Some((round, sync_sources)) = peers.members.lease.pending_catch_up() {
                 let is_first = !self.has_joined();

@@ -25,6 +25,7 @@ pub(super) struct Lease {
 
 struct State {
     held: bool,
+    is_for_ever: bool,
     /// Rises at each revocation, which voids a catch-up that is under way.
     round: u64,
     last_tick: Instant,
@@ -41,6 +42,7 @@ impl Lease {
             until: AtomicU64::new(0),
             state: Mutex::new(State {
                 held: false,
+                is_for_ever: false,
                 round: 0,
                 last_tick: now,
                 sync_sources: Vec::new(),
@@ -51,8 +53,10 @@ impl Lease {
         }
     }
 
-    /// For a node that can have no peers.
+    /// For a node that can have no peers, and for a process whose successor speaks for it.
     pub fn grant_for_ever(&self) {
+        let mut state = self.state.lock();
+        state.is_for_ever = true;
         self.until.store(u64::MAX, Ordering::Release);
     }
 
@@ -69,6 +73,9 @@ impl Lease {
     /// Extends the lease, unless the last call was a whole term ago.
     pub fn renew(&self, now: Instant) {
         let mut state = self.state.lock();
+        if state.is_for_ever {
+            return;
+        }
         let gap = now.saturating_duration_since(state.last_tick);
         state.last_tick = now;
         if gap >= self.term {
@@ -123,6 +130,9 @@ impl Lease {
     }
 
     fn lapse(&self, state: &mut State) {
+        if state.is_for_ever {
+            return;
+        }
         state.held = false;
         state.round += 1;
         self.until.store(0, Ordering::Release);

@@ -78,6 +78,11 @@ impl Listener {
         self.connections.wait().await;
     }
 
+    /// Stops accepting, and has peers send their next requests over new connections.
+    pub fn go_away(&self) {
+        self.closing.cancel();
+    }
+
     pub async fn accept(
         self: Arc<Self>,
         listener: TcpListener,

@@ -11,6 +11,7 @@
 //! | `port`, `listener`, `calls` | requests from peers; those for content go to `peer_server` |
 //! | `keys`, `tls`, `seal` | authenticating peers |
 //! | `purge`, `batches`, `lease`, `catch_up` | no old version after a purge |
+//! | `succession` | passing this node's place to a new process |
 //! | `wire` | the protocol |
 
 mod batches;
@@ -40,6 +41,7 @@ mod seal;
 mod start;
 mod stats;
 mod streams;
+mod succession;
 #[cfg(test)]
 mod tests;
 mod tls;
@@ -62,6 +64,7 @@ pub(crate) use error::{Error, ForgetError, LinkError};
 pub(crate) use link::Link;
 pub(crate) use purge::Purged;
 pub(crate) use stats::Stats;
+pub(crate) use succession::{Confirmers, Legacy};
 pub(crate) use view::{Member, State, View};
 
 use crate::store::Incarnations;

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
 
 use super::LinkError;
 use super::identity::{Identity, Phase};
@@ -27,6 +28,8 @@ pub(super) struct Peers {
     pub views: Views,
     pub links: Links,
     pub name: NameClaim,
+    /// Cancelled when this process stops being the member: it has a successor, or has stopped.
+    pub superseded: CancellationToken,
 }
 
 impl Peers {
@@ -36,6 +39,9 @@ impl Peers {
     /// of us from its member list. If it confirmed earlier, the purge reaches us with the
     /// invalidations.
     pub async fn push_pull(&self, address: SocketAddr) -> Result<Remote, LinkError> {
+        if self.superseded.is_cancelled() {
+            return Err(LinkError::Stopped);
+        }
         let link = self.links.get(address);
         link.revive().await?;
         // Each round may raise our generation, which the remote node must then be told.
@@ -85,7 +91,8 @@ impl Peers {
             }
         }
         PushPullReply {
-            admitted,
+            // A successor knows the caller only if the merge came first.
+            admitted: admitted && !self.superseded.is_cancelled(),
             current: self.members.lease.is_held(Instant::now()),
             member_list: self.members.list(),
         }
@@ -119,9 +126,11 @@ impl Peers {
     }
 
     async fn claim_name(&self, member_list: &MemberList) -> bool {
-        self.name
-            .claim(&self.members, &self.links, member_list)
-            .await
+        !self.superseded.is_cancelled()
+            && self
+                .name
+                .claim(&self.members, &self.links, member_list)
+                .await
     }
 
     /// A higher generation shows that the caller has already taken its name over from the last

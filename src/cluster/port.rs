@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::OwnedFd;
 use std::time::Duration;
 
 use tokio::net::{TcpListener, UdpSocket, lookup_host};
@@ -22,8 +23,16 @@ pub(super) struct Port {
 }
 
 impl Port {
-    pub async fn bind(listen: SocketAddr, settings: &config::Cluster) -> Result<Self, Error> {
-        let (tcp, udp, bound) = bind_both(listen).await.map_err(|cause| Error::Bind {
+    pub async fn bind(
+        listen: SocketAddr,
+        settings: &config::Cluster,
+        inherited: Option<[OwnedFd; 2]>,
+    ) -> Result<Self, Error> {
+        let sockets = match inherited {
+            Some(sockets) => adopt(sockets),
+            None => bind_both(listen).await,
+        };
+        let (tcp, udp, bound) = sockets.map_err(|cause| Error::Bind {
             address: listen,
             cause: cause.to_string(),
         })?;
@@ -44,6 +53,13 @@ impl Port {
             advertised,
         })
     }
+}
+
+/// They are non-blocking already: a predecessor used them.
+fn adopt([tcp, udp]: [OwnedFd; 2]) -> io::Result<(TcpListener, UdpSocket, SocketAddr)> {
+    let tcp = TcpListener::from_std(tcp.into())?;
+    let bound = tcp.local_addr()?;
+    Ok((tcp, UdpSocket::from_std(udp.into())?, bound))
 }
 
 async fn bind_both(listen: SocketAddr) -> io::Result<(TcpListener, UdpSocket, SocketAddr)> {

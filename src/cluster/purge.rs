@@ -9,15 +9,16 @@ use std::time::{Duration, Instant};
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
+use parking_lot::Mutex;
 use tokio::time::{timeout, timeout_at};
 
-use super::LinkError;
 use super::discovery::Seeds;
 use super::identity::Phase;
 use super::members::Members;
 use super::membership::Peer;
 use super::peers::Peers;
 use super::wire::{Exchange, Exchanged, Push, Pushed};
+use super::{Confirmers, LinkError};
 use crate::store::invalidation::{Invalidation, Invalidations};
 
 /// A purge waits this much longer than it takes to give up on a frozen peer.
@@ -38,6 +39,8 @@ pub(super) struct Purges {
     pub peer_timeout: Duration,
     pub forget_after: Duration,
     pub born: Instant,
+    /// The members as a successor last knew them. This process then hears of no new ones itself.
+    pub successors_confirmers: Mutex<Confirmers>,
 }
 
 impl Purges {
@@ -80,7 +83,9 @@ impl Purges {
             .await
             .is_ok();
         self.let_sweeps_catch_up().await;
+        let Confirmers(mut unknown) = self.successors_confirmers.lock().clone();
         let members = peers.members.lock();
+        unknown.retain(|(incarnation, _)| !confirmed.contains(incarnation));
         let vanished = members.vanished(Instant::now()).map(|(id, _)| id);
         // A node that has left learns of no new members, so it cannot confirm for the whole
         // cluster.
@@ -89,9 +94,11 @@ impl Purges {
             (members.active().map(Peer::id).chain(vanished).chain(me))
                 .filter(|id| !confirmed.contains(&id.incarnation))
                 .map(|id| id.name.to_string())
+                .chain(unknown.into_iter().map(|(_, name)| name))
                 .chain(silent)
                 .collect();
         unconfirmed.sort_unstable();
+        unconfirmed.dedup();
         Purged {
             confirmed: confirmed.len() + usize::from(is_saved),
             unconfirmed,

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -28,15 +29,16 @@ use crate::store::Shares;
 use crate::store::invalidation::Invalidations;
 
 impl Cluster {
-    /// Binds the cluster port, if there is one. The issuer of `invalidations` identifies this
-    /// incarnation.
+    /// Binds the cluster port, if there is one and it is not `inherited`. The issuer of
+    /// `invalidations` identifies this incarnation.
     pub async fn bind(
         config: &Config,
         invalidations: Arc<Invalidations>,
+        inherited: Option<[OwnedFd; 2]>,
     ) -> Result<Arc<Self>, Error> {
         let settings = &config.cluster;
         let port = match settings.listen {
-            Some(listen) => Some(Port::bind(listen, settings).await?),
+            Some(listen) => Some(Port::bind(listen, settings, inherited).await?),
             None => None,
         };
         let secrets = [&settings.secret, &settings.previous_secret]
@@ -79,6 +81,7 @@ impl Cluster {
                 members,
                 links,
                 name: NameClaim::new(born),
+                superseded: stop.child_token(),
             },
             seeds,
             distances: Distances::new(born),
@@ -94,6 +97,7 @@ impl Cluster {
                 peer_timeout: settings.peer_timeout,
                 forget_after: settings.forget_after,
                 born,
+                successors_confirmers: Mutex::default(),
             },
             batches: Batches::new(invalidations.clone()),
             unstarted: Mutex::new(port.map(|port| {
@@ -133,17 +137,24 @@ impl Cluster {
         self.run(async |it| it.peers.tidy().await);
         self.run(async |it| it.peers.members.lease.keep_renewing().await);
         self.run(async |it| it.catch_up.run(&it.peers, &it.seeds).await);
-        self.run(async |it| {
-            let deliver = || it.run(async |it| it.batches.deliver(&it.peers).await);
+        let it = self.clone();
+        spawn(&self.stop, async move {
+            let deliver = || {
+                let cluster = it.clone();
+                spawn(&it.stop, async move {
+                    cluster.batches.deliver(&cluster.peers).await
+                });
+            };
             it.batches.run(deliver).await;
         });
     }
 
+    /// Runs `task` for as long as this process is the member.
     fn run<F>(self: &Arc<Self>, task: impl FnOnce(Arc<Self>) -> F)
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        spawn(&self.stop, task(self.clone()));
+        spawn(&self.peers.superseded, task(self.clone()));
     }
 }
 

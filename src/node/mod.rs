@@ -2,17 +2,23 @@
 
 mod parts;
 mod sockets;
+mod upgrade;
 
 use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use tokio::process::Command;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::parts::Parts;
+use self::sockets::Purpose;
 pub(crate) use self::sockets::Sockets;
+pub(crate) use self::upgrade::{Predecessor, Successor};
 use crate::access_log::{self, AccessLog};
 use crate::admin::{self, Admin};
 use crate::clock;
@@ -53,6 +59,10 @@ enum Cause {
     Tls(TlsError),
     #[error(transparent)]
     Disk(store::OpenError),
+    #[error("cannot take over from the old process: {0}")]
+    Predecessor(std::io::Error),
+    #[error("the new process ended while this one was draining")]
+    SuccessorEnded,
 }
 
 /// A running cache node. Dropping it stops it at once; [`Node::drain`] stops it gently.
@@ -84,9 +94,13 @@ pub struct Node {
     parts: Parts,
     reloader: Arc<Reloader>,
     access_log: Option<Arc<AccessLog>>,
-    connections: TaskTracker,
-    closing: CancellationToken,
-    stopped: CancellationToken,
+    lifetime: Lifetime,
+    /// Duplicates of the listening sockets, for a successor. They keep the ports open.
+    sockets: Vec<(Purpose, OwnedFd)>,
+    /// Cancelled when a successor serves the admin port.
+    taken_over: CancellationToken,
+    admin_task: TaskTracker,
+    predecessor_ended: CancellationToken,
     handoff_timeout: Duration,
     drain_timeout: Duration,
 }
@@ -94,10 +108,14 @@ pub struct Node {
 impl Node {
     /// Binds the node's ports and starts serving, on the current tokio runtime.
     pub async fn start(config: Config) -> Result<Self, StartError> {
-        Self::start_on(config, Sockets::default()).await
+        Self::start_on(config, Sockets::default(), None).await
     }
 
-    pub(crate) async fn start_on(config: Config, mut sockets: Sockets) -> Result<Self, StartError> {
+    pub(crate) async fn start_on(
+        config: Config,
+        mut sockets: Sockets,
+        predecessor: Option<&Predecessor>,
+    ) -> Result<Self, StartError> {
         let (clients, address) = sockets.listen("listen", config.listen)?;
         let (operators, admin_address) = sockets.listen("admin.listen", config.admin.listen)?;
         let https = config.frontend.tls.as_ref();
@@ -109,13 +127,28 @@ impl Node {
         let tls = tls.map_err(|error| StartError(Cause::Tls(error)))?;
         let access_log = AccessLog::open(&config, &registry);
         let access_log = access_log.map_err(|error| StartError(Cause::AccessLog(error)))?;
+        let not_taken_over = |error| StartError(Cause::Predecessor(error));
+        let predecessor = match predecessor {
+            Some(predecessor) => Some(predecessor.ask_for_disk().await.map_err(not_taken_over)?),
+            None => None,
+        };
         let store = open_store(config.clone(), registry.clone()).await?;
-        let cluster = Cluster::bind(&config, Arc::clone(store.invalidations())).await;
+        let port = (config.cluster.listen).and_then(|address| sockets.take_cluster_port(address));
+        let invalidations = Arc::clone(store.invalidations());
+        let cluster = Cluster::bind(&config, invalidations, port).await;
         let cluster = cluster.map_err(|error| StartError(Cause::Cluster(error)))?;
+        let sockets = sockets.into_used(&cluster, config.cluster.listen)?;
 
         let connections = TaskTracker::new();
         let stopped = CancellationToken::new();
         let closing = stopped.child_token();
+        let lifetime = Lifetime {
+            connections: connections.clone(),
+            not_accepting: closing.child_token(),
+            last_responses: Arc::default(),
+            closing,
+            stopped: stopped.clone(),
+        };
         let redirect_to = tls_address.filter(|_| https.is_some_and(|https| https.redirect));
         let filters = redirect_to.map(|tls| Filter::ToHttps { port: tls.port() });
         let parts = Parts::new(
@@ -130,11 +163,7 @@ impl Node {
         let server = Server::new(
             parts.edge.clone(),
             config.frontend.clone(),
-            Lifetime {
-                connections: connections.clone(),
-                closing: closing.clone(),
-                stopped: stopped.clone(),
-            },
+            lifetime.clone(),
             &registry,
         );
         let reloader = Reloader::new(
@@ -160,13 +189,27 @@ impl Node {
             registry,
         );
 
+        // Nothing may fail after this, since the predecessor then stops accepting.
+        let mirror = match predecessor {
+            Some(predecessor) => Some(
+                predecessor
+                    .take_over(&parts)
+                    .await
+                    .map_err(not_taken_over)?,
+            ),
+            None => None,
+        };
+
         cluster.start(parts.peer_server.clone());
         if let Some((clients, tls)) = secure_clients.zip(tls.clone()) {
             connections.spawn(Arc::clone(&server).run(clients, Some(Arc::clone(&tls))));
             spawn_until(&stopped, tls.follow_files());
         }
         connections.spawn(server.run(clients, None));
-        spawn_until(&stopped, admin.run(operators));
+        let (taken_over, admin_task) = (stopped.child_token(), TaskTracker::new());
+        let admin = admin.run(operators, taken_over.clone());
+        spawn_until(&stopped, admin_task.track_future(admin));
+        admin_task.close();
         for job in parts.jobs() {
             spawn_until(&stopped, job);
         }
@@ -187,6 +230,15 @@ impl Node {
             https.unwrap_or_default(),
             origins.join(", "),
         );
+        let predecessor_ended = CancellationToken::new();
+        let has_ended = predecessor_ended.clone().drop_guard();
+        if let Some(mirror) = mirror {
+            // A drain waits for it too, since the predecessor cannot serve without this process.
+            connections.spawn(async move {
+                mirror.await;
+                drop(has_ended);
+            });
+        }
         Ok(Self {
             name,
             address,
@@ -197,9 +249,11 @@ impl Node {
             parts,
             reloader,
             access_log,
-            connections,
-            closing,
-            stopped,
+            lifetime,
+            sockets,
+            taken_over,
+            admin_task,
+            predecessor_ended,
             handoff_timeout: config.cluster.handoff_timeout,
             drain_timeout: config.timeouts.drain,
         })
@@ -264,8 +318,9 @@ impl Node {
     }
 
     /// Leaves the cluster without costing it a request or a copy.
-    pub async fn drain(self) {
+    pub async fn drain(mut self) {
         tracing::info!("draining");
+        self.sockets.clear();
         self.cluster.drain().await;
         if timeout(
             self.handoff_timeout,
@@ -276,17 +331,7 @@ impl Node {
         {
             tracing::warn!("cluster.handoff_timeout passed before every copy was handed over");
         }
-        self.closing.cancel();
-        self.connections.close();
-        if timeout(self.drain_timeout, self.connections.wait())
-            .await
-            .is_err()
-        {
-            tracing::warn!(
-                "timeouts.drain passed with {} connections open",
-                self.connections.len()
-            );
-        }
+        self.close_connections(Duration::ZERO).await;
         if timeout(self.drain_timeout, self.cluster.leave())
             .await
             .is_err()
@@ -298,10 +343,79 @@ impl Node {
         {
             tracing::warn!("the disk did not take the last copies");
         }
+        self.flush_log().await;
+    }
+
+    /// Waits until this is the node's only process.
+    pub(crate) async fn predecessor_ended(&self) {
+        self.predecessor_ended.cancelled().await;
+    }
+
+    /// Has `command` get ready to replace this process, which serves meanwhile, and after an error.
+    pub(crate) async fn start_successor(
+        &self,
+        command: Command,
+        cancelled: impl Future<Output = ()>,
+    ) -> Result<Successor, upgrade::Error> {
+        Successor::start(command, &self.sockets, &self.parts, cancelled).await
+    }
+
+    /// Lets `successor` serve, and finishes the requests that are open here.
+    pub(crate) async fn hand_over(mut self, successor: Successor) -> Result<(), StartError> {
+        tracing::info!("draining");
+        self.sockets.clear();
+        self.lifetime.not_accepting.cancel();
+        self.lifetime.last_responses.store(true, Relaxed);
+        self.taken_over.cancel();
+        let drain = async {
+            self.close_connections(self.drain_timeout / 4).await;
+            let rest = async {
+                tokio::join!(self.cluster.finish(), self.admin_task.wait());
+                // What the last writes invalidated must reach the successor.
+                self.parts.cache.store().invalidations().saved().await;
+            };
+            if timeout(self.drain_timeout, rest).await.is_err() {
+                tracing::warn!("timeouts.drain passed with requests from peers still open");
+            }
+        };
+        let outcome = tokio::select! {
+            biased;
+            // Without it, this process would hear of no purge.
+            () = successor.hand_over(self.parts.clone()) => Err(StartError(Cause::SuccessorEnded)),
+            () = drain => Ok(()),
+        };
+        self.flush_log().await;
+        outcome
+    }
+
+    /// Waits for clients' connections to end. Idle ones are closed after `grace`.
+    async fn close_connections(&self, grace: Duration) {
+        let Lifetime {
+            connections,
+            closing,
+            ..
+        } = &self.lifetime;
+        connections.close();
+        if !grace.is_zero() {
+            let _ = timeout(grace, connections.wait()).await;
+        }
+        closing.cancel();
+        if timeout(self.drain_timeout - grace, connections.wait())
+            .await
+            .is_err()
+        {
+            tracing::warn!(
+                "timeouts.drain passed with {} connections open",
+                connections.len()
+            );
+        }
+    }
+
+    async fn flush_log(&self) {
         if let Some(log) = &self.access_log {
             // Requests that outlasted the drain write their lines as they are cut off.
-            self.stopped.cancel();
-            let _ = timeout(LOG_TIMEOUT, self.connections.wait()).await;
+            self.lifetime.stopped.cancel();
+            let _ = timeout(LOG_TIMEOUT, self.lifetime.connections.wait()).await;
             if timeout(LOG_TIMEOUT, log.flush()).await.is_err() {
                 tracing::warn!("the access log did not take its last lines");
             }
@@ -311,7 +425,7 @@ impl Node {
 
 impl Drop for Node {
     fn drop(&mut self) {
-        self.stopped.cancel();
+        self.lifetime.stopped.cancel();
         self.cluster.stop();
     }
 }

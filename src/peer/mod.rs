@@ -268,7 +268,9 @@ fn http_request(headers: &HeaderMap, query: &impl Serialize) -> Request<Bytes> {
 #[cfg(test)]
 pub(crate) async fn none(config: &crate::config::Config) -> Arc<Peers> {
     let (invalidations, registry) = (Arc::new(Invalidations::new(1, 0)), Registry::new());
-    let cluster = Cluster::bind(config, invalidations.clone()).await.unwrap();
+    let cluster = Cluster::bind(config, invalidations.clone(), None)
+        .await
+        .unwrap();
     let settings = LiveSettings::new(config, "test", &registry);
     Peers::new(cluster, invalidations, settings, &registry)
 }

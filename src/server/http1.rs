@@ -3,13 +3,14 @@
 use std::convert::Infallible;
 use std::future::poll_fn;
 use std::pin::Pin;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use http::header::{CONTENT_LENGTH, TE, TRAILER};
-use http::{Request, Response, StatusCode};
+use http::header::{CONNECTION, CONTENT_LENGTH, TE, TRAILER};
+use http::{HeaderValue, Request, Response, StatusCode};
 use http_body::{Frame, SizeHint};
 use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
@@ -81,7 +82,13 @@ impl Connection {
             let open = Open::new(&self.activity);
             self.activity.awaits_head.set(true);
             let takes_trailers = request.headers().contains_key(TE);
-            self.answer(request).map(move |response| {
+            self.answer(request).map(move |mut response| {
+                if self.server.lifetime.last_responses.load(Relaxed)
+                    && response.status() != StatusCode::SWITCHING_PROTOCOLS
+                {
+                    let close = HeaderValue::from_static("close");
+                    response.headers_mut().insert(CONNECTION, close);
+                }
                 Ok::<_, Infallible>(Outgoing::of(response, open, takes_trailers))
             })
         });

@@ -22,6 +22,7 @@ mod upload;
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use prometheus::{IntCounter, IntGauge};
@@ -60,9 +61,15 @@ enum Rejection {
 }
 
 /// How a node ends its clients' connections.
+#[derive(Clone)]
 pub(crate) struct Lifetime {
     pub connections: TaskTracker,
-    /// Stop accepting, and close each connection after its present requests.
+    /// Stop accepting. It is cancelled with `closing`, or before.
+    pub not_accepting: CancellationToken,
+    /// Have each HTTP/1 response say that it is its connection's last. Unlike closing an idle
+    /// connection, that cannot cross a client's next request.
+    pub last_responses: Arc<AtomicBool>,
+    /// Close each connection after its present requests.
     pub closing: CancellationToken,
     /// Drop every connection now.
     pub stopped: CancellationToken,
@@ -102,7 +109,7 @@ impl Server {
     pub async fn run(self: Arc<Self>, listener: TcpListener, tls: Option<Arc<Tls>>) {
         let Lifetime {
             connections,
-            closing,
+            not_accepting,
             ..
         } = &self.lifetime;
         let mut warned: Option<Instant> = None;
@@ -112,7 +119,13 @@ impl Server {
                 tracing::warn!("cannot accept a connection: {cause}");
             }
         };
-        while let Some(accepted) = closing.run_until_cancelled(listener.accept()).await {
+        loop {
+            let accepted = tokio::select! {
+                // A connection that comes after an upgrade is the successor's.
+                biased;
+                () = not_accepting.cancelled() => return,
+                accepted = listener.accept() => accepted,
+            };
             match accepted {
                 Ok(_) if self.open.get() >= self.most_connections => {
                     self.count(Rejection::Connections);

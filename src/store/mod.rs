@@ -19,7 +19,7 @@ pub(crate) use budget::MemoryBudget;
 pub(crate) use copy::Stored;
 #[cfg(feature = "fuzzing")]
 pub(crate) use disk::fuzz;
-pub(crate) use disk::{Disk, Incarnations, OpenError};
+pub(crate) use disk::{Disk, Incarnations, OpenError, handover};
 pub(crate) use head::{BodyId, Head, Provenance};
 pub(crate) use shares::Shares;
 pub(crate) use stamp::{Accepted, Stamp, UrlDigests};

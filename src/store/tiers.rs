@@ -24,7 +24,7 @@ pub(crate) enum Lookup {
 }
 
 pub(crate) struct Store {
-    memory: Arc<Memory>,
+    pub(super) memory: Arc<Memory>,
     disk: Option<Arc<Disk>>,
     invalidations: Arc<Invalidations>,
     budget: MemoryBudget,

@@ -14,3 +14,4 @@ mod process;
 mod replay;
 mod serve;
 mod systemd;
+mod upgrade;

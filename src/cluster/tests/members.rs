@@ -133,7 +133,7 @@ async fn a_name_that_a_live_member_holds_is_refused() {
 async fn a_port_in_use_is_named() {
     let [a] = cluster().await;
     let config = settings("b").set("cluster.listen", a.at()).build().unwrap();
-    let error = Cluster::bind(&config, Arc::new(Invalidations::new(1, 0)))
+    let error = Cluster::bind(&config, Arc::new(Invalidations::new(1, 0)), None)
         .await
         .err()
         .unwrap();

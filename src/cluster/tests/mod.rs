@@ -67,7 +67,7 @@ impl Node {
         let content = script.clone();
         let cluster = runtime.spawn(async move {
             let invalidations = Arc::new(Invalidations::new(rand::random(), 1 << 20));
-            let cluster = Cluster::bind(&config, invalidations).await.unwrap();
+            let cluster = Cluster::bind(&config, invalidations, None).await.unwrap();
             cluster.start(content);
             cluster
         });

@@ -18,7 +18,9 @@ impl Relay {
         let config = settings(name).build().unwrap().cluster;
         let Port {
             tcp, udp, bound, ..
-        } = Port::bind(config.listen.unwrap(), &config).await.unwrap();
+        } = Port::bind(config.listen.unwrap(), &config, None)
+            .await
+            .unwrap();
         let join: Vec<_> = join.iter().map(|node| node.at().to_string()).collect();
         let node = Node::launch(settings(name).set("cluster.advertise", bound), &join).await;
         let target = node.address().unwrap();

@@ -36,7 +36,7 @@ pub(super) enum Unusable {
 
 pub(super) struct Folder {
     path: PathBuf,
-    _lock: File,
+    lock: File,
 }
 
 impl Folder {
@@ -73,8 +73,18 @@ impl Folder {
         }
         Ok(Self {
             path: path.into(),
-            _lock: lock,
+            lock,
         })
+    }
+
+    /// Lets another process claim it.
+    pub fn unlock(&self) -> io::Result<()> {
+        self.lock.unlock()
+    }
+
+    /// Waits until no other process has it.
+    pub fn lock(&self) -> io::Result<()> {
+        self.lock.lock()
     }
 
     pub fn path(&self) -> &Path {

@@ -6,6 +6,7 @@
 //! | `record`, `index`, `segments` | copies: their format, their places, and writing them |
 //! | `load`, `read`, `files`, `worker` | reading them back |
 //! | `journal`, `known_members`, `sweep` | no purged copy after a restart |
+//! | `handover` | passing it to a new process |
 //!
 //! Request threads touch only the index and the queue of reads.
 //! `docs/storage.md` specifies the format.
@@ -14,6 +15,7 @@ mod files;
 mod folder;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzz;
+pub(crate) mod handover;
 mod index;
 mod journal;
 mod known_members;
@@ -287,8 +289,11 @@ impl Disk {
         // Read these before the invalidations: new known members must not be saved without the
         // invalidations that were fetched from the old ones.
         let known_members = self.known_members.lock().clone();
-        let (mut journal, now) = (self.journal.lock(), Instant::now());
-        let notes = (known_members, &self.checkpoint);
+        self.save_to(&mut self.journal.lock(), known_members);
+    }
+
+    fn save_to(&self, journal: &mut Journal, known_members: Incarnations) {
+        let (notes, now) = ((known_members, &self.checkpoint), Instant::now());
         journal.save(&self.folder, &self.invalidations, notes, &self.metrics, now);
         self.invalidations_bytes.store(journal.length(), Relaxed);
     }

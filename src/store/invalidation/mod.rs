@@ -12,6 +12,7 @@
 mod entry;
 mod floors;
 mod index;
+mod mirror;
 mod saved;
 mod sweeps;
 #[cfg(test)]
@@ -84,6 +85,9 @@ pub struct Invalidations {
     advanced: Notify,
     /// The epoch up to which invalidations are safe from a restart. Without a disk, all are.
     saved: watch::Sender<Epoch>,
+    /// The epoch up to which the other process of an upgrade has them too.
+    mirrored: watch::Sender<Epoch>,
+    unmirrored: Notify,
 }
 
 impl Invalidations {
@@ -98,6 +102,8 @@ impl Invalidations {
             urgent: Default::default(),
             advanced: Notify::new(),
             saved: watch::Sender::new(Epoch(u64::MAX)),
+            mirrored: watch::Sender::new(mirror::ALONE),
+            unmirrored: Notify::new(),
             state: RwLock::new(State {
                 epoch: Epoch(0),
                 issuers: BTreeMap::new(),
@@ -248,6 +254,7 @@ impl Invalidations {
     fn publish(&self, state: &State) {
         self.epoch.store(state.epoch.0, Ordering::Release);
         self.changed.notify_one();
+        self.unmirrored.notify_one();
         for reach in [Reach::Urls, Reach::Full] {
             if state.is_sweep_urgent(reach) {
                 self.urgent[reach as usize].notify_one();

@@ -145,11 +145,15 @@ impl Invalidations {
         self.saved.send_replace(epoch);
     }
 
-    /// Waits until no restart can bring back what the invalidations applied so far have named.
+    /// Waits until no restart can bring back what the invalidations applied so far have named,
+    /// and the other process of an upgrade cannot either.
     pub async fn saved(&self) {
         let epoch = self.epoch();
-        let mut saved = self.saved.subscribe();
-        let saved = saved.wait_for(|saved| *saved >= epoch).await;
-        saved.map(drop).expect("the sender is a field of self");
+        // In this order: after a failed upgrade, the disk takes over from the other process.
+        for reached in [&self.mirrored, &self.saved] {
+            let mut reached = reached.subscribe();
+            let reached = reached.wait_for(|reached| *reached >= epoch).await;
+            reached.map(drop).expect("the sender is a field of self");
+        }
     }
 }
