@@ -6,6 +6,7 @@ from __future__ import annotations
 import asyncio
 import resource
 import socket
+import statistics
 import subprocess
 import sys
 import time
@@ -172,8 +173,12 @@ async def sites(lab: Lab, origin: Origin, verdicts: Verdicts) -> None:
         [node] = lab.cluster(origin.port, 1, file="".join(map(site.format, range(count))))
         started = time.monotonic()
         reload = [lab.binary, "reload", "--admin", f"127.0.0.1:{node.admin}"]
-        subprocess.run(reload, check=True, stdout=subprocess.DEVNULL)
-        return started - began, time.monotonic() - started
+        reloads = []
+        for _ in range(5):
+            asked = time.monotonic()
+            subprocess.run(reload, check=True, stdout=subprocess.DEVNULL)
+            reloads.append(time.monotonic() - asked)
+        return started - began, statistics.median(reloads)
 
     for what, few, many in zip(("start", "reload"), seconds(2500), seconds(10_000), strict=True):
         measured = f"{many:.2f} s, {many / few:.1f} times that with a quarter as many"
