@@ -3,7 +3,8 @@
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
-use rustix::process::Signal;
+use futures_util::FutureExt;
+use rustix::process::{Pid, Signal, kill_process};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
@@ -69,8 +70,12 @@ async fn serve(config: Config, sockets: Sockets, predecessor: Option<&Predecesso
                 let _ = node.reload().await;
             }
             _ = upgrade.recv() => {
-                tracing::info!("SIGUSR2: upgrading");
-                is_upgrade_due = true;
+                // When a container's first process ends, all others are killed.
+                is_upgrade_due = std::process::id() != 1;
+                match is_upgrade_due {
+                    true => tracing::info!("SIGUSR2: upgrading"),
+                    false => tracing::error!("SIGUSR2: process 1 cannot upgrade; replace the container"),
+                }
             }
             () = node.predecessor_ended(), if is_upgrade_due && has_said_ready => {
                 is_upgrade_due = false;
@@ -79,7 +84,12 @@ async fn serve(config: Config, sockets: Sockets, predecessor: Option<&Predecesso
                     is_stopping = true;
                 };
                 match node.start_successor(invocation.command(), cancelled).await {
-                    Ok(successor) => return hand_over(node, successor, stop).await,
+                    Ok(successor) => {
+                        if hangup.recv().now_or_never().is_some() {
+                            pass_on_hangup(&successor);
+                        }
+                        return hand_over(node, successor, stop).await;
+                    }
                     Err(error) => {
                         tracing::error!("the upgrade failed, and this process carries on: {error}");
                     }
@@ -107,6 +117,16 @@ async fn hand_over(node: Node, successor: Successor, mut stop: Stop) -> Result<(
     tokio::select! {
         drained = node.hand_over(successor) => Ok(drained?),
         () = stopped_twice => bail!("stopped by a second signal, before the drain ended"),
+    }
+}
+
+/// For a reload that was asked for after the successor may have read its settings.
+fn pass_on_hangup(successor: &Successor) {
+    let id = successor
+        .id()
+        .and_then(|id| Pid::from_raw(id.try_into().ok()?));
+    if let Some(Err(error)) = id.map(|id| kill_process(id, Signal::HUP)) {
+        tracing::warn!(%error, "cannot pass SIGHUP on to the new process");
     }
 }
 

@@ -113,11 +113,13 @@ impl Sockets {
         Some(self.inherited.remove(index).1)
     }
 
-    /// One with this address, or else with its port.
+    /// One with this address, or else with its port. A setting that names one interface must not
+    /// get a socket that is open on others.
     fn take_activated(&mut self, address: SocketAddr) -> Option<net::TcpListener> {
         let given = || self.activated.iter().map(|(bound, _)| bound);
+        let is_wildcard = address.ip().is_unspecified();
         let index = (given().position(|bound| *bound == address))
-            .or_else(|| given().position(|bound| bound.port() == address.port()))?;
+            .or_else(|| given().position(|bound| is_wildcard && bound.port() == address.port()))?;
         Some(self.activated.remove(index).1)
     }
 }

@@ -67,6 +67,15 @@ fn a_passed_socket_that_no_setting_names_is_refused() {
 }
 
 #[test]
+fn a_setting_for_one_interface_does_not_serve_on_another() {
+    let (origin, socket) = (Server::origin(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let address = socket.local_addr().unwrap();
+    let listen = format!("127.0.0.2:{}", address.port());
+    run(activated(origin.address, &socket).args(["--listen", &listen]))
+        .refused(&[&address.to_string()]);
+}
+
+#[test]
 fn systemd_hears_when_a_node_is_ready_and_when_it_stops() {
     let origin = Server::origin();
     let mut command = serve(origin.address);

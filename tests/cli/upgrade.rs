@@ -186,6 +186,8 @@ fn a_purge_at_either_process_holds_for_both() {
         ask_for_all(address);
         let [mut first, mut second, mut purger] = [(); 3].map(|()| KeptAlive::to(address));
         it.upgrade();
+        // The other member may not yet know the new process.
+        eventually(|| ask(other, "PURGE", "/none").status == 200);
         let new = (version.fetch_add(1, SeqCst) + 1).to_string();
 
         assert_eq!(ask(address, "PURGE", "/1").status, 200);

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -18,6 +19,7 @@ use crate::store::{Accepted, Stored};
 
 /// The size that may be read even when slow clients have used up the memory budget.
 const ALWAYS_READ: u32 = 64 << 10;
+const REWRITE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A read from the page cache alone would have had to wait for the device.
 pub(super) struct MustWait;
@@ -118,7 +120,10 @@ impl Disk {
         match self.revive(key, accepted, &record) {
             // A sweep may have been rewriting it.
             Err(_) if mode == ReadMode::Blocking => {
-                self.revive(key, accepted, &self.read_between_rewrites(place)?)
+                // A handover holds this lock for as long as it lasts.
+                let no_rewrite = self.sweeps.rewritten.try_lock_for(REWRITE_TIMEOUT);
+                let _no_rewrite = no_rewrite.ok_or(ErrorKind::TimedOut)?;
+                self.revive(key, accepted, &self.files.read(&self.folder, place, mode)?)
             }
             outcome => outcome,
         }

@@ -178,11 +178,13 @@ impl Disk {
     fn sync(&self) -> io::Result<()> {
         let _turn = self.sweeps.syncing.lock();
         let sync = |path: &Path| open(path, false)?.map_or(Ok(()), |file| file.sync_data());
-        let (before, now) = (self.checkpoint.lock().clone(), {
+        // Its lock is free again before that of the segments is taken, which a handover holds first.
+        let before = self.checkpoint.lock().clone();
+        let now = {
             let mut segments = self.segments.lock();
             segments.complete(self)?;
             segments.checkpoint()
-        });
+        };
         let rewritten = std::mem::take(&mut *self.sweeps.rewritten.lock());
         if let Err(error) = (rewritten.iter()).try_for_each(|&n| sync(&self.folder.copies(n))) {
             self.sweeps.rewritten.lock().extend(rewritten);
