@@ -1,0 +1,1 @@
+"""The cases of `bad_days.py`, by where the trouble is."""
