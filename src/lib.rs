@@ -13,6 +13,7 @@ pub mod routing;
 mod access_log;
 mod admin;
 mod body;
+mod budget;
 mod cache;
 mod clock;
 mod cluster;

@@ -24,7 +24,7 @@ const LAYERS: &[&[&str]] = &[
     &["store"],
     &["config"],
     &["site", "routing", "compress", "http2"],
-    &["semantics", "placement"],
+    &["semantics", "placement", "budget"],
     &["body", "clock", "metrics", "text"],
 ];
 

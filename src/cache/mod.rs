@@ -28,7 +28,7 @@ use std::time::Instant;
 
 use http::{Request, Response};
 
-use self::flight::{Budget, Flights};
+use self::flight::Flights;
 use self::hit_for_pass::HitForPass;
 use self::metrics::Metrics;
 use self::transfers::Transfers;
@@ -41,7 +41,7 @@ use crate::origin::Lane;
 use crate::semantics::Key;
 use crate::site::Matched;
 use crate::store::invalidation::{Epoch, Validity};
-use crate::store::{Disk, Head, Shares, Store, Stored};
+use crate::store::{Disk, Head, Store, Stored};
 
 /// Where misses go: the other nodes, and the origin. It never calls back into the cache.
 pub(crate) trait Upstream: Send + Sync + 'static {
@@ -129,16 +129,10 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
         admission: Arc<A>,
         registry: &Registry,
     ) -> Arc<Self> {
-        let shares = Shares::of(memory_limit);
         Arc::new(Self {
-            flights: Flights::new(Budget {
-                each: shares.largest_body,
-                total: shares.flights,
-                held: store.budget().flights.clone(),
-                pinned: store.budget().pinned.clone(),
-            }),
+            flights: Flights::new(store.budget().clone()),
+            hit_for_pass: HitForPass::new(store.budget().shares().hit_for_pass),
             store,
-            hit_for_pass: HitForPass::new(shares.hit_for_pass),
             transfers: Transfers::default(),
             upstream,
             admission,
@@ -156,12 +150,7 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
 
     /// The largest body that is stored whole.
     pub fn largest_body(&self) -> u64 {
-        self.flights.largest_body()
-    }
-
-    /// Whether there is memory for fetches that nobody needs yet.
-    pub fn has_room(&self) -> bool {
-        self.flights.has_room()
+        self.store.budget().shares().largest_body
     }
 
     /// What purges and writes have made of `head`, which is of `key`.

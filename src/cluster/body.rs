@@ -10,6 +10,7 @@ use http_body::{Body, Frame, SizeHint};
 
 use super::streams::OpenStream;
 use crate::body::BoxError;
+use crate::budget::MemoryBudget;
 use crate::http2::Inbound;
 
 /// A peer's response body. While it is held, the peer is monitored for freezing.
@@ -20,8 +21,12 @@ pub(crate) struct LinkBody {
 }
 
 impl LinkBody {
-    pub(super) fn of(response: Response<RecvStream>, open: OpenStream) -> Response<Self> {
-        Inbound::of(response).map(|body| Self { body, _open: open })
+    pub(super) fn of(
+        response: Response<RecvStream>,
+        open: OpenStream,
+        budget: &MemoryBudget,
+    ) -> Response<Self> {
+        Inbound::of(response, budget).map(|body| Self { body, _open: open })
     }
 }
 

@@ -5,21 +5,21 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::{Request, Response, StatusCode};
-use hyper::body::Incoming;
 
 use super::Cluster;
 use super::wire::{self, Call, Claim, Exchange, Ping, Push, PushPull};
 use crate::body::Body;
+use crate::http2::Inbound;
 
 /// Answers peers' requests for content.
 pub(crate) trait Content: Send + Sync + 'static {
-    fn serve(self: Arc<Self>, request: Request<Incoming>) -> BoxFuture<'static, Response<Body>>;
+    fn serve(self: Arc<Self>, request: Request<Inbound>) -> BoxFuture<'static, Response<Body>>;
 }
 
 impl Cluster {
     pub(super) fn dispatch(
         self: &Arc<Self>,
-        request: Request<Incoming>,
+        request: Request<Inbound>,
         content: &Arc<dyn Content>,
     ) -> BoxFuture<'static, Response<Body>> {
         match wire::call_name(&request) {
@@ -28,7 +28,7 @@ impl Cluster {
         }
     }
 
-    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Response<Body> {
+    async fn answer(self: Arc<Self>, request: Request<Inbound>) -> Response<Body> {
         let Self { peers, purges, .. } = &*self;
         let name = wire::call_name(&request).and_then(|name| str::from_utf8(name).ok());
         match name.unwrap_or_default() {
@@ -50,7 +50,7 @@ impl Cluster {
 }
 
 async fn reply<C: Call, F: Future<Output = C::Reply>>(
-    request: Request<Incoming>,
+    request: Request<Inbound>,
     answer: impl FnOnce(C) -> F,
 ) -> Response<Body> {
     let Ok(call) = wire::read(request.into_body()).await else {

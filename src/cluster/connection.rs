@@ -25,6 +25,7 @@ use super::link::Dialer;
 use super::streams::Streams;
 use super::wire::{Call, Ping};
 use super::{LinkBody, LinkError, link_failed, tls};
+use crate::budget::MemoryBudget;
 use crate::http2::{Batched, CONNECTION_WINDOW, NO_FRAME_BUDGET};
 
 pub(super) const LARGEST_FRAME: u32 = 64 << 10;
@@ -58,6 +59,7 @@ async fn connect(source: Option<IpAddr>, address: SocketAddr) -> io::Result<TcpS
 pub(super) struct Connection {
     sender: SendRequest<Bytes>,
     streams: Arc<Streams>,
+    budget: MemoryBudget,
     heard: Arc<AtomicBool>,
     frozen: AtomicBool,
     tick: Duration,
@@ -102,7 +104,7 @@ impl Connection {
             .enable_push(false)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .data_frame_budget(NO_FRAME_BUDGET)
-            .initial_window_size(dialer.stream_window)
+            .initial_window_size(dialer.budget.shares().stream_window)
             .max_frame_size(LARGEST_FRAME)
             .max_header_list_size(LARGEST_HEADER_LIST)
             // Frames still in transit to cancelled streams must not trip h2's abuse limits.
@@ -122,6 +124,7 @@ impl Connection {
         Ok(Self {
             sender,
             streams: Arc::default(),
+            budget: dialer.budget.clone(),
             heard,
             frozen: AtomicBool::new(false),
             tick: timeout / TICKS_A_TIMEOUT,
@@ -142,7 +145,7 @@ impl Connection {
         async {
             // A connection that starts no stream, as when its ids are used up, must be replaced.
             match started.map_err(|_| self.why_lost())?.await {
-                Ok(response) => Ok(LinkBody::of(response, open)),
+                Ok(response) => Ok(LinkBody::of(response, open, &self.budget)),
                 Err(error) if link_failed(&error) || self.is_closed() => Err(self.why_lost()),
                 Err(error) => Err(LinkError::Request(error.to_string())),
             }

@@ -22,6 +22,7 @@ use super::connection::{Connection, HANDSHAKE_TIMEOUT, sleep_while_running};
 use super::stats::Counters;
 use super::wire::{self, Call, Exchange};
 use super::{LinkBody, LinkError};
+use crate::budget::MemoryBudget;
 use crate::store::invalidation::{Delta, Epoch, Invalidations};
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
@@ -32,7 +33,7 @@ pub(super) struct Dialer {
     pub source: Option<IpAddr>,
     pub connector: TlsConnector,
     pub timeout: Duration,
-    pub stream_window: u32,
+    pub budget: MemoryBudget,
     pub invalidations: Arc<Invalidations>,
     pub counters: Arc<Counters>,
     pub stop: CancellationToken,

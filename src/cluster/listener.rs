@@ -1,19 +1,20 @@
 //! The cluster port's TCP side: accepts peers' connections, and closes them when the node leaves.
 
-use std::convert::Infallible;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use h2::server::{Builder, SendResponse};
+use http::header::CONTENT_LENGTH;
 use http::{Request, Response};
-use hyper::body::Incoming;
-use hyper::server::conn::http2::Builder;
-use hyper::service::service_fn;
-use hyper_util::rt::{TokioIo, TokioTimer};
+use http_body::Body as _;
+use hyper::rt::Executor;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
@@ -27,17 +28,21 @@ use super::spawn;
 use super::stats::Counters;
 use super::streams::Streams;
 use crate::body::Body;
-use crate::http2::{Batched, CONNECTION_WINDOW, Eager};
+use crate::budget::MemoryBudget;
+use crate::http2::{Batched, CONNECTION_WINDOW, Eager, Inbound, NO_FRAME_BUDGET, send_body};
 
 const HANDSHAKES_AT_ONCE: usize = 1024;
 /// Only serves to close connections whose peer is long gone.
 const KEEP_ALIVE: Duration = Duration::from_secs(60);
+/// What a peer's request takes until its response begins, and after that, beside its body.
+const WAITING_REQUEST: u64 = 12 << 10;
+const STREAM: u64 = 6 << 10;
 
 type Answer = BoxFuture<'static, Response<Body>>;
 
 pub(super) struct Listener {
     acceptor: TlsAcceptor,
-    stream_window: u32,
+    budget: MemoryBudget,
     counters: Arc<Counters>,
     /// Peers' connections, and their open requests.
     connections: TaskTracker,
@@ -49,13 +54,13 @@ pub(super) struct Listener {
 impl Listener {
     pub fn new(
         acceptor: TlsAcceptor,
-        stream_window: u32,
+        budget: MemoryBudget,
         counters: Arc<Counters>,
         stop: CancellationToken,
     ) -> Self {
         Self {
             acceptor,
-            stream_window,
+            budget,
             counters,
             connections: TaskTracker::new(),
             serving: Arc::default(),
@@ -86,7 +91,7 @@ impl Listener {
     pub async fn accept(
         self: Arc<Self>,
         listener: TcpListener,
-        answer: impl Fn(Request<Incoming>) -> Answer + Clone + Send + Sync + 'static,
+        answer: impl Fn(Request<Inbound>) -> Answer + Clone + Send + Sync + 'static,
     ) {
         let handshakes = Arc::new(Semaphore::new(HANDSHAKES_AT_ONCE));
         while let Some(accepted) = self.closing.run_until_cancelled(listener.accept()).await {
@@ -119,6 +124,8 @@ impl Listener {
 
     async fn handshake(&self, socket: TcpStream) -> Option<TlsStream<TcpStream>> {
         socket.set_nodelay(true).ok()?;
+        let keep_alive = TcpKeepalive::new().with_time(KEEP_ALIVE);
+        SockRef::from(&socket).set_tcp_keepalive(&keep_alive).ok()?;
         let stream = timeout(HANDSHAKE_TIMEOUT, self.acceptor.accept(socket)).await;
         let stream = stream.ok().and_then(Result::ok);
         if stream.is_none() {
@@ -129,42 +136,72 @@ impl Listener {
         stream
     }
 
+    /// Uses h2 directly, since hyper's server cannot reset a stream whose window is shut.
     async fn serve(
-        &self,
+        self: &Arc<Self>,
         stream: TlsStream<TcpStream>,
-        answer: impl Fn(Request<Incoming>) -> Answer,
+        answer: impl Fn(Request<Inbound>) -> Answer,
     ) {
-        let service = service_fn(|request| {
-            let stream = self.serving.open();
-            answer(request)
-                .map(|response| Ok::<_, Infallible>(response.map(|body| stream.until_end_of(body))))
-        });
         let (stream, outbox) = Batched::new(stream);
-        let connection = Builder::new(Eager(TaskTracker::new()))
-            .timer(TokioTimer::new())
-            .keep_alive_interval(KEEP_ALIVE)
-            .keep_alive_timeout(KEEP_ALIVE)
-            .auto_date_header(false)
+        let window = self.budget.shares().stream_window;
+        let handshake = Builder::new()
             .initial_connection_window_size(CONNECTION_WINDOW)
-            .initial_stream_window_size(self.stream_window)
-            .max_send_buf_size(self.stream_window as usize / 2)
+            .initial_window_size(window)
+            .max_send_buffer_size(window as usize)
             .max_frame_size(LARGEST_FRAME)
             .max_header_list_size(LARGEST_HEADER_LIST)
             // These three limits guard against untrusted clients. Peers are authenticated.
-            .max_concurrent_streams(None)
+            .data_frame_budget(NO_FRAME_BUDGET)
             .max_pending_accept_reset_streams(usize::MAX)
             .max_local_error_reset_streams(None)
-            .serve_connection(TokioIo::new(stream), service);
-        let mut connection = pin!(connection);
-        let outcome = tokio::select! {
-            outcome = poll_fn(|cx| outbox.drive(connection.as_mut(), cx)) => outcome,
-            () = self.closing.cancelled() => {
-                connection.as_mut().graceful_shutdown();
-                poll_fn(|cx| outbox.drive(connection.as_mut(), cx)).await
+            .handshake(stream);
+        let mut serving = pin!(async {
+            let (mut connection, executor) = (handshake.await?, Eager(TaskTracker::new()));
+            let mut closing = pin!(self.closing.cancelled().fuse());
+            loop {
+                tokio::select! {
+                    biased;
+                    next = connection.accept() => {
+                        let Some((request, responder)) = next.transpose()? else {
+                            return Ok::<_, h2::Error>(());
+                        };
+                        let (head, body) = request.into_parts();
+                        let body = Inbound::new(body, &head.headers, &self.budget);
+                        let answer = answer(Request::from_parts(head, body));
+                        executor.execute(Arc::clone(self).respond(answer, responder).map(drop));
+                    }
+                    () = &mut closing => connection.graceful_shutdown(),
+                }
             }
-        };
-        if let Some(Err(error)) = outcome {
+        });
+        if let Some(Err(error)) = poll_fn(|cx| outbox.drive(serving.as_mut(), cx)).await {
             tracing::debug!(%error, "a peer's connection ended");
         }
+    }
+
+    /// `None` if the peer has cancelled its request.
+    async fn respond(
+        self: Arc<Self>,
+        answer: Answer,
+        mut responder: SendResponse<Bytes>,
+    ) -> Option<()> {
+        let (_open, mut charge) = (self.serving.open(), self.budget.charge(WAITING_REQUEST));
+        let (mut head, body) = tokio::select! {
+            biased;
+            response = answer => response.into_parts(),
+            _ = poll_fn(|cx| responder.poll_reset(cx)) => return None,
+        };
+        charge.set(STREAM);
+        let is_empty = body.is_end_stream();
+        if let Some(length) = body.length().filter(|_| !is_empty) {
+            head.headers.entry(CONTENT_LENGTH).or_insert(length.into());
+        }
+        let head = Response::from_parts(head, ());
+        let mut stream = responder.send_response(head, is_empty).ok()?;
+        if !is_empty && let Err(reason) = send_body(&mut stream, body, || self.budget.stall()).await
+        {
+            stream.send_reset(reason);
+        }
+        Some(())
     }
 }

@@ -24,8 +24,8 @@ use super::{
     Batches, CatchUp, Cluster, Content, Counters, Distances, Error, Gossiper, Listener, Peers,
     Purges, Seeds, spawn, tls,
 };
+use crate::budget::MemoryBudget;
 use crate::config::Config;
-use crate::store::Shares;
 use crate::store::invalidation::Invalidations;
 
 impl Cluster {
@@ -34,6 +34,7 @@ impl Cluster {
     pub async fn bind(
         config: &Config,
         invalidations: Arc<Invalidations>,
+        budget: &MemoryBudget,
         inherited: Option<[OwnedFd; 2]>,
     ) -> Result<Arc<Self>, Error> {
         let settings = &config.cluster;
@@ -63,12 +64,11 @@ impl Cluster {
         }
         let (members, batches) =
             Members::new(Membership::new(me, settings.forget_after, born), lease);
-        let stream_window = Shares::of(config.memory.limit).stream_window;
         let links = Links::new(Dialer {
             source: (settings.listen.map(|listen| listen.ip())).filter(|ip| !ip.is_unspecified()),
             connector,
             timeout: settings.peer_timeout,
-            stream_window,
+            budget: budget.clone(),
             invalidations: invalidations.clone(),
             counters: counters.clone(),
             stop: stop.clone(),
@@ -87,7 +87,7 @@ impl Cluster {
             distances: Distances::new(born),
             listener: Arc::new(Listener::new(
                 acceptor,
-                stream_window,
+                budget.clone(),
                 counters.clone(),
                 stop.clone(),
             )),

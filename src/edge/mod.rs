@@ -67,6 +67,9 @@ use crate::semantics::{self, Usability, Wants};
 use crate::store::Lookup;
 use crate::upstream::NodeCache;
 
+/// What a request takes until its response begins: its futures, its heads and its flight.
+const WAITING_REQUEST: u64 = 12 << 10;
+
 /// A response that is at hand, or on its way.
 pub(crate) type Serving<'a> = Either<Ready<Response<Body>>, BoxFuture<'a, Response<Body>>>;
 
@@ -136,6 +139,7 @@ impl Edge {
         match filtered.or_else(|| self.hit(&client, now)) {
             Some(reply) => Either::Left(ready(finish(reply))),
             None => Either::Right(Box::pin(async move {
+                let _charge = self.parts.cache.store().budget().charge(WAITING_REQUEST);
                 match self.miss(&client).await {
                     Ok(reply) => finish(reply),
                     Err(pass) => finish(Box::pin(self.pass(client, pass)).await),

@@ -15,10 +15,14 @@ use super::client::Client;
 use super::forwarding::{forwarded_fields, was_forwarded};
 use super::reply::{Reply, finish_fields};
 use crate::body::Body;
+use crate::budget::MemoryBudget;
 use crate::message::forwarding::{host_of, readdress, tidy_response};
 use crate::message::{Detail, Failure, Forward, LiveSettings, Report, Uncached};
 use crate::metrics::{Counted, Registry};
 use crate::origin::{self, Affinity, Endpoint, Exemption, Lane};
+
+/// What a tunnel takes: a buffer for each direction, and its task.
+const TUNNEL: u64 = 20 << 10;
 
 /// A request is to go to the origin as it came.
 pub(super) struct Pass {
@@ -52,6 +56,7 @@ pub(crate) struct Passer {
     settings: Arc<LiveSettings>,
     purger: Arc<Purger>,
     tunnels: TaskTracker,
+    budget: MemoryBudget,
     open_tunnels: IntGauge,
 }
 
@@ -60,12 +65,14 @@ impl Passer {
         settings: Arc<LiveSettings>,
         purger: Arc<Purger>,
         tunnels: TaskTracker,
+        budget: MemoryBudget,
         registry: &Registry,
     ) -> Arc<Self> {
         Arc::new(Self {
             settings,
             purger,
             tunnels,
+            budget,
             open_tunnels: registry
                 .gauge("tunnels", "Open WebSockets and other upgraded connections."),
         })
@@ -185,7 +192,7 @@ impl Passer {
     }
 
     fn tunnel(&self, client: OnUpgrade, origin: OnUpgrade) {
-        let counted = Counted::new(&self.open_tunnels);
+        let counted = (Counted::new(&self.open_tunnels), self.budget.charge(TUNNEL));
         self.tunnels.spawn(async move {
             let _counted = counted;
             if let Ok((client, origin)) = tokio::try_join!(client, origin) {

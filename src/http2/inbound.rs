@@ -1,4 +1,4 @@
-//! The body of a response that comes over HTTP/2.
+//! A body that comes over HTTP/2.
 //!
 //! h2 keeps each unread DATA frame by itself, at about 256 bytes whatever it holds, and ends the
 //! whole connection once small ones exceed a budget. So a body of unknown length, which is how
@@ -18,6 +18,8 @@ use http_body::{Body, Frame, SizeHint};
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::budget::{Charge, MemoryBudget};
+
 /// The most that HTTP/2 allows, so it takes at least 4,096 stalled streams to use it up.
 pub(crate) const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
 /// For a connection whose bodies are all [`Inbound`]. h2 also charges its budget for frames that
@@ -30,7 +32,12 @@ const WORTH_KEEPING: usize = 4096;
 type Polled = Poll<Option<Result<Frame<Bytes>, h2::Error>>>;
 
 #[derive(Debug)]
-pub(crate) struct Inbound(Source);
+pub(crate) struct Inbound {
+    source: Source,
+    window: u64,
+    /// What the sender can have put into the window.
+    unread: Charge,
+}
 
 #[derive(Debug)]
 enum Source {
@@ -57,20 +64,57 @@ struct Queue {
 }
 
 impl Inbound {
-    pub fn of(response: Response<RecvStream>) -> Response<Self> {
-        let length = response.headers().get(CONTENT_LENGTH);
+    pub fn of(response: Response<RecvStream>, budget: &MemoryBudget) -> Response<Self> {
+        let (head, stream) = response.into_parts();
+        let body = Self::new(stream, &head.headers, budget);
+        Response::from_parts(head, body)
+    }
+
+    pub fn new(stream: RecvStream, headers: &HeaderMap, budget: &MemoryBudget) -> Self {
+        let length = headers.get(CONTENT_LENGTH);
         let left = length.and_then(|length| length.to_str().ok()?.parse().ok());
-        response.map(|mut stream| {
-            if left.is_some() || stream.is_end_stream() {
-                return Self(Source::Direct { stream, left });
+        let window = budget.shares().stream_window.into();
+        Self {
+            source: Source::new(stream, left),
+            window,
+            unread: budget.charge_response(left.unwrap_or(0).min(window)),
+        }
+    }
+}
+
+impl Source {
+    fn new(mut stream: RecvStream, left: Option<u64>) -> Self {
+        if left.is_some() || stream.is_end_stream() {
+            return Self::Direct { stream, left };
+        }
+        let queue = Arc::default();
+        Self::Packed {
+            window: stream.flow_control().clone(),
+            _packer: AbortOnDropHandle::new(tokio::spawn(pack(stream, Arc::clone(&queue)))),
+            queue,
+        }
+    }
+
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
+        match self {
+            Self::Direct { stream, left } => {
+                let Some(data) = ready!(stream.poll_data(cx)).transpose()? else {
+                    let trailers = ready!(stream.poll_trailers(cx)).transpose();
+                    return Poll::Ready(trailers.map(|trailers| trailers.map(Frame::trailers)));
+                };
+                stream.flow_control().release_capacity(data.len())?;
+                *left = left.map(|left| left.saturating_sub(data.len() as u64));
+                Poll::Ready(Some(Ok(Frame::data(data))))
             }
-            let queue = Arc::default();
-            Self(Source::Packed {
-                window: stream.flow_control().clone(),
-                _packer: AbortOnDropHandle::new(tokio::spawn(pack(stream, Arc::clone(&queue)))),
-                queue,
-            })
-        })
+            Self::Packed { queue, window, .. } => {
+                let frame = ready!(queue.lock().poll_frame(cx)).transpose()?;
+                if let Some(data) = frame.as_ref().and_then(Frame::data_ref) {
+                    // It fails only for a stream that has ended, and needs no window.
+                    let _ = window.release_capacity(data.len());
+                }
+                Poll::Ready(frame.map(Ok))
+            }
+        }
     }
 }
 
@@ -130,36 +174,21 @@ impl Body for Inbound {
     type Error = h2::Error;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
-        match &mut self.0 {
-            Source::Direct { stream, left } => {
-                let Some(data) = ready!(stream.poll_data(cx)).transpose()? else {
-                    let trailers = ready!(stream.poll_trailers(cx)).transpose();
-                    return Poll::Ready(trailers.map(|trailers| trailers.map(Frame::trailers)));
-                };
-                stream.flow_control().release_capacity(data.len())?;
-                *left = left.map(|left| left.saturating_sub(data.len() as u64));
-                Poll::Ready(Some(Ok(Frame::data(data))))
-            }
-            Source::Packed { queue, window, .. } => {
-                let frame = ready!(queue.lock().poll_frame(cx)).transpose()?;
-                if let Some(data) = frame.as_ref().and_then(Frame::data_ref) {
-                    // It fails only for a stream that has ended, and needs no window.
-                    let _ = window.release_capacity(data.len());
-                }
-                Poll::Ready(frame.map(Ok))
-            }
-        }
+        let polled = self.source.poll_frame(cx);
+        let (left, window) = (self.size_hint().exact(), self.window);
+        self.unread.follow(&polled, left, window);
+        polled
     }
 
     fn is_end_stream(&self) -> bool {
-        match &self.0 {
+        match &self.source {
             Source::Direct { stream, .. } => stream.is_end_stream(),
             Source::Packed { queue, .. } => queue.lock().is_finished(),
         }
     }
 
     fn size_hint(&self) -> SizeHint {
-        match self.0 {
+        match self.source {
             Source::Direct {
                 left: Some(left), ..
             } => SizeHint::with_exact(left),

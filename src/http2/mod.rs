@@ -2,6 +2,7 @@
 
 mod batch;
 mod inbound;
+mod outbound;
 
 use std::task::{Context, Waker};
 
@@ -9,6 +10,7 @@ use tokio_util::task::TaskTracker;
 
 pub(crate) use self::batch::Batched;
 pub(crate) use self::inbound::{CONNECTION_WINDOW, Inbound, NO_FRAME_BUDGET};
+pub(crate) use self::outbound::{TOO_SLOW, send_body};
 
 /// Runs each stream at once, and gives it a task only if it has to wait. A hit never does.
 #[derive(Clone)]

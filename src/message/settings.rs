@@ -13,26 +13,34 @@ use ipnet::IpNet;
 use super::CacheRequest;
 use super::forwarding::{OwnFields, X_FORWARDED_FOR, elements};
 use super::stamps::Stamps;
+use crate::budget::MemoryBudget;
 use crate::config::Config;
 use crate::metrics::Registry;
 use crate::origin::{self, Origin};
 use crate::semantics::{CDN_LOOP, Key, Policy};
 use crate::site::{Matched, Path, Rules, Table};
-use crate::store::Shares;
 
 /// The present settings, which a reload replaces whole.
 pub(crate) struct LiveSettings {
     current: ArcSwap<Settings>,
     origin_metrics: Arc<origin::Metrics>,
+    budget: MemoryBudget,
 }
 
 impl LiveSettings {
-    pub fn new(config: &Config, loop_id: &str, registry: &Registry) -> Arc<Self> {
+    pub fn new(
+        config: &Config,
+        loop_id: &str,
+        budget: MemoryBudget,
+        registry: &Registry,
+    ) -> Arc<Self> {
         let origin_metrics = Arc::new(origin::Metrics::new(registry));
         let loop_id = HeaderValue::from_str(loop_id).expect("it is a token");
+        let settings = Settings::new(config, loop_id, None, &origin_metrics, &budget);
         Arc::new(Self {
-            current: ArcSwap::from_pointee(Settings::new(config, loop_id, None, &origin_metrics)),
+            current: ArcSwap::from_pointee(settings),
             origin_metrics,
+            budget,
         })
     }
 
@@ -48,6 +56,7 @@ impl LiveSettings {
             old.loop_id.clone(),
             Some(&old),
             &self.origin_metrics,
+            &self.budget,
         );
         self.current.store(Arc::new(new));
     }
@@ -98,20 +107,22 @@ impl Settings {
         loop_id: HeaderValue,
         old: Option<&Self>,
         metrics: &Arc<origin::Metrics>,
+        budget: &MemoryBudget,
     ) -> Self {
         let (mut sites, mut origins) = (Table::new(), HashMap::new());
         let old_origins = old.iter().flat_map(|old| &old.origins);
         let old_origins: HashMap<_, _> = old_origins.map(|it| (it.config(), it)).collect();
         let mut by_name = HashMap::new();
-        let shares = Shares::of(config.memory.limit);
-        let buffers = origin::Buffers {
-            http1: shares.read_buffer,
-            http2: shares.stream_window,
-        };
         let mut slowest = Duration::ZERO;
         for given in &config.sites {
             let origin = origins.entry(&given.origin).or_insert_with(|| {
-                let fresh = || Arc::new(Origin::new(&given.origin, buffers, Arc::clone(metrics)));
+                let fresh = || {
+                    Arc::new(Origin::new(
+                        &given.origin,
+                        budget.clone(),
+                        Arc::clone(metrics),
+                    ))
+                };
                 old_origins
                     .get(&given.origin)
                     .copied()

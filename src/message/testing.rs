@@ -5,11 +5,17 @@ use std::sync::Arc;
 use http::HeaderMap;
 
 use super::{CacheRequest, LiveSettings};
+use crate::budget::MemoryBudget;
 use crate::metrics::Registry;
 pub(crate) use crate::store::testing::{config, key};
 
 pub(crate) fn settings() -> Arc<LiveSettings> {
-    LiveSettings::new(&config(&[]), "test", &Registry::new())
+    LiveSettings::new(
+        &config(&[]),
+        "test",
+        MemoryBudget::for_tests(),
+        &Registry::new(),
+    )
 }
 
 /// Fields are written as lines: `"accept: text/html"`.

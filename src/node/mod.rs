@@ -135,7 +135,7 @@ impl Node {
         let store = open_store(config.clone(), registry.clone()).await?;
         let port = (config.cluster.listen).and_then(|address| sockets.take_cluster_port(address));
         let invalidations = Arc::clone(store.invalidations());
-        let cluster = Cluster::bind(&config, invalidations, port).await;
+        let cluster = Cluster::bind(&config, invalidations, store.budget(), port).await;
         let cluster = cluster.map_err(|error| StartError(Cause::Cluster(error)))?;
         let sockets = sockets.into_used(&cluster, config.cluster.listen)?;
 
@@ -164,6 +164,7 @@ impl Node {
             parts.edge.clone(),
             config.frontend.clone(),
             lifetime.clone(),
+            parts.cache.store().budget().clone(),
             &registry,
         );
         let reloader = Reloader::new(

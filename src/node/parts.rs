@@ -48,7 +48,8 @@ impl Parts {
         registry: &Registry,
     ) -> Self {
         let now = clock::now();
-        let settings = LiveSettings::new(config, &cluster.loop_ids()[0], registry);
+        let budget = store.budget().clone();
+        let settings = LiveSettings::new(config, &cluster.loop_ids()[0], budget.clone(), registry);
         let invalidations = store.invalidations().clone();
         let peers = Peers::new(cluster.clone(), invalidations, settings.clone(), registry);
         let schemes = Schemes::new(config, peers.clone(), registry, now);
@@ -68,7 +69,7 @@ impl Parts {
             cache: cache.clone(),
             filters,
             purger: purger.clone(),
-            passer: Passer::new(settings.clone(), purger.clone(), tunnels, registry),
+            passer: Passer::new(settings.clone(), purger.clone(), tunnels, budget, registry),
             access_log,
         };
         let edge = Edge::new(config, parts, registry, now);
@@ -110,11 +111,12 @@ impl Parts {
     }
 
     /// What runs in the background, each as a task of its own. One that has nothing to do returns.
-    pub fn jobs(&self) -> [BoxFuture<'static, ()>; 7] {
+    pub fn jobs(&self) -> [BoxFuture<'static, ()>; 8] {
         let [a, b, c] = [(); 3].map(|()| self.clone());
         [
             Box::pin(self.cache.store().sweeper().run()),
             Box::pin(self.clone().tidy()),
+            Box::pin(self.clone().shed_memory()),
             Box::pin(self.replication.clone().run()),
             Box::pin(self.clone().run_disk()),
             Box::pin(async move { a.cache.upstream().measure_origins(&a.settings).await }),
@@ -129,7 +131,16 @@ impl Parts {
             (self.settings.load().origins()).for_each(|origin| origin.close_idle_connections());
             self.cache.upstream().detours().tidy(clock::now());
             (self.peers.cluster()).set_holds_copies(!self.cache.store().is_empty());
+            self.cache.store().make_room();
             sleep(TICK).await;
+        }
+    }
+
+    async fn shed_memory(self) {
+        let store = self.cache.store();
+        loop {
+            store.budget().cut_slow_readers().await;
+            store.make_room();
         }
     }
 

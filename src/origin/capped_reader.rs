@@ -1,4 +1,4 @@
-//! Caps the size of each read from a connection.
+//! Caps the size of each read from a connection, and counts its buffers.
 //!
 //! hyper's buffers grow with its reads, and its only bound for them is the limit on a response's
 //! head.
@@ -9,17 +9,25 @@ use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf, Take};
 
+use crate::budget::{Charge, MemoryBudget};
+
+/// The size of hyper's buffers at first, and of reads while memory is short.
+const SMALL: u32 = 8 << 10;
+/// What a connection takes beside its read buffer.
+const CONNECTION: u64 = 12 << 10;
+
 pub(super) struct CappedReader<S> {
     io: Take<S>,
-    most: u64,
+    budget: MemoryBudget,
+    buffers: Charge,
 }
 
 impl<S: AsyncRead> CappedReader<S> {
-    pub fn new(io: S, buffer: u32) -> Self {
+    pub fn new(io: S, budget: MemoryBudget) -> Self {
         Self {
             io: io.take(0),
-            // A read that filled the buffer would double it.
-            most: u64::from(buffer) - 1,
+            buffers: budget.charge(CONNECTION),
+            budget,
         }
     }
 }
@@ -30,9 +38,15 @@ impl<S: AsyncRead + Unpin> AsyncRead for CappedReader<S> {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let Self { io, most } = self.get_mut();
-        io.set_limit(*most);
-        Pin::new(io).poll_read(cx, buf)
+        let this = self.get_mut();
+        (this.buffers).set(CONNECTION + buf.capacity().next_power_of_two() as u64);
+        let most = match this.budget.is_short() {
+            true => SMALL,
+            false => this.budget.shares().read_buffer,
+        };
+        // A read that filled the buffer would double it.
+        this.io.set_limit(u64::from(most) - 1);
+        Pin::new(&mut this.io).poll_read(cx, buf)
     }
 }
 

@@ -13,13 +13,6 @@ use crate::body::{Body, BoxError};
 /// The largest response head. It must fit in a peer link's header list.
 pub(super) const MAX_HEAD: usize = 128 * 1024;
 
-/// How much of one response may be in memory before it is read.
-#[derive(Clone, Copy)]
-pub(crate) struct Buffers {
-    pub http1: u32,
-    pub http2: u32,
-}
-
 pub(super) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}

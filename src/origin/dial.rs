@@ -13,8 +13,9 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use super::addresses::Addresses;
-use super::connection::{Buffers, Connection, Io, Sender};
+use super::connection::{Connection, Io, Sender};
 use super::{http1, http2};
+use crate::budget::MemoryBudget;
 use crate::config::{self, Protocol};
 
 const KEEPALIVE: Duration = Duration::from_secs(60);
@@ -22,18 +23,18 @@ const KEEPALIVE: Duration = Duration::from_secs(60);
 pub(super) struct Dialer {
     pub config: config::Origin,
     pub addresses: Addresses,
-    buffers: Buffers,
+    pub budget: MemoryBudget,
     tls: Option<TlsConnector>,
     round_trip: Mutex<Option<Duration>>,
 }
 
 impl Dialer {
-    pub fn new(config: &config::Origin, buffers: Buffers) -> Self {
+    pub fn new(config: &config::Origin, budget: MemoryBudget) -> Self {
         Self {
             config: config.clone(),
             addresses: Addresses::new(&config.addresses),
             tls: config.tls_name.is_some().then(|| connector(config)),
-            buffers,
+            budget,
             round_trip: Mutex::default(),
         }
     }
@@ -98,12 +99,10 @@ impl Dialer {
         address: SocketAddr,
         is_http2: bool,
     ) -> io::Result<Connection> {
-        let (config, buffers) = (&self.config, self.buffers);
+        let (config, budget) = (&self.config, &self.budget);
         let sender = match is_http2 {
-            true => Sender::Http2(http2::Sender::open(io, config.scheme(), buffers.http2).await?),
-            false => {
-                Sender::Http1(http1::Sender::open(io, buffers.http1, config.title_case).await?)
-            }
+            true => Sender::Http2(http2::Sender::open(io, config.scheme(), budget).await?),
+            false => Sender::Http1(http1::Sender::open(io, budget, config.title_case).await?),
         };
         Ok(Connection::new(sender, address))
     }

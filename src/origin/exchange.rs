@@ -209,6 +209,7 @@ impl<'a> Exchange<'a> {
             sending,
             origin.config().silence,
             origin.metrics.received_bytes.clone(),
+            &origin.pool.dialer.budget,
         )
     }
 }

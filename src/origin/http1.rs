@@ -15,6 +15,7 @@ use super::capped_reader::CappedReader;
 use super::connection::{Failed, Io, MAX_HEAD};
 use super::repair::{BadFraming, Repaired};
 use crate::body::Body;
+use crate::budget::MemoryBudget;
 
 const MAX_FIELDS: usize = 256;
 
@@ -24,9 +25,16 @@ pub(super) struct Sender {
 }
 
 impl Sender {
-    pub async fn open(io: Box<dyn Io>, buffer: u32, title_case: bool) -> io::Result<Self> {
+    pub async fn open(
+        io: Box<dyn Io>,
+        budget: &MemoryBudget,
+        title_case: bool,
+    ) -> io::Result<Self> {
         let expects_head = Arc::default();
-        let io = Repaired::new(CappedReader::new(io, buffer), Arc::clone(&expects_head));
+        let io = Repaired::new(
+            CappedReader::new(io, budget.clone()),
+            Arc::clone(&expects_head),
+        );
         let (requests, driver) = Builder::new()
             .max_header_size(MAX_HEAD)
             .max_headers(MAX_FIELDS)

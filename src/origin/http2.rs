@@ -2,7 +2,6 @@
 //!
 //! It uses h2 itself, since hyper's client decides when a stream's window opens (see [`Inbound`]).
 
-use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -23,7 +22,8 @@ use tokio::sync::oneshot;
 use super::connection::{Failed, Io, MAX_HEAD};
 use super::streaming::is_grpc;
 use crate::body::{Body, BoxError};
-use crate::http2::{CONNECTION_WINDOW, Inbound, NO_FRAME_BUDGET};
+use crate::budget::MemoryBudget;
+use crate::http2::{CONNECTION_WINDOW, Inbound, NO_FRAME_BUDGET, send_body};
 
 const MOST_STREAMS: usize = 64;
 /// The window that every connection starts with (RFC 9113 section 6.9.2).
@@ -56,6 +56,7 @@ struct Claim {
 struct Shared {
     requests: SendRequest<Bytes>,
     scheme: &'static str,
+    budget: MemoryBudget,
     retired: AtomicBool,
     load: AtomicU64,
 }
@@ -75,13 +76,17 @@ impl Drop for Claim {
 }
 
 impl Sender {
-    pub async fn open(io: Box<dyn Io>, scheme: &'static str, window: u32) -> io::Result<Self> {
+    pub async fn open(
+        io: Box<dyn Io>,
+        scheme: &'static str,
+        budget: &MemoryBudget,
+    ) -> io::Result<Self> {
         let (requests, driver) = Builder::new()
             .enable_push(false)
             .max_header_list_size(MAX_HEAD as u32)
             // Until the origin has stated its limit, no request may queue behind another.
             .initial_max_send_streams(1)
-            .initial_window_size(window)
+            .initial_window_size(budget.shares().stream_window)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .data_frame_budget(NO_FRAME_BUDGET)
             .handshake(io)
@@ -92,6 +97,7 @@ impl Sender {
         let shared = Arc::new(Shared {
             requests,
             scheme,
+            budget: budget.clone(),
             retired: AtomicBool::new(false),
             load: AtomicU64::new(0),
         });
@@ -139,7 +145,7 @@ impl Sender {
         drop(requests);
         let upload = (!body.is_end_stream()).then(|| self.start_upload(body, stream));
         let response = response.await.map_err(|error| self.failed(error))?;
-        Ok(Inbound::of(response).map(|body| {
+        Ok(Inbound::of(response, &self.0.shared.budget).map(|body| {
             let mut download = Download { body, upload };
             download.note_end(download.body.is_end_stream());
             Body::stream(download)
@@ -149,7 +155,11 @@ impl Sender {
     /// Dropping the result cancels the upload. A message says that the response is complete.
     fn start_upload(&self, body: Body, stream: SendStream<Bytes>) -> oneshot::Sender<()> {
         let (control, answered) = oneshot::channel();
-        let claim = Arc::clone(&self.0);
+        let (claim, mut sent) = (Arc::clone(&self.0), 0);
+        let body = body.watched(move |bytes| {
+            sent += bytes;
+            claim.raise_to(sent.min(SURE_WINDOW));
+        });
         let cancelled = async {
             if answered.await.is_ok() {
                 tokio::time::sleep(AFTER_RESPONSE).await;
@@ -158,7 +168,7 @@ impl Sender {
         tokio::spawn(async move {
             let mut stream = stream;
             let sent = tokio::select! {
-                sent = upload(body, &mut stream, &claim) => sent,
+                sent = send_body(&mut stream, body, std::future::pending) => sent.ok(),
                 () = cancelled => None,
             };
             if sent.is_none() {
@@ -202,36 +212,6 @@ fn translate(head: &mut Parts, scheme: &'static str, length: Option<u64>) {
     let expects_content = matches!(head.method, Method::POST | Method::PUT | Method::PATCH);
     if let Some(length) = length.filter(|&length| length > 0 || expects_content) {
         headers.entry(CONTENT_LENGTH).or_insert(length.into());
-    }
-}
-
-/// `None` if the body broke off, or the stream was reset.
-async fn upload(mut body: Body, stream: &mut SendStream<Bytes>, claim: &Claim) -> Option<()> {
-    let mut sent = 0;
-    loop {
-        let frame = poll_fn(|cx| match stream.poll_reset(cx) {
-            Poll::Ready(_) => Poll::Ready(None),
-            Poll::Pending => Pin::new(&mut body).poll_frame(cx).map(Some),
-        });
-        let data = match frame.await?.transpose().ok()?.map(Frame::into_data) {
-            None => return stream.send_data(Bytes::new(), true).ok(),
-            Some(Err(frame)) => return stream.send_trailers(frame.into_trailers().ok()?).ok(),
-            // Servers treat many empty frames as a flood.
-            Some(Ok(data)) if data.is_empty() => continue,
-            Some(Ok(data)) => data,
-        };
-        sent += data.len() as u64;
-        claim.raise_to(sent.min(SURE_WINDOW));
-        // h2 queues whatever it is given, so the next piece waits until the window has opened.
-        stream.reserve_capacity(1);
-        while stream.capacity() == 0 {
-            poll_fn(|cx| stream.poll_capacity(cx)).await?.ok()?;
-        }
-        let is_last = body.is_end_stream();
-        stream.send_data(data, is_last).ok()?;
-        if is_last {
-            return Some(());
-        }
     }
 }
 

@@ -28,7 +28,6 @@ use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
 pub(crate) use self::affinity::{Affinity, signs_in};
-pub(crate) use self::connection::Buffers;
 use self::connection::Connection;
 use self::dial::Dialer;
 use self::exchange::Exchange;
@@ -39,6 +38,7 @@ pub(crate) use self::metrics::Metrics;
 use self::pool::{Needs, Pool};
 pub(crate) use self::streaming::{Exemption, allow_silence, is_grpc};
 use crate::body::Body;
+use crate::budget::MemoryBudget;
 use crate::{clock, config};
 
 /// Why the origin gave no answer.
@@ -68,8 +68,8 @@ pub(crate) struct Origin {
 }
 
 impl Origin {
-    pub fn new(config: &config::Origin, buffers: Buffers, metrics: Arc<Metrics>) -> Self {
-        let pool = Pool::new(Dialer::new(config, buffers));
+    pub fn new(config: &config::Origin, budget: MemoryBudget, metrics: Arc<Metrics>) -> Self {
+        let pool = Pool::new(Dialer::new(config, budget));
         let watch = |path| {
             let checks = health::watch(Arc::clone(&pool), path, metrics.unhealthy.clone());
             AbortOnDropHandle::new(tokio::spawn(checks))

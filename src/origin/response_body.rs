@@ -14,6 +14,7 @@ use super::pool::Lease;
 use super::streaming::{Exemption, carries_messages};
 use super::upload::Upload;
 use crate::body::{Body, BoxError};
+use crate::budget::{Charge, MemoryBudget};
 use crate::semantics;
 
 /// The upload of a request whose response has begun.
@@ -48,6 +49,7 @@ pub(super) fn wrap(
     sending: Option<Sending>,
     silence: Duration,
     received: IntCounter,
+    budget: &MemoryBudget,
 ) -> Response<Body> {
     if response.body().is_end_stream() {
         lease.release();
@@ -66,6 +68,7 @@ pub(super) fn wrap(
             exemption,
             deadline: None,
             received,
+            unread: budget.charge_response(0),
         })
     })
 }
@@ -92,6 +95,8 @@ struct ResponseBody {
     /// Runs only while the reader waits, so a slow reader is not taken for a silent origin.
     deadline: Option<Pin<Box<Sleep>>>,
     received: IntCounter,
+    /// The chunk that the reader has, and the next, which the connection holds for it.
+    unread: Charge,
 }
 
 impl ResponseBody {
@@ -123,6 +128,7 @@ impl http_body::Body for ResponseBody {
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let this = self.get_mut();
         let Poll::Ready(frame) = Pin::new(&mut this.inner).poll_frame(cx) else {
+            this.unread.set(0);
             ready!(this.poll_silence(cx));
             return Poll::Ready(Some(Err(
                 "the origin was silent for timeouts.silence".into()
@@ -131,8 +137,9 @@ impl http_body::Body for ResponseBody {
         this.deadline = None;
         let frame = frame.transpose()?;
         let data = frame.as_ref().and_then(Frame::data_ref);
-        this.received
-            .inc_by(data.map_or(0, |data| data.len() as u64));
+        let length = data.map_or(0, |data| data.len() as u64);
+        this.received.inc_by(length);
+        this.unread.set(2 * length);
         if (data.is_none() || this.inner.is_end_stream())
             && let Some(lease) = this.lease.take()
         {

@@ -56,7 +56,7 @@ pub(crate) fn encode(
         Content::Withheld(withheld) => (Kind::Withheld(withheld), HeaderMap::new(), Body::empty()),
         Content::Failed(failure) => (Kind::Failed(failure), HeaderMap::new(), Body::empty()),
     };
-    // hyper states the length of the body that is really sent.
+    // The link states the length of the body that is really sent.
     headers.remove(CONTENT_LENGTH);
     let mut response = Response::new(body);
     *response.headers_mut() = headers;

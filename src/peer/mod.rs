@@ -268,9 +268,10 @@ fn http_request(headers: &HeaderMap, query: &impl Serialize) -> Request<Bytes> {
 #[cfg(test)]
 pub(crate) async fn none(config: &crate::config::Config) -> Arc<Peers> {
     let (invalidations, registry) = (Arc::new(Invalidations::new(1, 0)), Registry::new());
-    let cluster = Cluster::bind(config, invalidations.clone(), None)
+    let budget = crate::budget::MemoryBudget::for_tests();
+    let cluster = Cluster::bind(config, invalidations.clone(), &budget, None)
         .await
         .unwrap();
-    let settings = LiveSettings::new(config, "test", &registry);
+    let settings = LiveSettings::new(config, "test", budget, &registry);
     Peers::new(cluster, invalidations, settings, &registry)
 }

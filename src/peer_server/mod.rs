@@ -13,7 +13,6 @@ use futures_util::future::BoxFuture;
 use http::{HeaderMap, Request, Response};
 use http_body::Body as _;
 use http_body_util::BodyExt;
-use hyper::body::Incoming;
 use serde::Serialize;
 
 pub(crate) use self::handoff::Handoff;
@@ -23,6 +22,7 @@ use crate::body::{Body, BoxError};
 use crate::clock;
 use crate::cluster::{self, link_failed, relayed_link_failure};
 use crate::edge::Edge;
+use crate::http2::Inbound;
 use crate::message::{
     CacheRequest, CacheResponse, CopyReport, LiveSettings, NodeLoad, Outcome, Route, Signature,
     Stop, Way,
@@ -50,7 +50,7 @@ pub(crate) struct PeerServer {
 }
 
 impl cluster::Content for PeerServer {
-    fn serve(self: Arc<Self>, request: Request<Incoming>) -> BoxFuture<'static, Response<Body>> {
+    fn serve(self: Arc<Self>, request: Request<Inbound>) -> BoxFuture<'static, Response<Body>> {
         let mut headers = request.into_parts().0.headers;
         Box::pin(async move {
             let query = wire::take(&mut headers);

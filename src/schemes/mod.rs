@@ -21,6 +21,7 @@ use self::latency::Latency;
 pub(crate) use self::latency::{Bounded, Published};
 use self::multihash::Multihash;
 pub(crate) use self::trees::Trees;
+use crate::budget::Shares;
 use crate::cache::{Admission, Cache, Upstream};
 use crate::config::Config;
 use crate::message::{CacheRequest, CacheResponse, LiveSettings, Rank, Route, Way};
@@ -29,7 +30,7 @@ use crate::peer::Peers;
 use crate::peer::wire::Gauge;
 use crate::routing::{Demand, Rules, Strategy, Tree};
 use crate::semantics::Key;
-use crate::store::{Shares, Store, Stored};
+use crate::store::{Store, Stored};
 
 pub(crate) struct Schemes {
     strategy: Strategy,

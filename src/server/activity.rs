@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use futures_util::task::AtomicWaker;
 use tokio::time::{Instant, Sleep};
 
 /// One connection's state. Its socket and bodies update it from inside hyper, and its task reads it
@@ -36,6 +37,8 @@ pub(super) struct Activity {
     pub closing: Flag,
     /// HTTP/2 streams whose last piece waits for flow control.
     pub held: AtomicU32,
+    /// The task of an HTTP/2 connection, which must learn when a stream is first `held`.
+    pub task: AtomicWaker,
     open: AtomicU32,
 }
 

@@ -22,6 +22,10 @@ use crate::origin::Affinity;
 /// RFC 9113 section 3.4.
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
+/// What an idle connection takes, and its TLS session.
+const IDLE: u64 = 2 << 10;
+const SESSION: u64 = 12 << 10;
+
 #[derive(Clone)]
 pub(super) struct Connection {
     pub server: Arc<Server>,
@@ -38,6 +42,7 @@ pub(super) async fn serve(
     tls: Option<Arc<Tls>>,
     place: Counted,
 ) {
+    let _charge = (server.budget).charge(IDLE + u64::from(tls.is_some()) * SESSION);
     let activity = Arc::<Activity>::default();
     let socket = Socket::new(stream, Arc::clone(&activity), place);
     let mut connection = Connection {

@@ -22,11 +22,14 @@ use super::Rejection;
 use super::activity::{Deadline, Open, Phase};
 use super::connection::Connection;
 use super::scanned::Scanned;
+use super::stall::Watch;
 use crate::body::{Body, BoxError};
 use crate::origin::{self, Affinity};
 
-/// A connection that has been idle for this long frees hyper's 16 KiB of buffers.
+/// A connection that has been idle for this long frees its [`BUFFERS`].
 const REST_AFTER: Duration = Duration::from_secs(1);
+/// hyper's two buffers, and its state.
+const BUFFERS: u64 = 20 << 10;
 /// How long a closing connection waits for its client to stop sending.
 const LINGER: Duration = Duration::from_secs(2);
 
@@ -102,7 +105,8 @@ impl Connection {
         let timeouts = &self.server.frontend.timeouts;
         let rest_after = REST_AFTER.min(timeouts.keep_alive);
         let mut deadline = Deadline::new(rest_after);
-        let mut told = false;
+        let (mut told, mut watch) = (false, Watch::new(false));
+        let _buffers = self.server.budget.charge(BUFFERS);
         let pause = poll_fn(|cx| {
             loop {
                 if let Poll::Ready(result) = Pin::new(&mut http).poll(cx) {
@@ -114,6 +118,9 @@ impl Connection {
                     continue;
                 }
                 let phase = self.activity.phase();
+                if watch.poll(cx, self, phase).is_ready() {
+                    return Poll::Ready(Pause::Drop);
+                }
                 let timeout = match phase {
                     // The end of the stream was kept from hyper until the response had gone.
                     Phase::Idle(_) | Phase::Head(_) if self.activity.half_closed.get() => {

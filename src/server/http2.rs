@@ -18,13 +18,19 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use super::Rejection;
 use super::activity::{Activity, Deadline, Open, Phase};
 use super::connection::Connection;
+use super::stall::Watch;
 use crate::body::{Body, BoxError};
+use crate::budget::{Charge, MemoryBudget};
 use crate::http2::{Batched, CONNECTION_WINDOW, Eager};
 
 /// Bodies go to hyper in pieces of this size, and about two are queued for a stream.
 const PIECE: usize = 64 * 1024;
 /// How much of one upload may be here before the origin takes it.
-const STREAM_WINDOW: u32 = 256 * 1024;
+pub(super) const STREAM_WINDOW: u32 = 256 * 1024;
+/// What a connection takes: h2's buffers, and the tables of HPACK.
+const BUFFERS: u64 = 40 << 10;
+/// What a stream takes once its response has begun, beside its body.
+const STREAM: u64 = 6 << 10;
 
 impl Connection {
     pub async fn http2<S>(&self, io: S)
@@ -40,7 +46,9 @@ impl Connection {
                 let response = connection.answer(request).await;
                 awaited.0.take();
                 drop(awaited);
-                Ok::<_, Infallible>(response.map(|body| Paced::new(body, open)))
+                Ok::<_, Infallible>(
+                    response.map(|body| Paced::new(body, open, &connection.server.budget)),
+                )
             }
         });
         let (limits, timeouts) = (&self.server.frontend.limits, &self.server.frontend.timeouts);
@@ -58,6 +66,7 @@ impl Connection {
         let activity = &self.activity;
         let mut deadline = Deadline::new(timeouts.request_head);
         let (mut expired, mut told) = (false, false);
+        let (mut watch, _buffers) = (Watch::new(true), self.server.budget.charge(BUFFERS));
         let rejection = poll_fn(|cx| {
             loop {
                 if (expired || activity.closing.get()) && !std::mem::replace(&mut told, true) {
@@ -71,7 +80,11 @@ impl Connection {
                 if resets > limits.http2_resets && resets > activity.requests.get() / 2 {
                     return Poll::Ready(Some(Rejection::Resets));
                 }
+                activity.task.register(cx.waker());
                 let phase = activity.phase();
+                if watch.poll(cx, self, phase).is_ready() {
+                    return Poll::Ready(None);
+                }
                 let timeout = match phase {
                     Phase::Head(_) => timeouts.request_head,
                     Phase::Idle(_) if !expired => timeouts.keep_alive,
@@ -127,16 +140,37 @@ struct Paced {
     rest: Bytes,
     /// hyper has taken a piece, and has not come back for the next.
     held: bool,
+    /// For a streamed body, the pieces that hyper may still hold. A stored one is counted already.
+    queued: Option<Charge>,
+    taken: u64,
     open: Open,
 }
 
 impl Paced {
-    fn new(body: Body, open: Open) -> Self {
+    fn new(body: Body, open: Open, budget: &MemoryBudget) -> Self {
         Self {
+            queued: matches!(body, Body::Stream(_)).then(|| budget.charge_response(STREAM)),
+            taken: 0,
             body,
             rest: Bytes::new(),
             held: false,
             open,
+        }
+    }
+
+    fn hold(&mut self, piece: u64) {
+        let activity = &self.open.0;
+        // A stream that has waited for its body runs on a task of its own.
+        if activity.held.fetch_add(1, Relaxed) == 0 && self.queued.is_some() {
+            activity.task.wake();
+        }
+        (self.held, self.taken) = (true, self.taken + piece);
+        self.count_queued(self.taken.min(PIECE as u64 + piece));
+    }
+
+    fn count_queued(&mut self, bytes: u64) {
+        if let Some(queued) = &mut self.queued {
+            queued.set(STREAM + bytes);
         }
     }
 
@@ -163,7 +197,11 @@ impl http_body::Body for Paced {
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         self.release();
         if self.rest.is_empty() {
-            let Some(frame) = ready!(Pin::new(&mut self.body).poll_frame(cx)) else {
+            let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) else {
+                self.count_queued(0);
+                return Poll::Pending;
+            };
+            let Some(frame) = frame else {
                 return Poll::Ready(None);
             };
             match frame?.into_data() {
@@ -171,9 +209,8 @@ impl http_body::Body for Paced {
                 Err(trailers) => return Poll::Ready(Some(Ok(trailers))),
             }
         }
-        self.held = true;
-        self.open.0.held.fetch_add(1, Relaxed);
         let count = self.rest.len().min(PIECE);
+        self.hold(count as u64);
         Poll::Ready(Some(Ok(Frame::data(self.rest.split_to(count)))))
     }
 

@@ -17,6 +17,7 @@ mod http2;
 mod scanned;
 mod screen;
 mod socket;
+mod stall;
 mod tls;
 mod upload;
 
@@ -33,6 +34,7 @@ use tokio_util::task::TaskTracker;
 
 pub(crate) use self::socket::{adopt, listen};
 pub(crate) use self::tls::{Tls, TlsError};
+use crate::budget::MemoryBudget;
 use crate::config::Frontend;
 use crate::edge::Edge;
 use crate::metrics::{Counted, Each, Registry};
@@ -80,6 +82,7 @@ pub(crate) struct Server {
     frontend: Frontend,
     most_connections: i64,
     lifetime: Lifetime,
+    budget: MemoryBudget,
     open: IntGauge,
     refused: Each<Rejection, IntCounter>,
 }
@@ -89,6 +92,7 @@ impl Server {
         edge: Arc<Edge>,
         frontend: Frontend,
         lifetime: Lifetime,
+        budget: MemoryBudget,
         registry: &Registry,
     ) -> Arc<Self> {
         Arc::new(Self {
@@ -96,6 +100,7 @@ impl Server {
             most_connections: within_descriptors(frontend.limits.connections).into(),
             frontend,
             lifetime,
+            budget,
             open: registry.gauge("client_connections", "Open connections from clients."),
             refused: registry.counter_each(
                 "refused_total",

@@ -15,8 +15,10 @@ use tokio::time::{Instant, Sleep, timeout};
 
 use super::activity::Open;
 use super::connection::Connection;
+use super::http2::STREAM_WINDOW;
 use super::{Rejection, Server};
 use crate::body::{BoxError, Stalled, Upload};
+use crate::budget::Charge;
 use crate::origin::Exemption;
 
 /// The time that each byte adds to the allowance: a sender of 250 bytes a second never runs out.
@@ -35,9 +37,18 @@ impl Connection {
         }
         let exemption = Exemption::default();
         head.extensions.insert(exemption.clone());
+        let is_http1 = head.version != Version::HTTP_2;
+        let read_ahead = match is_http1 {
+            true => self.parsed_head() as u64,
+            false => STREAM_WINDOW.into(),
+        };
+        // Until it is first read, which HTTP/2 does not wait for.
+        let unread = body.size_hint().exact().filter(|_| !is_http1);
         let body = Upload::new(Timed {
+            unread: (self.server.budget).charge(unread.unwrap_or(0).min(read_ahead)),
+            read_ahead,
             body: Some(body),
-            is_http1: head.version != Version::HTTP_2,
+            is_http1,
             is_flowing: false,
             exemption,
             allowance: self.server.frontend.timeouts.request_body,
@@ -54,6 +65,9 @@ struct Timed {
     /// Taken when this is dropped.
     body: Option<Incoming>,
     is_http1: bool,
+    /// The most that hyper takes from the client before the origin wants it.
+    read_ahead: u64,
+    unread: Charge,
     /// Whether bytes have come, and none too late. Before that its client may be awaiting a 100.
     is_flowing: bool,
     /// Waiting for the client spends it, and bytes restore it. Waiting for the origin is free.
@@ -78,7 +92,9 @@ impl Body for Timed {
         let Some(body) = &mut this.body else {
             return Poll::Ready(None);
         };
-        let Poll::Ready(frame) = Pin::new(body).poll_frame(cx) else {
+        let polled = Pin::new(&mut *body).poll_frame(cx);
+        (this.unread).follow(&polled, body.size_hint().exact(), this.read_ahead);
+        let Poll::Ready(frame) = polled else {
             let start = || Box::pin(tokio::time::sleep(this.allowance));
             let wait = this.wait.get_or_insert_with(start);
             ready!(wait.as_mut().poll(cx));

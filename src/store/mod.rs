@@ -1,6 +1,5 @@
 //! What a node stores: copies, and the invalidations from purges and writes.
 
-mod budget;
 mod copy;
 mod disk;
 pub(crate) mod eviction;
@@ -8,19 +7,17 @@ mod fields;
 mod head;
 pub(crate) mod invalidation;
 mod memory;
-mod shares;
 mod stamp;
 mod sweep;
 #[cfg(test)]
 pub(crate) mod testing;
 mod tiers;
 
-pub(crate) use budget::MemoryBudget;
+use crate::budget::{MemoryBudget, Shares};
 pub(crate) use copy::Stored;
 #[cfg(feature = "fuzzing")]
 pub(crate) use disk::fuzz;
 pub(crate) use disk::{Disk, Incarnations, OpenError, handover};
 pub(crate) use head::{BodyId, Head, Provenance};
-pub(crate) use shares::Shares;
 pub(crate) use stamp::{Accepted, Stamp, UrlDigests};
 pub(crate) use tiers::{Lookup, Store};

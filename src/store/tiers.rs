@@ -8,7 +8,7 @@ use http::HeaderMap;
 use super::invalidation::{Invalidations, Validity};
 use super::memory::{Copies, Memory};
 use super::sweep::Sweeper;
-use super::{Accepted, Disk, Head, MemoryBudget, OpenError, Shares, Stamp, Stored};
+use super::{Accepted, Disk, Head, MemoryBudget, OpenError, Stamp, Stored};
 use crate::config::Config;
 use crate::metrics::Registry;
 use crate::semantics::Key;
@@ -34,8 +34,8 @@ pub(crate) struct Store {
 impl Store {
     /// With a disk, this blocks until its invalidations and its index are loaded.
     pub fn open(config: &Config, registry: &Registry) -> Result<Self, OpenError> {
-        let shares = Shares::of(config.memory.limit);
-        let budget = MemoryBudget::new(shares.copies, registry);
+        let budget = MemoryBudget::new(config.memory.limit, registry);
+        let shares = *budget.shares();
         let max_variants = config.cache.max_variants;
         let settings = config.disk.as_ref();
         let disk = Disk::open(settings, &shares, max_variants, budget.clone(), registry)?;
@@ -186,7 +186,7 @@ impl Store {
         }
     }
 
-    /// Evicts copies as far as bodies in flight have taken their place.
+    /// Evicts copies as far as bodies in flight and buffers have taken their place.
     pub fn make_room(&self) {
         self.memory.make_room();
     }

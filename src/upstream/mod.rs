@@ -26,6 +26,7 @@ use crate::cache::{Cache, Next, Upstream};
 use crate::clock;
 use crate::cluster::link_failed;
 use crate::config::{Config, Links};
+use crate::http2::TOO_SLOW;
 use crate::message::{
     CacheRequest, CacheResponse, Failure, LiveSettings, Rank, Route, ShownHost, Stop, Way,
 };
@@ -123,7 +124,12 @@ impl Upstream for Router {
     /// Only a cut by a dying peer is retried. Were every hop to retry a cut that its peer only
     /// relays, the origin would pay for each.
     fn reroute(&self, route: &mut Route, error: &BoxError) -> bool {
-        if !error.downcast_ref().is_some_and(link_failed) || route.next().is_none() {
+        let error = error.downcast_ref::<h2::Error>();
+        // The peer needed the memory while this node's readers paused. They have gone on since.
+        if error.is_some_and(|error| error.is_reset() && error.reason() == Some(TOO_SLOW)) {
+            return route.next().is_some();
+        }
+        if !error.is_some_and(link_failed) || route.next().is_none() {
             return false;
         }
         // Over the overlay, the node that died may have been a mere relay. Asking again tells.

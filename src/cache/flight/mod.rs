@@ -16,10 +16,10 @@ use dashmap::mapref::entry::Entry;
 use smallvec::SmallVec;
 use tokio::sync::Notify;
 
-pub(super) use self::spool::Budget;
 use self::spool::{Reader, Spool};
 pub(super) use self::task::FlightTask;
 use super::unshared::ErrorPage;
+use crate::budget::MemoryBudget;
 use crate::clock;
 use crate::message::{CacheRequest, Failure, Rank, Report, StaleReason, Trail, Withheld};
 use crate::semantics::{Key, KeyHasher, Refusal};
@@ -107,6 +107,14 @@ impl Flight {
         self.leavers.fetch_add(1, Ordering::Relaxed) < MOST_LEAVERS
     }
 
+    /// Keeps the response if its URL is popular, even when memory is short.
+    pub fn keep_if_popular(&self, is_popular: bool) {
+        if is_popular {
+            self.keep_if(true);
+            self.spool.mark_popular();
+        }
+    }
+
     pub fn keep_if(&self, keep: bool) {
         if keep {
             self.keep.store(true, Ordering::Relaxed);
@@ -134,24 +142,15 @@ impl Handle {
 
 pub(super) struct Flights {
     open: DashMap<Key, SmallVec<[Arc<Flight>; 2]>, KeyHasher>,
-    budget: Arc<Budget>,
+    budget: Arc<MemoryBudget>,
 }
 
 impl Flights {
-    pub fn new(budget: Budget) -> Self {
+    pub fn new(budget: MemoryBudget) -> Self {
         Self {
             open: DashMap::default(),
             budget: Arc::new(budget),
         }
-    }
-
-    /// The largest body that a flight keeps whole, and so the largest that is stored.
-    pub fn largest_body(&self) -> u64 {
-        self.budget.each
-    }
-
-    pub fn has_room(&self) -> bool {
-        self.budget.held.get() as u64 <= self.budget.total / 2
     }
 
     /// Joins a flight that `suits` and whose rank allows it, or opens one that others may join.

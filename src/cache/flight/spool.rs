@@ -12,44 +12,16 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use http_body::{Frame, SizeHint};
 use parking_lot::Mutex;
-use prometheus::IntGauge;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-/// What a spool may hold even when the node's budget is spent, so that stalled readers of a few
-/// large bodies cannot stop small ones from being stored.
-const STILL_ALLOWED: u64 = 1024 * 1024;
-/// And when it is overspent by half, which is as far as the store gives way.
-const ALWAYS_ALLOWED: u64 = 64 * 1024;
+use crate::budget::MemoryBudget;
+
 /// How long, in all, a reader that has fallen a whole window behind may hold the others up.
 const GRACE: Duration = Duration::from_millis(500);
 /// A chunk below this is copied, since it pins the whole buffer that it was read into.
 const SMALL_CHUNK: usize = 2048;
 const CHUNK_OVERHEAD: u64 = 64;
-
-/// The memory that one node's spools may hold.
-pub(in crate::cache) struct Budget {
-    /// The largest body that is kept whole.
-    pub each: u64,
-    pub total: u64,
-    pub held: IntGauge,
-    /// Evicted bodies that are still being read, which draw on the same total.
-    pub pinned: IntGauge,
-}
-
-impl Budget {
-    fn allowance(&self) -> u64 {
-        let spent = (self.held.get() + self.pinned.get().max(0)) as u64;
-        match spent.saturating_sub(self.total) {
-            0 => self.each,
-            // A quarter of what is left, so that smaller bodies always find room.
-            over if over <= self.total / 2 => {
-                (self.each).min(STILL_ALLOWED.max((self.total / 2 - over) / 4))
-            }
-            _ => self.each.min(ALWAYS_ALLOWED),
-        }
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(in crate::cache) enum Cut {
@@ -66,7 +38,7 @@ pub(super) struct Spool {
 }
 
 struct State {
-    budget: Arc<Budget>,
+    budget: Arc<MemoryBudget>,
     chunks: VecDeque<Bytes>,
     /// How many chunks have been dropped from the front.
     dropped: usize,
@@ -76,6 +48,7 @@ struct State {
     counted: i64,
     /// Whether it still has, and will keep, every byte.
     whole: bool,
+    is_popular: bool,
     length: Option<u64>,
     end: Option<Result<(), Cut>>,
     readers: HashMap<u64, Cursor>,
@@ -100,7 +73,7 @@ enum Obstacle {
 
 impl Spool {
     /// A spool, and the reader of the request that started it.
-    pub fn new(budget: Arc<Budget>) -> (Arc<Self>, Reader) {
+    pub fn new(budget: Arc<MemoryBudget>) -> (Arc<Self>, Reader) {
         let spool = Arc::new(Self {
             state: Mutex::new(State {
                 budget,
@@ -109,6 +82,7 @@ impl Spool {
                 held: 0,
                 counted: 0,
                 whole: true,
+                is_popular: false,
                 length: None,
                 end: None,
                 readers: HashMap::new(),
@@ -148,6 +122,11 @@ impl Spool {
         self.progress.notified().await;
     }
 
+    /// Lets it stay whole when memory is short.
+    pub fn mark_popular(&self) {
+        self.state.lock().is_popular = true;
+    }
+
     pub fn set_length(&self, length: Option<u64>) {
         self.state.lock().length = length;
     }
@@ -172,7 +151,7 @@ impl Spool {
         let (chunks, size) = {
             let state = self.state.lock();
             let size = state.held + last.len() as u64;
-            if !state.whole || size > state.budget.each {
+            if !state.whole || size > state.budget.shares().largest_body {
                 return None;
             }
             (state.chunks.clone(), size)
@@ -238,8 +217,11 @@ impl State {
 
     /// A body that is known to outgrow a reduced allowance is given up before it has filled it.
     fn may_stay_whole(&self) -> bool {
-        let allowance = self.budget.allowance();
-        let known = self.length.unwrap_or(0).min(self.budget.each);
+        let allowance = self.budget.allowance(self.is_popular);
+        let known = self
+            .length
+            .unwrap_or(0)
+            .min(self.budget.shares().largest_body);
         !self.is_over(allowance) && known <= allowance
     }
 
@@ -258,14 +240,14 @@ impl State {
         if fastest < self.dropped + self.chunks.len() {
             Some(Obstacle::Everyone)
         } else {
-            self.is_over(self.budget.allowance())
+            self.is_over(self.budget.allowance(self.is_popular))
                 .then_some(Obstacle::Laggards)
         }
     }
 
     fn count(&mut self, bytes: i64) {
         self.counted += bytes;
-        self.budget.held.add(bytes);
+        self.budget.flights.add(bytes);
     }
 
     fn drop_before(&mut self, first_kept: usize) {
@@ -307,7 +289,7 @@ impl State {
 
 impl Drop for State {
     fn drop(&mut self) {
-        self.budget.held.sub(self.counted);
+        self.budget.flights.sub(self.counted);
     }
 }
 

@@ -133,10 +133,15 @@ async fn a_name_that_a_live_member_holds_is_refused() {
 async fn a_port_in_use_is_named() {
     let [a] = cluster().await;
     let config = settings("b").set("cluster.listen", a.at()).build().unwrap();
-    let error = Cluster::bind(&config, Arc::new(Invalidations::new(1, 0)), None)
-        .await
-        .err()
-        .unwrap();
+    let error = Cluster::bind(
+        &config,
+        Arc::new(Invalidations::new(1, 0)),
+        &MemoryBudget::for_tests(),
+        None,
+    )
+    .await
+    .err()
+    .unwrap();
     assert!(error.to_string().contains(&a.at().to_string()), "{error}");
 }
 

@@ -16,7 +16,6 @@ use futures_util::{StreamExt, stream};
 use http::{Request, Response};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
-use hyper::body::Incoming;
 use tokio::runtime::Runtime;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{sleep, timeout};
@@ -28,7 +27,9 @@ use super::port::Port;
 use super::seal::Seal;
 use super::*;
 use crate::body::Body;
+use crate::budget::MemoryBudget;
 use crate::config::{Config, ConfigBuilder};
+use crate::http2::Inbound;
 use crate::store::invalidation::{Epoch, Invalidation, Validity};
 
 const SECRET: &str = "a secret of enough bytes";
@@ -67,7 +68,9 @@ impl Node {
         let content = script.clone();
         let cluster = runtime.spawn(async move {
             let invalidations = Arc::new(Invalidations::new(rand::random(), 1 << 20));
-            let cluster = Cluster::bind(&config, invalidations, None).await.unwrap();
+            let cluster = Cluster::bind(&config, invalidations, &MemoryBudget::for_tests(), None)
+                .await
+                .unwrap();
             cluster.start(content);
             cluster
         });
@@ -186,7 +189,7 @@ struct Script {
 }
 
 impl Content for Script {
-    fn serve(self: Arc<Self>, request: Request<Incoming>) -> BoxFuture<'static, Response<Body>> {
+    fn serve(self: Arc<Self>, request: Request<Inbound>) -> BoxFuture<'static, Response<Body>> {
         let chunk = || Frame::data(Bytes::from_static(&[0; 16 << 10]));
         Box::pin(async move {
             let gate = self.gate.clone();

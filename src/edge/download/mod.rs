@@ -158,7 +158,9 @@ impl Download {
             _ if is_purged => Failure::Changed,
             // An empty part would be asked for again and again.
             Content::Shared(slice) if slice.body.length().is_none_or(|it| it >= part.end) => {
-                if self.wanted.end > next && self.ahead.is_none() && self.cache.has_room() {
+                let budget = self.cache.store().budget();
+                if self.wanted.end > next && self.ahead.is_none() && budget.has_room_to_read_ahead()
+                {
                     let ahead = AbortOnDropHandle::new(tokio::spawn(self.fetch(index + 1)));
                     self.ahead = Some((index + 1, ahead));
                 }

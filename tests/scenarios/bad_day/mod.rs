@@ -3,6 +3,7 @@
 mod cut_off;
 mod losses;
 mod origin;
+mod readers;
 mod settings;
 
 use crate::support::client::get;

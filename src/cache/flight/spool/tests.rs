@@ -3,24 +3,20 @@ use http_body::Body as _;
 use http_body_util::BodyExt;
 
 use super::*;
+use crate::metrics::Registry;
 
 const CHUNK: usize = 4096;
 const FOREVER: Duration = Duration::from_secs(3600);
 
-fn budget(each: u64, total: u64) -> Arc<Budget> {
-    let held = IntGauge::new("held", "held").unwrap();
-    let pinned = IntGauge::new("pinned", "pinned").unwrap();
-    Arc::new(Budget {
-        each,
-        total,
-        held,
-        pinned,
-    })
+const MIB: u64 = 1 << 20;
+
+fn budget(limit: u64) -> Arc<MemoryBudget> {
+    Arc::new(MemoryBudget::new(limit, &Registry::new()))
 }
 
-/// A spool that keeps four chunks.
-fn spool() -> (Arc<Spool>, Reader, Arc<Budget>) {
-    let budget = budget(4 * CHUNK as u64, u64::MAX);
+/// A spool that keeps four chunks, a third of the limit.
+fn spool() -> (Arc<Spool>, Reader, Arc<MemoryBudget>) {
+    let budget = budget(12 * CHUNK as u64);
     let (spool, reader) = Spool::new(Arc::clone(&budget));
     (spool, reader, budget)
 }
@@ -44,15 +40,24 @@ fn drain(reader: &mut Reader) -> (Vec<u8>, Option<Result<(), Cut>>) {
 
 #[test]
 fn bodies_pinned_by_slow_readers_shrink_what_a_spool_keeps() {
-    let total = 8 * STILL_ALLOWED;
-    for (pinned, kept) in [(total, STILL_ALLOWED), (2 * total, ALWAYS_ALLOWED)] {
-        let budget = budget(total, total);
+    for (pinned, is_popular, kept) in [
+        (140 * MIB, false, 4 * MIB),
+        (174 * MIB, true, 10 * MIB),
+        (512 * MIB, true, 64 << 10),
+    ] {
+        let budget = budget(256 * MIB);
         budget.pinned.set(pinned as i64);
-        let (spool, _reader) = Spool::new(budget);
-        spool.push(vec![0; kept as usize].into());
+        let (spool, reader) = Spool::new(Arc::clone(&budget));
+        if is_popular {
+            spool.mark_popular();
+        }
+        spool.push(vec![0; kept as usize - CHUNK / 2].into());
         assert!(spool.reader().is_some());
         spool.push(chunk(0));
         assert!(spool.reader().is_none());
+
+        drop((spool, reader));
+        assert_eq!(budget.flights.get(), 0);
     }
 }
 
@@ -110,21 +115,8 @@ fn a_reader_knows_how_much_is_left() {
 #[test]
 fn tiny_chunks_count_by_their_number() {
     let (spool, _reader, budget) = spool();
-    (0..=budget.each / CHUNK_OVERHEAD).for_each(|_| spool.push(Bytes::from("x")));
+    (0..=budget.shares().largest_body / CHUNK_OVERHEAD).for_each(|_| spool.push(Bytes::from("x")));
     assert!(spool.reader().is_none());
-}
-
-#[test]
-fn a_spent_budget_still_keeps_small_bodies_whole() {
-    let budget = budget(4 * ALWAYS_ALLOWED, 0);
-    let (spool, reader) = Spool::new(Arc::clone(&budget));
-    spool.push(vec![0; ALWAYS_ALLOWED as usize].into());
-    assert!(spool.reader().is_some());
-    spool.push(chunk(1));
-    assert!(spool.reader().is_none());
-
-    drop((spool, reader));
-    assert_eq!(budget.held.get(), 0);
 }
 
 #[tokio::test]
@@ -143,7 +135,7 @@ async fn past_its_limit_it_follows_the_fastest_reader_and_cuts_a_stalled_one() {
     for number in 0..20 {
         assert!(spool.room(true, FOREVER).await);
         spool.push(chunk(number));
-        assert!(budget.held.get() <= 5 * cost(&chunk(0)));
+        assert!(budget.flights.get() <= 5 * cost(&chunk(0)));
         if number >= 4 {
             assert_eq!(spool.room(true, FOREVER).now_or_never(), None);
         }
@@ -159,7 +151,7 @@ async fn readers_that_all_pause_are_left_behind_and_pin_nothing() {
 
     assert!(!spool.room(true, Duration::from_millis(1)).await);
 
-    assert_eq!(budget.held.get(), 0);
+    assert_eq!(budget.flights.get(), 0);
     assert_eq!(drain(&mut paused), (vec![], Some(Err(Cut::Behind))));
 }
 
@@ -173,20 +165,10 @@ fn slow_readers_of_a_stored_body_read_that_and_hold_nothing_of_their_own() {
 
     spool.finish_with(&whole);
 
-    assert_eq!(budget.held.get(), 0);
+    assert_eq!(budget.flights.get(), 0);
     let next = reader.frame().now_or_never().unwrap().unwrap().unwrap();
     assert_eq!(next.into_data().unwrap().as_ptr(), whole[CHUNK..].as_ptr());
     assert_eq!(drain(&mut reader), (vec![2], Some(Ok(()))));
     drop((spool, reader));
-    assert_eq!(budget.held.get(), 0);
-}
-
-#[test]
-fn just_over_the_budget_a_body_of_a_few_mebibytes_is_still_kept() {
-    let total = 128 * STILL_ALLOWED;
-    let budget = budget(total / 4, total);
-    budget.pinned.set(total as i64 + 1);
-    let (spool, _reader) = Spool::new(budget);
-    spool.push(vec![0; 3 * STILL_ALLOWED as usize].into());
-    assert!(spool.reader().is_some());
+    assert_eq!(budget.flights.get(), 0);
 }

@@ -3,6 +3,7 @@
 const MIB: u64 = 1024 * 1024;
 
 /// Bytes for each thing that grows with traffic.
+#[derive(Clone, Copy)]
 pub(crate) struct Shares {
     /// Bodies, headers and keys in the store, which shrinks by what the
     /// [`MemoryBudget`](super::MemoryBudget) counts.
@@ -10,9 +11,7 @@ pub(crate) struct Shares {
     pub invalidations: usize,
     pub counters: usize,
     pub hit_for_pass: usize,
-    /// The most that bodies in flight or pinned by slow readers should take out of `copies`.
-    pub flights: u64,
-    /// The most that the disk's index, and the copies that wait for the disk, take out of it.
+    /// The most that the disk's index, and the copies that wait for the disk, take out of `copies`.
     pub disk_index: u64,
     pub disk_backlog: u64,
     pub largest_body: u64,
@@ -32,7 +31,6 @@ impl Shares {
             invalidations: small(5),
             counters: small(2),
             hit_for_pass: small(1),
-            flights: limit / 2,
             disk_index: percent(16),
             disk_backlog: percent(16),
             // The disk states a length in 32 bits.

@@ -1,0 +1,208 @@
+//! Keeps a node within `memory.limit`. Whatever takes memory outside the store is counted here.
+//!
+//! | as that grows | |
+//! |---|---|
+//! | at once | the store shrinks, down to a quarter of its share |
+//! | past half of the limit | large bodies are streamed and not stored, unless they are popular |
+//! | past eleven sixteenths | slow readers are cut, the slowest first |
+
+mod charge;
+mod shares;
+mod slow_readers;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use prometheus::IntGauge;
+
+pub(crate) use self::charge::Charge;
+pub(crate) use self::shares::Shares;
+use self::slow_readers::SlowReaders;
+pub(crate) use self::slow_readers::Stall;
+use crate::clock;
+use crate::metrics::Registry;
+
+/// The store always keeps at least 1/`FLOOR` of its share.
+const FLOOR: u64 = 4;
+
+/// Levels of [`MemoryBudget::pressure`], in sixteenths of the limit.
+const SHORT: u64 = 8;
+const CUT_ABOVE: u64 = 11;
+const CUT_DOWN_TO: u64 = 10;
+const POPULAR_UP_TO: u64 = 14;
+/// The most that connections and the disk's index add to it. Bodies need some room however many
+/// long polls there are, and cutting readers would end none of those.
+const MOST_OVERHEAD: u64 = 6;
+
+/// A body of this size is kept whole under any pressure. Streaming it would cost as much.
+const ALWAYS_WHOLE: u64 = 64 << 10;
+/// How often the pressure is looked at while there are slow readers.
+const TICK: Duration = Duration::from_millis(10);
+
+#[derive(Clone)]
+pub(crate) struct MemoryBudget {
+    limit: u64,
+    shares: Shares,
+    /// Bodies that are being fetched.
+    pub flights: IntGauge,
+    /// Whole bodies outside the store: evicted, but held by a slow reader or waiting for the disk.
+    pub pinned: IntGauge,
+    pub disk_index: IntGauge,
+    /// Buffers that hold parts of responses, which cutting their readers would free.
+    responses: IntGauge,
+    /// All else that connections and open requests take.
+    connections: IntGauge,
+    slow_readers: Arc<SlowReaders>,
+}
+
+impl MemoryBudget {
+    pub fn new(limit: u64, registry: &Registry) -> Self {
+        let buffers = registry.gauges(
+            "buffer_bytes",
+            "An estimate of the memory that connections and streams take.",
+            &["kind"],
+        );
+        Self {
+            limit,
+            shares: Shares::of(limit),
+            flights: registry.gauge("flight_bytes", "Body bytes held by fetches under way."),
+            pinned: registry.gauge(
+                "pinned_bytes",
+                "Bodies that have left the store, and are still being sent or written to disk.",
+            ),
+            disk_index: registry.gauge("disk_index_bytes", "Memory taken by the disk's index."),
+            responses: buffers.with_label_values(&["responses"]),
+            connections: buffers.with_label_values(&["connections"]),
+            slow_readers: Arc::new(SlowReaders::new(registry)),
+        }
+    }
+
+    #[cfg(test)]
+    pub fn for_tests() -> Self {
+        Self::new(256 << 20, &Registry::new())
+    }
+
+    pub fn shares(&self) -> &Shares {
+        &self.shares
+    }
+
+    /// Counts a new body until its last reference is dropped. Every stored body must come through
+    /// here.
+    pub fn own(&self, body: Bytes) -> Bytes {
+        self.pinned.add(body.len() as i64);
+        Bytes::from_owner(Owned {
+            body,
+            pinned: self.pinned.clone(),
+        })
+    }
+
+    /// Counts what a connection, an open request or an upload takes.
+    pub fn charge(&self, bytes: u64) -> Charge {
+        Charge::new(&self.connections, bytes)
+    }
+
+    /// Counts bytes of a response that lie in buffers until its reader takes them.
+    pub fn charge_response(&self, bytes: u64) -> Charge {
+        Charge::new(&self.responses, bytes)
+    }
+
+    /// Notes that a reader takes no bytes for now. The result resolves if it is to be cut.
+    pub fn stall(&self) -> Stall {
+        self.slow_readers.enter(clock::now())
+    }
+
+    /// Waits until there are slow readers, and cuts as many as the pressure calls for.
+    pub async fn cut_slow_readers(&self) {
+        self.slow_readers.until_any().await;
+        tokio::time::sleep(TICK).await;
+        if let Some(share) = self.share_to_cut() {
+            self.slow_readers.cut_slowest(share, clock::now());
+        }
+    }
+
+    /// Nobody knows what one reader holds, since bodies are shared. So all are taken to hold alike.
+    fn share_to_cut(&self) -> Option<f64> {
+        let pressure = self.pressure();
+        let excess = || (pressure - self.level(CUT_DOWN_TO)) as f64;
+        (pressure > self.level(CUT_ABOVE)).then(|| excess() / self.bodies() as f64)
+    }
+
+    /// The largest body that a fetch may now keep whole. It is a part of the room that is left, so
+    /// that smaller bodies always find some.
+    pub fn allowance(&self, is_popular: bool) -> u64 {
+        let pressure = self.pressure();
+        let left = |level| self.level(level).saturating_sub(pressure);
+        let allowance = match is_popular {
+            _ if pressure <= self.level(SHORT) => u64::MAX,
+            true => left(POPULAR_UP_TO) / 4,
+            false => left(CUT_ABOVE) / 8,
+        };
+        allowance.max(ALWAYS_WHOLE).min(self.shares.largest_body)
+    }
+
+    /// Whether buffers should be as small as they can be.
+    pub fn is_short(&self) -> bool {
+        self.pressure() > self.level(SHORT)
+    }
+
+    /// Whether there is memory for fetches that nobody needs yet.
+    pub fn has_room_to_read_ahead(&self) -> bool {
+        bytes(&self.flights) <= self.level(SHORT) / 2 && !self.is_short()
+    }
+
+    /// The store's share, while nothing else takes from it.
+    pub fn capacity(&self) -> u64 {
+        self.shares.copies
+    }
+
+    /// What is left for the store.
+    pub fn room(&self) -> u64 {
+        let taken = self.bodies() + self.overhead();
+        (self.capacity().saturating_sub(taken)).max(self.capacity() / FLOOR)
+    }
+
+    /// Whether even popular bodies find no room.
+    pub fn is_spent(&self) -> bool {
+        self.pressure() > self.level(POPULAR_UP_TO)
+    }
+
+    fn pressure(&self) -> u64 {
+        self.bodies() + self.overhead().min(self.level(MOST_OVERHEAD))
+    }
+
+    fn bodies(&self) -> u64 {
+        bytes(&self.flights) + bytes(&self.pinned) + bytes(&self.responses)
+    }
+
+    fn overhead(&self) -> u64 {
+        bytes(&self.connections) + bytes(&self.disk_index)
+    }
+
+    fn level(&self, sixteenths: u64) -> u64 {
+        self.limit / 16 * sixteenths
+    }
+}
+
+fn bytes(gauge: &IntGauge) -> u64 {
+    gauge.get().max(0) as u64
+}
+
+struct Owned {
+    body: Bytes,
+    pinned: IntGauge,
+}
+
+impl AsRef<[u8]> for Owned {
+    fn as_ref(&self) -> &[u8] {
+        &self.body
+    }
+}
+
+impl Drop for Owned {
+    fn drop(&mut self) {
+        self.pinned.sub(self.body.len() as i64);
+    }
+}

@@ -1,0 +1,63 @@
+use futures_util::FutureExt;
+use tokio::time::sleep;
+
+use super::slow_readers::GRACE;
+use super::*;
+
+const MIB: u64 = 1 << 20;
+
+fn budget() -> MemoryBudget {
+    MemoryBudget::new(256 * MIB, &Registry::new())
+}
+
+fn are_cut<const N: usize>(stalls: &mut [Stall; N]) -> [bool; N] {
+    stalls.each_mut().map(|it| it.now_or_never().is_some())
+}
+
+#[test]
+fn buffers_come_out_of_the_store_until_they_are_freed() {
+    let budget = budget();
+    let charges = (budget.charge(MIB), budget.charge_response(2 * MIB));
+    assert_eq!(budget.room(), budget.capacity() - 3 * MIB);
+    drop(charges);
+    assert_eq!(budget.room(), budget.capacity());
+}
+
+#[test]
+fn popular_bodies_find_room_at_the_level_where_readers_are_cut() {
+    let budget = budget();
+    let mut held = budget.charge_response(128 * MIB);
+    assert_eq!(budget.allowance(false), 32 * MIB);
+    held.set(176 * MIB);
+    assert_eq!(budget.allowance(false), ALWAYS_WHOLE);
+    assert_eq!(budget.allowance(true), 12 * MIB);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_slowest_are_cut_and_no_more_than_the_excess_calls_for() {
+    let budget = budget();
+    let mut stalls = [(); 8].map(|()| budget.stall());
+    sleep(GRACE).await;
+    stalls[0] = budget.stall();
+    let _held = budget.charge_response(200 * MIB);
+
+    budget.cut_slow_readers().await;
+
+    let cut = [false, true, true, false, false, false, false, false];
+    assert_eq!(are_cut(&mut stalls), cut);
+}
+
+#[tokio::test(start_paused = true)]
+async fn nobody_is_cut_for_a_short_wait_or_for_memory_that_no_reader_holds() {
+    let budget = budget();
+    let mut stalls = [budget.stall()];
+    let bodies = budget.charge_response(1000 * MIB);
+    budget.cut_slow_readers().await;
+    drop(bodies);
+
+    let _polls = budget.charge(1000 * MIB);
+    sleep(GRACE).await;
+    budget.cut_slow_readers().await;
+
+    assert_eq!(are_cut(&mut stalls), [false]);
+}
