@@ -15,7 +15,7 @@ pub(crate) struct ClusterReport {
     pub members: Vec<MemberReport>,
     /// Members that left without draining, for which purges still wait.
     pub vanished: Vec<Vanished>,
-    /// Members that the answering node passes over as roots.
+    /// Members that the answering node passes over.
     #[serde(default)]
     pub ejected: Vec<Ejected>,
 }
@@ -24,8 +24,8 @@ pub(crate) struct ClusterReport {
 pub(crate) struct Ejected {
     pub name: String,
     pub reason: String,
-    /// It is ejected for this origin's URLs only.
-    pub origin: String,
+    /// The one that it cannot reach. Without one, its link is too slow.
+    pub origin: Option<String>,
     /// Until it is tried again.
     pub seconds: u64,
 }

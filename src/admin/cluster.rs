@@ -12,7 +12,7 @@ use crate::clock;
 use crate::edge::hottest;
 use crate::metrics::Label;
 use crate::peer::wire::Query;
-use crate::upstream::ORIGIN_UNREACHABLE;
+use crate::upstream::Cause;
 
 pub(super) async fn members(State(admin): State<Arc<Admin>>) -> Json<ClusterReport> {
     let view = admin.cluster.view();
@@ -35,16 +35,14 @@ pub(super) async fn members(State(admin): State<Arc<Admin>>) -> Json<ClusterRepo
             name: name.to_string(),
             seconds: gone_for.as_secs(),
         });
-    let ejections = admin
-        .parts
-        .cache
-        .upstream()
-        .detours()
-        .ejections(clock::now());
+    let ejections = admin.parts.cache.upstream().ejections().all(clock::now());
     let ejected = ejections.into_iter().map(|ejection| Ejected {
         name: ejection.member.to_string(),
-        reason: ORIGIN_UNREACHABLE.to_owned(),
-        origin: ejection.origin,
+        reason: <&str>::from(&ejection.cause).to_owned(),
+        origin: match ejection.cause {
+            Cause::OriginUnreachable(origin) => Some(origin),
+            Cause::SlowLink => None,
+        },
         seconds: ejection.left.as_secs(),
     });
     Json(ClusterReport {

@@ -134,7 +134,7 @@ async fn scrape(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, Re
         .parts
         .cache
         .upstream()
-        .detours()
+        .ejections()
         .measure(crate::clock::now());
     admin.parts.schemes.measure();
     admin.metrics.measure(&admin.cluster);

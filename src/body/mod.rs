@@ -1,6 +1,7 @@
 //! The one body type that crosses module borders.
 
 mod gather;
+mod io;
 mod splice;
 
 use std::ops::Range;
@@ -14,6 +15,7 @@ use http_body_util::combinators::{BoxBody, UnsyncBoxBody};
 use prometheus::IntCounter;
 
 pub(crate) use self::gather::SMALL;
+pub(crate) use self::io::Reader;
 use self::splice::Splice;
 pub(crate) use self::splice::Step;
 

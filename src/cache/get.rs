@@ -20,7 +20,7 @@ use crate::body::Body;
 use crate::clock;
 use crate::message::{
     CacheRequest, CacheResponse, Content, Detail, Failure, Forward, Rank, Report, Route, Scope,
-    Shared, StaleReason, Uncached, Way,
+    Shared, Uncached, Way,
 };
 use crate::metrics::Counted;
 use crate::semantics::{Refusal, Slice, Usability};
@@ -43,41 +43,6 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
 
     /// As [`Self::get`], for a caller that has just called [`Self::load_from_disk`].
     pub async fn get_loaded(
-        self: &Arc<Self>,
-        request: &Arc<CacheRequest>,
-        route: Option<Route>,
-        now: Instant,
-    ) -> CacheResponse {
-        let enters_here = route.is_none();
-        let response = self.take_steps(request, route, now).await;
-        if enters_here && response.failure().is_some_and(Failure::is_about_connecting) {
-            return Box::pin(self.take_detour(request, response)).await;
-        }
-        response
-    }
-
-    /// Tries one other root. It joins no flight here, since that may be bound for the same failure.
-    /// Nor can a root do this for itself: two that asked each other would wait for ever.
-    async fn take_detour(
-        self: &Arc<Self>,
-        request: &Arc<CacheRequest>,
-        failed: CacheResponse,
-    ) -> CacheResponse {
-        let Some(route) = self.upstream.detour(request, &failed, clock::now()) else {
-            return failed;
-        };
-        let response = self
-            .fetch_privately(request, Some(route.clone()), false)
-            .await;
-        let is_stand_in = matches!(&response.content, Content::Shared(shared)
-            if shared.stale_reason == Some(StaleReason::OriginFailed));
-        if response.failure().is_none() && !is_stand_in {
-            self.upstream.note_detour(request, &route, clock::now());
-        }
-        response
-    }
-
-    async fn take_steps(
         self: &Arc<Self>,
         request: &Arc<CacheRequest>,
         route: Option<Route>,
@@ -180,10 +145,13 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
         largest: u64,
         now: Instant,
     ) -> Option<CacheResponse> {
-        let copy = self.look(request, now).0?;
-        let is_fresh = request.usability(&copy.head, now) == Usability::Fresh;
-        let response = || CacheResponse::stored(&copy, None, now);
-        (is_fresh && copy.body.len() as u64 <= largest).then(response)
+        let copy = self.fresh_copy(request, now)?;
+        (copy.body.len() as u64 <= largest).then(|| CacheResponse::stored(&copy, None, now))
+    }
+
+    pub fn fresh_copy(&self, request: &CacheRequest, now: Instant) -> Option<Arc<Stored>> {
+        let is_fresh = |copy: &Arc<Stored>| request.usability(&copy.head, now) == Usability::Fresh;
+        self.look(request, now).0.filter(is_fresh)
     }
 
     /// Why the whole response is not worth fetching for a client who wants less, if it is not.

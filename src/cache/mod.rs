@@ -48,13 +48,6 @@ pub(crate) trait Upstream: Send + Sync + 'static {
     /// The route of a request that enters the cluster at this node.
     fn plan(&self, request: &CacheRequest, now: Instant) -> Route;
 
-    /// A route around the node that could not reach the origin, and so gave `failed`.
-    fn detour(&self, request: &CacheRequest, failed: &CacheResponse, now: Instant)
-    -> Option<Route>;
-
-    /// Notes that a route from [`Self::detour`] has led to a response.
-    fn note_detour(&self, request: &CacheRequest, route: &Route, now: Instant);
-
     /// Follows `route` until a peer responds or the route leads elsewhere. On return, `route` leads
     /// to where the response is from.
     fn follow(
@@ -76,6 +69,9 @@ pub(crate) trait Upstream: Send + Sync + 'static {
 
     /// Changes `route` after its body broke off with `error`. False if trying again is of no use.
     fn reroute(&self, route: &mut Route, error: &BoxError) -> bool;
+
+    /// Resolves if the peer that `route` leads to is ejected for its slow link.
+    fn until_slow(&self, route: &Route) -> impl Future<Output = ()> + Send;
 
     /// A slice from another node that is still receiving its file from the origin.
     fn borrow_slice(

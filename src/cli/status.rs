@@ -9,6 +9,7 @@ use super::output::{self, count, counted, seconds, size};
 use super::process;
 use crate::admin::api::{ClusterReport, MemberReport, NodeLoad};
 use crate::text::printable;
+use crate::upstream::Cause;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -68,11 +69,14 @@ fn describe(cluster: &ClusterReport, loads: &[NodeLoad]) -> String {
         )
     }));
     lines.extend(cluster.ejected.iter().map(|member| {
+        let cause = match &member.origin {
+            Some(origin) => Cause::OriginUnreachable(printable(origin).to_string()),
+            None => Cause::SlowLink,
+        };
         format!(
-            "\n{} is ejected for {} more, since it cannot reach {}.",
+            "\n{} is ejected for {} more, since {cause}.",
             printable(&member.name),
             seconds(member.seconds),
-            printable(&member.origin),
         )
     }));
     lines.join("\n")

@@ -1,4 +1,4 @@
-//! One HTTP/2 connection to a peer, and detection of a frozen peer.
+//! One HTTP/2 connection to a peer, and detection of a peer that is frozen or lags.
 //!
 //! Silence is counted in timer ticks rather than read from a clock, so a stall of this process
 //! counts as one tick against the peer, however long it lasts.
@@ -13,6 +13,8 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
+use h2::SendStream;
 use h2::client::{Builder, ResponseFuture, SendRequest};
 use http::{Request, Response};
 use rustls::pki_types::ServerName;
@@ -22,7 +24,7 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::link::Dialer;
-use super::streams::Streams;
+use super::streams::{OpenStream, Streams};
 use super::wire::{Call, Ping};
 use super::{LinkBody, LinkError, link_failed, tls};
 use crate::budget::MemoryBudget;
@@ -34,6 +36,8 @@ pub(super) const LARGEST_HEADER_LIST: u32 = 256 << 10;
 const TICKS_A_TIMEOUT: u32 = 10;
 /// Leaves one tick for the part of a tick that preceded the silence, and one for late timers.
 const SILENT_TICKS: u32 = TICKS_A_TIMEOUT - 2;
+/// How often a connection that carries bytes is pinged all the same.
+const TICKS_A_PING: u32 = 3;
 /// Covers TLS and the first exchange of invalidations. Requests time out much sooner.
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
@@ -142,13 +146,35 @@ impl Connection {
         request: Request<Bytes>,
     ) -> impl Future<Output = Result<Response<LinkBody>, LinkError>> {
         let (open, started) = (self.streams.open(), self.start(request));
+        // A connection that starts no stream, as when its ids are used up, must be replaced.
         async {
-            // A connection that starts no stream, as when its ids are used up, must be replaced.
-            match started.map_err(|_| self.why_lost())?.await {
-                Ok(response) => Ok(LinkBody::of(response, open, &self.budget)),
-                Err(error) if link_failed(&error) || self.is_closed() => Err(self.why_lost()),
-                Err(error) => Err(LinkError::Request(error.to_string())),
-            }
+            self.receive(started.map_err(|_| self.why_lost())?, open)
+                .await
+        }
+    }
+
+    /// Sends a request whose body follows the response.
+    pub async fn open_stream(
+        &self,
+        request: Request<()>,
+    ) -> Result<(Response<LinkBody>, SendStream<Bytes>), LinkError> {
+        let (open, started) = (
+            self.streams.open(),
+            self.sender.clone().send_request(request, false),
+        );
+        let (response, stream) = started.map_err(|_| self.why_lost())?;
+        Ok((self.receive(response, open).await?, stream))
+    }
+
+    async fn receive(
+        &self,
+        response: ResponseFuture,
+        open: OpenStream,
+    ) -> Result<Response<LinkBody>, LinkError> {
+        match response.await {
+            Ok(response) => Ok(LinkBody::of(response, open, &self.budget)),
+            Err(error) if link_failed(&error) || self.is_closed() => Err(self.why_lost()),
+            Err(error) => Err(LinkError::Request(error.to_string())),
         }
     }
 
@@ -171,8 +197,9 @@ impl Connection {
     }
 
     /// Runs until the connection is over, and then closes it. If the peer froze, `on_freeze` is
-    /// called before any request learns of it.
-    pub async fn watch(&self, on_freeze: impl FnOnce()) {
+    /// called before any request learns of it. `on_lag` is called whenever a ping has been stuck
+    /// behind other bytes for a whole timeout.
+    pub async fn watch(&self, on_lag: impl Fn(), on_freeze: impl FnOnce()) {
         let _close = self.closed.drop_guard_ref();
         loop {
             tokio::select! {
@@ -181,7 +208,7 @@ impl Connection {
                 () = self.closed.cancelled() => return,
                 () = sleep(IDLE_TIMEOUT) => return,
             }
-            if self.falls_silent().await {
+            if self.falls_silent(&on_lag).await {
                 self.frozen.store(true, Ordering::Release);
                 return on_freeze();
             }
@@ -189,22 +216,24 @@ impl Connection {
     }
 
     /// Returns false once no stream is open.
-    async fn falls_silent(&self) -> bool {
-        let mut silent = 0;
-        // Held, since dropping it would cancel the ping.
-        let mut _pong;
+    async fn falls_silent(&self, on_lag: impl Fn()) -> bool {
+        let (mut silent, mut pong) = (0, None);
+        // The ticks since the last ping, and those of them in which bytes came.
+        let (mut waited, mut busy) = (0, 0);
         while silent < SILENT_TICKS {
             sleep(self.tick).await;
             if self.streams.is_idle() {
                 return false;
             }
-            silent = if self.heard.swap(false, Ordering::Relaxed) {
-                0
-            } else {
-                silent + 1
-            };
-            if silent == 1 {
-                _pong = self.start(Ping.request());
+            let heard = self.heard.swap(false, Ordering::Relaxed);
+            silent = if heard { 0 } else { silent + 1 };
+            (waited, busy) = (waited + 1, busy + u32::from(heard));
+            pong.take_if(|pong: &mut ResponseFuture| pong.now_or_never().is_some());
+            if pong.is_none() && (silent == 1 || waited >= TICKS_A_PING) {
+                (pong, waited, busy) = (self.start(Ping.request()).ok(), 0, 0);
+            } else if waited >= TICKS_A_TIMEOUT && busy >= TICKS_A_TIMEOUT / 2 {
+                on_lag();
+                (waited, busy) = (TICKS_A_PING, 0);
             }
         }
         true

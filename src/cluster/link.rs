@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use h2::SendStream;
 use http::{Request, Response};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -20,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::connection::{Connection, HANDSHAKE_TIMEOUT, sleep_while_running};
 use super::stats::Counters;
-use super::wire::{self, Call, Exchange};
+use super::wire::{self, Call, Exchange, Ping};
 use super::{LinkBody, LinkError};
 use crate::budget::MemoryBudget;
 use crate::store::invalidation::{Delta, Epoch, Invalidations};
@@ -36,6 +37,8 @@ pub(super) struct Dialer {
     pub budget: MemoryBudget,
     pub invalidations: Arc<Invalidations>,
     pub counters: Arc<Counters>,
+    /// The address of the last link that lagged.
+    pub lagging: watch::Sender<Option<SocketAddr>>,
     pub stop: CancellationToken,
 }
 
@@ -53,6 +56,9 @@ pub(crate) struct Link {
     dialer: Arc<Dialer>,
     state: watch::Sender<State>,
     down: AtomicBool,
+    /// Too slow for content. Purges and other calls still use it.
+    ejected: AtomicBool,
+    ejection: Notify,
     retry_now: Notify,
     retired: CancellationToken,
     used: AtomicBool,
@@ -76,6 +82,8 @@ impl Link {
             dialer,
             state: watch::Sender::new(State::Idle),
             down: AtomicBool::new(false),
+            ejected: AtomicBool::new(false),
+            ejection: Notify::new(),
             retry_now: Notify::new(),
             used: AtomicBool::new(true),
             settled: AtomicU64::new(0),
@@ -90,6 +98,34 @@ impl Link {
     /// Whether the link has failed, and no reconnection has succeeded since.
     pub fn is_down(&self) -> bool {
         self.down.load(Ordering::Relaxed)
+    }
+
+    /// Whether content is to be had elsewhere.
+    pub fn is_shunned(&self) -> bool {
+        self.is_down() || self.ejected.load(Ordering::Relaxed)
+    }
+
+    pub fn eject(self: &Arc<Self>, time: Duration) {
+        self.ejected.store(true, Ordering::SeqCst);
+        self.ejection.notify_waiters();
+        let link = Arc::clone(self);
+        self.spawn(async move {
+            tokio::time::sleep(time).await;
+            link.ejected.store(false, Ordering::SeqCst);
+        });
+    }
+
+    pub async fn until_ejected(&self) {
+        let ejection = self.ejection.notified();
+        if !self.ejected.load(Ordering::SeqCst) {
+            ejection.await;
+        }
+    }
+
+    /// Whether the peer answers a ping within `time`.
+    pub async fn answers_within(self: &Arc<Self>, time: Duration) -> bool {
+        let answer = tokio::time::timeout(time, self.call(&Ping)).await;
+        matches!(answer, Ok(Ok(())))
     }
 
     /// The local epoch up to which the peer that answers any later request has all our
@@ -118,6 +154,26 @@ impl Link {
             }
         }
         Err(LinkError::Lost)
+    }
+
+    /// As [`Self::send`], for content.
+    pub async fn send_unless_ejected(
+        self: &Arc<Self>,
+        request: impl Fn() -> Request<Bytes>,
+    ) -> Result<Response<LinkBody>, LinkError> {
+        tokio::select! {
+            biased;
+            outcome = self.send(request) => outcome,
+            () = self.until_ejected() => Err(LinkError::Request("its link is too slow".into())),
+        }
+    }
+
+    /// Sends a request whose body follows the response.
+    pub async fn open_stream(
+        self: &Arc<Self>,
+        request: Request<()>,
+    ) -> Result<(Response<LinkBody>, SendStream<Bytes>), LinkError> {
+        self.connect().await?.open_stream(request).await
     }
 
     pub(super) async fn call<C: Call>(self: &Arc<Self>, call: &C) -> Result<C::Reply, LinkError> {
@@ -264,9 +320,9 @@ impl Link {
     /// The future is boxed to break a cycle: it may start [`Self::dial`], which starts it.
     fn watch(self: Arc<Self>, connection: Arc<Connection>) -> BoxFuture<'static, ()> {
         Box::pin(async move {
-            connection
-                .watch(|| self.replace(&connection, State::Down(LinkError::Frozen)))
-                .await;
+            let on_lag = || _ = self.dialer.lagging.send_replace(Some(self.address));
+            let on_freeze = || self.replace(&connection, State::Down(LinkError::Frozen));
+            connection.watch(on_lag, on_freeze).await;
             self.replace(&connection, State::Idle);
         })
     }

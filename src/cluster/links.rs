@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use dashmap::DashMap;
+use tokio::sync::watch;
 
 use super::link::Dialer;
 use super::wire::{Push, Pushed};
@@ -35,6 +36,14 @@ impl Links {
 
     pub fn is_down(&self, address: SocketAddr) -> bool {
         self.links.get(&address).is_some_and(|link| link.is_down())
+    }
+
+    pub fn is_shunned(&self, address: SocketAddr) -> bool {
+        (self.links.get(&address)).is_some_and(|link| link.is_shunned())
+    }
+
+    pub fn lagging(&self) -> watch::Receiver<Option<SocketAddr>> {
+        self.dialer.lagging.subscribe()
     }
 
     pub fn is_open(&self, address: SocketAddr) -> bool {

@@ -165,8 +165,14 @@ impl Cluster {
         self.peers.links.get(address)
     }
 
-    pub fn is_down(&self, address: SocketAddr) -> bool {
-        self.peers.links.is_down(address)
+    /// Whether its link is down, or ejected.
+    pub fn is_shunned(&self, address: SocketAddr) -> bool {
+        self.peers.links.is_shunned(address)
+    }
+
+    /// Changes to the address of each link that cannot carry what it is asked for.
+    pub fn lagging_links(&self) -> watch::Receiver<Option<SocketAddr>> {
+        self.peers.links.lagging()
     }
 
     /// Whether stored copies may be served or handed over.

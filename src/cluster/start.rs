@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use super::identity::{Identity, LONGEST_NAME_AND_ZONE, Phase};
@@ -71,6 +72,7 @@ impl Cluster {
             budget: budget.clone(),
             invalidations: invalidations.clone(),
             counters: counters.clone(),
+            lagging: watch::Sender::new(None),
             stop: stop.clone(),
         });
         Ok(Arc::new(Self {

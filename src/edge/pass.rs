@@ -20,6 +20,8 @@ use crate::message::forwarding::{host_of, readdress, tidy_response};
 use crate::message::{Detail, Failure, Forward, LiveSettings, Report, Uncached};
 use crate::metrics::{Counted, Registry};
 use crate::origin::{self, Affinity, Endpoint, Exemption, Lane};
+use crate::peer::Peers;
+use crate::peer::detour::ThroughPeer;
 
 /// What a tunnel takes: a buffer for each direction, and its task.
 const TUNNEL: u64 = 20 << 10;
@@ -54,6 +56,7 @@ impl Pass {
 
 pub(crate) struct Passer {
     settings: Arc<LiveSettings>,
+    peers: Arc<Peers>,
     purger: Arc<Purger>,
     tunnels: TaskTracker,
     budget: MemoryBudget,
@@ -63,6 +66,7 @@ pub(crate) struct Passer {
 impl Passer {
     pub fn new(
         settings: Arc<LiveSettings>,
+        peers: Arc<Peers>,
         purger: Arc<Purger>,
         tunnels: TaskTracker,
         budget: MemoryBudget,
@@ -70,6 +74,7 @@ impl Passer {
     ) -> Arc<Self> {
         Arc::new(Self {
             settings,
+            peers,
             purger,
             tunnels,
             budget,
@@ -157,7 +162,9 @@ impl Passer {
         };
 
         let endpoint = Endpoint::of(key.authority(), key.target());
-        let mut response = site.origin.send(lane, endpoint, request).await?;
+        let (peers, origin) = (&self.peers, &site.origin);
+        let detour = ThroughPeer { peers, key, origin };
+        let mut response = origin.send(lane, endpoint, &detour, request).await?;
         origin::allow_silence(&response);
         let switched_to = response.headers().get(UPGRADE).cloned();
         tidy_response(&mut response);

@@ -118,11 +118,6 @@ impl Failure {
         response
     }
 
-    /// Whether nothing was sent, so that another node may well do better.
-    pub fn is_about_connecting(self) -> bool {
-        matches!(self, Self::OriginUnreachable | Self::ConnectTimeout)
-    }
-
     /// Whether the origin is well, and only slices of this file cannot be had from it.
     pub fn is_about_slices(self) -> bool {
         matches!(

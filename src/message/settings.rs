@@ -19,6 +19,7 @@ use crate::metrics::Registry;
 use crate::origin::{self, Origin};
 use crate::semantics::{CDN_LOOP, Key, Policy};
 use crate::site::{Matched, Path, Rules, Table};
+use crate::store::Stored;
 
 /// The present settings, which a reload replaces whole.
 pub(crate) struct LiveSettings {
@@ -160,7 +161,7 @@ impl Settings {
     }
 
     /// Edges and peers both go by the key alone, so they cannot differ over its site.
-    fn site_of(&self, key: &Key) -> Option<&Arc<Site>> {
+    pub fn site_of(&self, key: &Key) -> Option<&Arc<Site>> {
         Some(
             self.sites
                 .find(key.authority(), &Path::of(key.target()))?
@@ -189,6 +190,12 @@ impl Settings {
     /// `None` if no site of this node has `key`.
     pub fn request(&self, key: Key, headers: HeaderMap) -> Option<CacheRequest> {
         Some(CacheRequest::new(self.site_of(&key)?, key, headers))
+    }
+
+    /// A request that `copy` answers. `None` if the settings that shaped it have changed.
+    pub fn request_for(&self, key: Key, copy: &Stored) -> Option<CacheRequest> {
+        let request = self.request(key, copy.head.variant.request_fields());
+        request.filter(|request| request.stamp().url.shape == copy.stamp.url.shape)
     }
 
     /// Adds this cache's own fields to a request that it makes of its own accord.

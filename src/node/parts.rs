@@ -69,7 +69,14 @@ impl Parts {
             cache: cache.clone(),
             filters,
             purger: purger.clone(),
-            passer: Passer::new(settings.clone(), purger.clone(), tunnels, budget, registry),
+            passer: Passer::new(
+                settings.clone(),
+                peers.clone(),
+                purger.clone(),
+                tunnels,
+                budget,
+                registry,
+            ),
             access_log,
         };
         let edge = Edge::new(config, parts, registry, now);
@@ -111,8 +118,8 @@ impl Parts {
     }
 
     /// What runs in the background, each as a task of its own. One that has nothing to do returns.
-    pub fn jobs(&self) -> [BoxFuture<'static, ()>; 8] {
-        let [a, b, c] = [(); 3].map(|()| self.clone());
+    pub fn jobs(&self) -> [BoxFuture<'static, ()>; 9] {
+        let [a, b, c, d] = [(); 4].map(|()| self.clone());
         [
             Box::pin(self.cache.store().sweeper().run()),
             Box::pin(self.clone().tidy()),
@@ -122,6 +129,7 @@ impl Parts {
             Box::pin(async move { a.cache.upstream().measure_origins(&a.settings).await }),
             Box::pin(async move { b.schemes.tend_replicas(b.cache.store(), &b.settings).await }),
             Box::pin(async move { c.schemes.keep_bounds(&c.cache, &c.settings).await }),
+            Box::pin(async move { d.cache.upstream().ejections().watch_links().await }),
         ]
     }
 
@@ -129,7 +137,7 @@ impl Parts {
     async fn tidy(self) {
         loop {
             (self.settings.load().origins()).for_each(|origin| origin.close_idle_connections());
-            self.cache.upstream().detours().tidy(clock::now());
+            self.cache.upstream().ejections().tidy(clock::now());
             (self.peers.cluster()).set_holds_copies(!self.cache.store().is_empty());
             self.cache.store().make_room();
             sleep(TICK).await;

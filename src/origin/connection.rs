@@ -13,13 +13,14 @@ use crate::body::{Body, BoxError};
 /// The largest response head. It must fit in a peer link's header list.
 pub(super) const MAX_HEAD: usize = 128 * 1024;
 
-pub(super) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+pub(crate) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 
 pub(super) struct Connection {
     pub sender: Sender,
-    pub address: SocketAddr,
+    /// `None` for a detour.
+    pub address: Option<SocketAddr>,
     pub opened: Instant,
 }
 
@@ -43,7 +44,7 @@ pub(super) enum Failed {
 }
 
 impl Connection {
-    pub fn new(sender: Sender, address: SocketAddr) -> Self {
+    pub fn new(sender: Sender, address: Option<SocketAddr>) -> Self {
         Self {
             sender,
             address,

@@ -20,6 +20,12 @@ use crate::config::{self, Protocol};
 
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
+/// A connection after TLS, if the origin has any, and before its first byte of HTTP.
+pub(crate) struct Transport {
+    pub io: Box<dyn Io>,
+    pub is_http2: bool,
+}
+
 pub(super) struct Dialer {
     pub config: config::Origin,
     pub addresses: Addresses,
@@ -45,6 +51,11 @@ impl Dialer {
 
     pub async fn connect(&self, protocol: Protocol) -> io::Result<Connection> {
         self.try_each(|address| self.connect_to(address, protocol))
+            .await
+    }
+
+    pub async fn open_transport(&self, protocol: Protocol) -> io::Result<Transport> {
+        self.try_each(|address| self.secure(address, protocol))
             .await
     }
 
@@ -77,10 +88,15 @@ impl Dialer {
         address: SocketAddr,
         protocol: Protocol,
     ) -> io::Result<Connection> {
+        let transport = self.secure(address, protocol).await?;
+        self.handshake(transport, Some(address)).await
+    }
+
+    async fn secure(&self, address: SocketAddr, protocol: Protocol) -> io::Result<Transport> {
         let stream = self.open(address).await?;
         let (Some(tls), Some(name)) = (&self.tls, &self.config.tls_name) else {
-            let is_http2 = protocol == Protocol::Http2;
-            return self.handshake(Box::new(stream), address, is_http2).await;
+            let (io, is_http2) = (Box::new(stream), protocol == Protocol::Http2);
+            return Ok(Transport { io, is_http2 });
         };
         let offer = match protocol {
             Protocol::Auto => vec![b"h2".to_vec(), b"http/1.1".to_vec()],
@@ -90,14 +106,14 @@ impl Dialer {
         let stream = tls.with_alpn(offer).connect(name.clone(), stream).await?;
         let is_http2 =
             protocol == Protocol::Http2 || stream.get_ref().1.alpn_protocol() == Some(b"h2");
-        self.handshake(Box::new(stream), address, is_http2).await
+        let io = Box::new(stream);
+        Ok(Transport { io, is_http2 })
     }
 
-    async fn handshake(
+    pub async fn handshake(
         &self,
-        io: Box<dyn Io>,
-        address: SocketAddr,
-        is_http2: bool,
+        Transport { io, is_http2 }: Transport,
+        address: Option<SocketAddr>,
     ) -> io::Result<Connection> {
         let (config, budget) = (&self.config, &self.budget);
         let sender = match is_http2 {

@@ -14,7 +14,7 @@ use super::pool::{Needs, Owner};
 use super::response_body::{self, Sending};
 use super::streaming::{Exemption, is_grpc};
 use super::upload::Upload;
-use super::{Fault, Origin, affinity, http2};
+use super::{Detour, Fault, Origin, affinity, http2};
 use crate::body::Body;
 use crate::config::Protocol;
 
@@ -27,6 +27,8 @@ const MOST_RESENDS: u32 = 4;
 const POOLED_RESENDS: u32 = 2;
 /// After this long, an unanswered gRPC call may be a watch, and releases its permit.
 const GRPC_PERMIT_TIME: Duration = Duration::from_secs(1);
+/// How often a request that waits checks whether its connection can still be trusted.
+const BETWEEN_LOOKS: Duration = Duration::from_secs(2);
 
 pub(super) struct Exchange<'a> {
     origin: &'a Origin,
@@ -85,6 +87,7 @@ impl<'a> Exchange<'a> {
         mut self,
         mut request: Request<Body>,
         mut again: impl FnMut() -> Request<Body>,
+        detour: &dyn Detour,
     ) -> Result<Response<Body>, Fault> {
         let (origin, mut via) = (self.origin, Via::Pool);
         *request.body_mut() = self.body().ok_or(Fault::Upload)?;
@@ -96,14 +99,15 @@ impl<'a> Exchange<'a> {
             let was_idle = pooled.is_some();
             let mut connection = match pooled {
                 Some(connection) => connection,
-                None => Box::pin(origin.connect(&self.needs)).await?,
+                None => Box::pin(origin.connect(&self.needs, detour)).await?,
             };
             origin.metrics.requests.inc();
             let is_call = self.is_grpc && connection.is_http2();
             self.lift_pace(is_call);
+            let may_leave = was_idle && self.may_repeat && connection.address.is_some();
             let head = {
                 let response = pin!(connection.send(request));
-                self.await_head(response, is_call).await
+                self.await_head(response, is_call, may_leave).await
             };
             let failed = match head {
                 Some(Ok(response)) => return Ok(self.accept(response, connection)),
@@ -137,11 +141,15 @@ impl<'a> Exchange<'a> {
     /// `None` after `timeouts.first_byte`, which counts from when the origin last took some of the
     /// upload. A gRPC call has no such limit: its head may come only with its first message, and
     /// its client sets the deadline.
+    ///
+    /// When packets begin to be dropped, an old connection merely falls silent. A request that
+    /// `may_leave` it does so once this node's new ones take a detour.
     async fn await_head<T>(
         &mut self,
-        mut head: Pin<&mut impl Future<Output = T>>,
+        mut head: Pin<&mut impl Future<Output = Result<T, Failed>>>,
         is_call: bool,
-    ) -> Option<T> {
+        may_leave: bool,
+    ) -> Option<Result<T, Failed>> {
         if is_call {
             if let Ok(head) = timeout(GRPC_PERMIT_TIME, &mut head).await {
                 return Some(head);
@@ -149,13 +157,20 @@ impl<'a> Exchange<'a> {
             self.permit = None;
             return Some(head.await);
         }
-        let mut since = Instant::now();
+        let (began, first_byte) = (Instant::now(), self.origin.config().first_byte);
+        let (mut due, mut look) = (began + first_byte, began);
         loop {
-            if let Ok(head) = timeout_at(since + self.origin.config().first_byte, &mut head).await {
+            look = due.min(look + BETWEEN_LOOKS);
+            if let Ok(head) = timeout_at(look, &mut head).await {
                 return Some(head);
             }
-            let taken = self.upload.as_ref()?.last_taken();
-            since = (taken > since).then_some(taken)?;
+            if may_leave && self.upload.is_none() && !self.origin.pool.reach.is_direct() {
+                return Some(Err(Failed::Lost("its connection fell silent".into())));
+            }
+            if look == due {
+                let later = self.upload.as_ref()?.last_taken() + first_byte;
+                due = (later > due).then_some(later)?;
+            }
         }
     }
 
@@ -184,7 +199,8 @@ impl<'a> Exchange<'a> {
             _ => {
                 self.blame(connection);
                 let addresses = &self.origin.pool.dialer.addresses;
-                (repeats && addresses.avoids(connection.address)).then_some(Via::NewConnection)
+                let has_another = connection.address.is_none_or(|it| addresses.avoids(it));
+                (repeats && has_another).then_some(Via::NewConnection)
             }
         };
         let next = via.and_then(|via| Some((via, self.body()?)));
@@ -192,8 +208,9 @@ impl<'a> Exchange<'a> {
     }
 
     fn blame(&self, connection: &Connection) {
-        let addresses = &self.origin.pool.dialer.addresses;
-        addresses.note_failure(connection.address);
+        if let Some(address) = connection.address {
+            self.origin.pool.dialer.addresses.note_failure(address);
+        }
     }
 
     fn accept(self, response: Response<Body>, connection: Connection) -> Response<Body> {

@@ -11,13 +11,12 @@ use http::uri::PathAndQuery;
 use prometheus::IntGauge;
 
 use super::dial::Dialer;
-use super::pool::Pool;
 use crate::body::Body;
 use crate::metrics::Counted;
 
 /// Requests `path` from each address periodically. It never returns.
-pub(super) async fn watch(pool: Arc<Pool>, path: PathAndQuery, unhealthy: IntGauge) {
-    let (dialer, config) = (&pool.dialer, &pool.dialer.config);
+pub(super) async fn watch(dialer: Arc<Dialer>, path: PathAndQuery, unhealthy: IntGauge) {
+    let (dialer, config) = (&*dialer, &dialer.config);
     let mut failing = HashMap::new();
     loop {
         let addresses = dialer

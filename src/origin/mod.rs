@@ -4,6 +4,7 @@ mod addresses;
 mod affinity;
 mod capped_reader;
 mod connection;
+mod detour;
 mod dial;
 mod exchange;
 mod health;
@@ -29,7 +30,9 @@ use tokio_util::task::AbortOnDropHandle;
 
 pub(crate) use self::affinity::{Affinity, signs_in};
 use self::connection::Connection;
+pub(crate) use self::detour::Detour;
 use self::dial::Dialer;
+pub(crate) use self::dial::Transport;
 use self::exchange::Exchange;
 use self::history::History;
 use self::lanes::Lanes;
@@ -39,7 +42,8 @@ use self::pool::{Needs, Pool};
 pub(crate) use self::streaming::{Exemption, allow_silence, is_grpc};
 use crate::body::Body;
 use crate::budget::MemoryBudget;
-use crate::{clock, config};
+use crate::clock;
+use crate::config::{self, Protocol};
 
 /// Why the origin gave no answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
@@ -71,7 +75,7 @@ impl Origin {
     pub fn new(config: &config::Origin, budget: MemoryBudget, metrics: Arc<Metrics>) -> Self {
         let pool = Pool::new(Dialer::new(config, budget));
         let watch = |path| {
-            let checks = health::watch(Arc::clone(&pool), path, metrics.unhealthy.clone());
+            let checks = health::watch(Arc::clone(&pool.dialer), path, metrics.unhealthy.clone());
             AbortOnDropHandle::new(tokio::spawn(checks))
         };
         Self {
@@ -105,6 +109,19 @@ impl Origin {
         self.history.lock().is_failing(now)
     }
 
+    /// Whether this node cannot connect to it, though another can.
+    pub fn is_cut_off(&self) -> bool {
+        self.pool.reach.is_cut_off()
+    }
+
+    /// Connects for another node's [`Detour`]. `None` if this node is known to do no better.
+    pub async fn lend(&self, protocol: Protocol) -> Option<std::io::Result<Transport>> {
+        match self.pool.reach.is_direct() {
+            true => Some(self.pool.dialer.open_transport(protocol).await),
+            false => None,
+        }
+    }
+
     /// Learns whether the response to a fill could be stored.
     pub fn note_fill(&self, endpoint: Endpoint, is_storable: bool) {
         self.lanes.note(endpoint, is_storable);
@@ -126,9 +143,10 @@ impl Origin {
         &self,
         lane: Lane,
         endpoint: Endpoint,
+        detour: &dyn Detour,
         make: impl FnMut() -> Request<Body>,
     ) -> Result<Response<Body>, Fault> {
-        let result = self.send_in_turn(lane, endpoint, make).await;
+        let result = self.send_in_turn(lane, endpoint, detour, make).await;
         match &result {
             Ok(response) if response.status().is_server_error() => self.metrics.server_errors.inc(),
             Ok(_) => {}
@@ -141,6 +159,7 @@ impl Origin {
         &self,
         lane: Lane,
         endpoint: Endpoint,
+        detour: &dyn Detour,
         mut make: impl FnMut() -> Request<Body>,
     ) -> Result<Response<Body>, Fault> {
         let Some(permit) = self.lanes.enter(lane, endpoint).await else {
@@ -148,7 +167,7 @@ impl Origin {
         };
         let (mut request, began) = (make(), clock::now());
         let exchange = Exchange::new(self, permit, &mut request);
-        let result = exchange.run(request, make).await;
+        let result = exchange.run(request, make, detour).await;
         let now = clock::now();
         match result {
             Ok(_) => {
@@ -163,8 +182,8 @@ impl Origin {
         result
     }
 
-    async fn connect(&self, needs: &Needs) -> Result<Connection, Fault> {
-        let connection = self.pool.connect(needs).await;
+    async fn connect(&self, needs: &Needs, detour: &dyn Detour) -> Result<Connection, Fault> {
+        let connection = self.pool.connect(needs, detour).await;
         connection.map_err(|error| match error.kind() {
             std::io::ErrorKind::TimedOut => self.warn(Fault::ConnectTimeout, &error),
             _ => self.warn(Fault::Unreachable, &error),

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 
 use super::affinity::{Affinity, signs_in};
 use super::connection::{Connection, Sender};
+use super::detour::{Detour, Reach};
 use super::dial::Dialer;
 use crate::config::Protocol;
 
@@ -21,9 +22,12 @@ const MAX_IDLE: usize = 512;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 /// Connections retire at this age, so that a busy node too follows a name to its new address.
 const MAX_AGE: Duration = Duration::from_secs(60);
+/// And detours at this, since a node that drains waits for those that it has lent.
+const MAX_DETOUR_AGE: Duration = Duration::from_secs(2);
 
 pub(super) struct Pool {
-    pub dialer: Dialer,
+    pub dialer: Arc<Dialer>,
+    pub reach: Arc<Reach>,
     /// HTTP/1.1, with the moment each fell idle, the longest idle first.
     idle: Mutex<VecDeque<(Connection, Instant)>>,
     /// HTTP/2, in use or not.
@@ -68,7 +72,8 @@ pub(super) struct Lease {
 impl Pool {
     pub fn new(dialer: Dialer) -> Arc<Self> {
         Arc::new(Self {
-            dialer,
+            dialer: Arc::new(dialer),
+            reach: Arc::default(),
             idle: Mutex::default(),
             shared: Mutex::default(),
         })
@@ -128,13 +133,21 @@ impl Pool {
     }
 
     fn is_wanted(&self, connection: &Connection) -> bool {
-        connection.opened.elapsed() < MAX_AGE
-            && !connection.is_closed()
-            && !self.dialer.addresses.avoids(connection.address)
+        let age = connection.opened.elapsed();
+        let is_current = match connection.address {
+            Some(address) => {
+                age < MAX_AGE && !self.dialer.addresses.avoids(address) && self.reach.is_direct()
+            }
+            None => age < MAX_DETOUR_AGE,
+        };
+        is_current && !connection.is_closed()
     }
 
-    pub async fn connect(&self, needs: &Needs) -> io::Result<Connection> {
-        let connection = self.dialer.connect(needs.protocol).await?;
+    pub async fn connect(&self, needs: &Needs, detour: &dyn Detour) -> io::Result<Connection> {
+        let connection = self
+            .reach
+            .connect(&self.dialer, detour, needs.protocol)
+            .await?;
         let Some(stream) = connection.share(needs.weight) else {
             return Ok(connection);
         };

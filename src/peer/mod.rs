@@ -3,6 +3,7 @@
 //! A relay only forwards. It neither joins nor starts a flight, so it adds no wait.
 
 pub(crate) mod codec;
+pub(crate) mod detour;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzz;
 pub(crate) mod wire;
@@ -45,6 +46,7 @@ pub(crate) struct Peers {
     invalidations: Arc<Invalidations>,
     settings: Arc<LiveSettings>,
     requests: IntCounter,
+    detours: IntCounter,
 }
 
 /// What a peer gave for a request for content.
@@ -53,6 +55,8 @@ pub(crate) struct PeerResponse {
     pub content: Option<CacheResponse>,
     /// The URL is hot, so requests for it are to climb from a leaf.
     pub hot: bool,
+    /// The peer cannot reach the origin by itself.
+    pub cut_off: bool,
 }
 
 impl PeerResponse {
@@ -75,6 +79,10 @@ impl Peers {
             invalidations,
             settings,
             requests: registry.counter("peer_requests_total", "Content requests sent to peers."),
+            detours: registry.counter(
+                "detours_total",
+                "Connections to an origin that another node opened, since this one could not.",
+            ),
         })
     }
 
@@ -91,10 +99,10 @@ impl Peers {
         *self.me.name == *name
     }
 
-    /// Whether `member` is down, or among those that one request has `given_up` on.
+    /// Whether `member` is down or too slow, or among those that one request has `given_up` on.
     pub fn avoids(&self, member: &Member, given_up: &[Arc<str>]) -> bool {
         given_up.contains(&member.name)
-            || (!self.is_me(&member.name) && self.cluster.is_down(member.address))
+            || (!self.is_me(&member.name) && self.cluster.is_shunned(member.address))
     }
 
     /// Content requests sent since the node started.
@@ -103,7 +111,7 @@ impl Peers {
     }
 
     /// Asks for content, whose body is not sent again if it is that of the `held` copy. `None` if
-    /// the peer is dead, frozen, or makes no sense.
+    /// the peer is dead, frozen or too slow, or makes no sense.
     pub async fn request(
         &self,
         stop: &Stop,
@@ -115,7 +123,7 @@ impl Peers {
         let born = self.invalidations.epoch();
         let query = ContentQuery::new(request, purpose, held);
         let (result, response) = self.deliver(stop, &request.headers, query).await?;
-        let hot = result.hot;
+        let (hot, cut_off) = (result.hot, result.cut_off);
         let content = match result.kind {
             Kind::Declined | Kind::Adopted | Kind::Gauge(_) => None,
             _ => Some(codec::decode(
@@ -127,7 +135,11 @@ impl Peers {
                 clock::now(),
             )?),
         };
-        Some(PeerResponse { content, hot })
+        Some(PeerResponse {
+            content,
+            hot,
+            cut_off,
+        })
     }
 
     /// Asks `heir` to take this node's copy, and says whether it did.
@@ -198,7 +210,7 @@ impl Peers {
         query: &mut ContentQuery,
     ) -> Option<(QueryResult, Response<Body>)> {
         let link = self.cluster.link(peer.address);
-        if link.is_down() {
+        if link.is_shunned() {
             return None;
         }
         query.needs = (self.invalidations).needs(query.key.schemeless(), link.settled());
@@ -206,7 +218,7 @@ impl Peers {
         let query = query.tagged();
         for has_synced in [false, true] {
             self.requests.inc();
-            let exchange = link.send(|| http_request(headers, &query));
+            let exchange = link.send_unless_ejected(|| http_request(headers, &query));
             let longest = self.settings.load().peer_response_timeout;
             let Ok(response) = timeout(longest, exchange).await else {
                 let failed = Kind::Failed(Failure::PeerTimeout);

@@ -38,6 +38,18 @@ pub(crate) enum Query {
     Latency {
         has: Option<u64>,
     },
+    /// Connect to an origin that the asker cannot reach. The two bodies then carry its bytes.
+    Connect(Connect),
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Connect {
+    /// Any URL of the site.
+    pub key: Key,
+    /// The site's origin. A node that has another declines.
+    pub origin: String,
+    /// `None` leaves the choice to TLS.
+    pub http2: Option<bool>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -171,6 +183,9 @@ pub(crate) struct QueryResult {
     /// The URL is hot: climb from a leaf, next time if not this time.
     #[serde(default, skip_serializing_if = "is_false")]
     pub hot: bool,
+    /// The sender had to ask the origin by way of another node.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub cut_off: bool,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -211,6 +226,9 @@ pub(crate) enum Kind {
     Declined,
     Adopted,
     Gauge(Gauge),
+    Connected {
+        http2: bool,
+    },
     /// From a relay: the node that the query is for does not answer.
     Unreachable,
 }
@@ -231,6 +249,7 @@ impl From<Kind> for QueryResult {
             trail: String::new(),
             hops: 0,
             hot: false,
+            cut_off: false,
         }
     }
 }

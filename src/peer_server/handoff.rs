@@ -16,7 +16,7 @@ use crate::message::{CacheRequest, Content, LiveSettings, Rank, Route, Stop, Way
 use crate::metrics::Registry;
 use crate::peer::Peers;
 use crate::schemes::Schemes;
-use crate::semantics::{Key, Usability};
+use crate::semantics::Key;
 use crate::store::Stored;
 use crate::upstream::NodeCache;
 
@@ -62,8 +62,7 @@ impl Handoff {
     }
 
     async fn hand_over(&self, key: Key, copy: Arc<Stored>) {
-        let fields = copy.head.variant.request_fields();
-        let Some(request) = self.settings.load().request(key, fields) else {
+        let Some(request) = self.settings.load().request_for(key, &copy) else {
             return;
         };
         for heir in self.schemes.trees().heirs(&request.key) {
@@ -80,14 +79,11 @@ impl Handoff {
             return false;
         }
         // Stored anew, a copy would be offered back to its other keepers for ever.
-        let now = clock::now();
-        let held = self.cache.look(request, now).0;
-        if let Some(copy) =
-            held.filter(|copy| request.usability(&copy.head, now) == Usability::Fresh)
-            && rank == Rank::ROOT
+        if rank == Rank::ROOT
+            && let Some(copy) = self.cache.fresh_copy(request, clock::now())
         {
             self.cache.store().promote(&request.key, &copy);
-            return true;
+            return cluster.is_ready();
         }
         let route = Route::new(rank, Way::Donor(donor));
         let response = self.cache.fetch_privately(request, Some(route), true).await;

@@ -10,6 +10,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use http::request::Parts;
 use http::{HeaderMap, Request, Response};
 use http_body::Body as _;
 use http_body_util::BodyExt;
@@ -29,7 +30,7 @@ use crate::message::{
 };
 use crate::metrics::Registry;
 use crate::peer::wire::{self, ContentQuery, Kind, Purpose, Query, QueryResult};
-use crate::peer::{Peers, codec};
+use crate::peer::{Peers, codec, detour};
 use crate::routing::SMALL_BODY;
 use crate::schemes::Schemes;
 use crate::semantics::Key;
@@ -51,7 +52,7 @@ pub(crate) struct PeerServer {
 
 impl cluster::Content for PeerServer {
     fn serve(self: Arc<Self>, request: Request<Inbound>) -> BoxFuture<'static, Response<Body>> {
-        let mut headers = request.into_parts().0.headers;
+        let (Parts { mut headers, .. }, body) = request.into_parts();
         Box::pin(async move {
             let query = wire::take(&mut headers);
             if let Some(Query::Content(query) | Query::VariantSlice(query)) = query {
@@ -66,6 +67,10 @@ impl cluster::Content for PeerServer {
                 Some(Query::KeepWhole(key)) => {
                     self.cache.keep_whole(&key, now);
                     json(&())
+                }
+                Some(Query::Connect(query)) => {
+                    let settings = Arc::clone(&self.settings.load());
+                    Box::pin(detour::lend(&settings, query, Body::stream(body))).await
                 }
                 _ => self.without_content(Kind::Declined.into()),
             }
@@ -132,7 +137,7 @@ impl PeerServer {
             Ok(content) => content,
             Err(kind) => return self.without_content(QueryResult { hot, ..kind.into() }),
         };
-        let mut response = self.with_content(content, query.has, hot, &query.zone);
+        let mut response = self.with_content(&request, content, query.has, hot, &query.zone);
         if !query.hides_tags {
             (request.site.rules).hide_tags(request.rules, response.headers_mut());
         }
@@ -218,6 +223,7 @@ impl PeerServer {
 
     fn with_content(
         &self,
+        request: &CacheRequest,
         content: CacheResponse,
         has: Option<BodyId>,
         hot: bool,
@@ -237,6 +243,7 @@ impl PeerServer {
                 trail,
                 hops,
                 hot,
+                cut_off: report.forward.is_some() && hops == 0 && request.site.origin.is_cut_off(),
             },
         );
         self.metrics.requests[report.outcome()].inc();

@@ -103,10 +103,7 @@ impl Replication {
             let Some(keepers) = self.keepers_to_tell(&key, &copy, clock::now()) else {
                 continue;
             };
-            let fields = copy.head.variant.request_fields();
-            let request = self.settings.load().request(key.clone(), fields);
-            let Some(request) = request.filter(|it| it.stamp().url.shape == copy.stamp.url.shape)
-            else {
+            let Some(request) = self.settings.load().request_for(key.clone(), &copy) else {
                 // The settings have changed, and nobody would serve it.
                 copy.set_replicated_to(digest(&keepers));
                 continue;

@@ -2,10 +2,10 @@
 //!
 //! A peer that does not answer is given up on within the request, and the route goes on to the next
 //! stop, or to the key's next owner if the peer was a root. Gossip removes it from the view later.
-//! A root that answers, but cannot reach the origin, is a matter for `detours`.
+//! Peers that answer, and yet are half broken, are a matter for `ejections`.
 
 mod catch_up;
-mod detours;
+mod ejections;
 mod origin;
 mod outliers;
 #[cfg(test)]
@@ -19,8 +19,8 @@ use http::{Request, Response};
 use prometheus::IntCounter;
 
 use self::catch_up::CatchUp;
-use self::detours::Detours;
-pub(crate) use self::detours::ORIGIN_UNREACHABLE;
+use self::ejections::Ejections;
+pub(crate) use self::outliers::Cause;
 use crate::body::{Body, BoxError};
 use crate::cache::{Cache, Next, Upstream};
 use crate::clock;
@@ -50,7 +50,7 @@ pub(crate) struct Router {
     schemes: Arc<Schemes>,
     peers: Arc<Peers>,
     catch_up: CatchUp,
-    detours: Detours,
+    ejections: Ejections,
     links: Links,
     /// Whether no cache is used that is farther away than the origin.
     near_origin: bool,
@@ -59,24 +59,9 @@ pub(crate) struct Router {
 
 impl Upstream for Router {
     fn plan(&self, request: &CacheRequest, now: Instant) -> Route {
-        let given_up = self.detours.to_avoid(request, now);
+        let given_up = self.ejections.to_avoid(request, now);
         let route = self.schemes.plan(&request.key, &given_up, now);
         Route { given_up, ..route }
-    }
-
-    fn detour(
-        &self,
-        request: &CacheRequest,
-        failed: &CacheResponse,
-        now: Instant,
-    ) -> Option<Route> {
-        self.detours.plan(request, failed, now)
-    }
-
-    fn note_detour(&self, request: &CacheRequest, route: &Route, now: Instant) {
-        if let Some(member) = route.given_up.last() {
-            self.detours.blame(request, member, now);
-        }
     }
 
     async fn follow(
@@ -89,7 +74,7 @@ impl Upstream for Router {
         if held.is_none() && route.rank.is_a_root() && matches!(route.way, Way::Up(_)) {
             let mut donors = self.schemes.trees().previous_roots(&request.key, route);
             if route.rank == Rank::ROOT && !route.given_up.is_empty() {
-                donors.extend(self.detours.ejected_root(request, clock::now()));
+                donors.extend(self.ejections.ejected_root(request, clock::now()));
             }
             for donor in donors {
                 if let Some(response) = Box::pin(self.probe(request, route, donor)).await {
@@ -99,7 +84,12 @@ impl Upstream for Router {
         }
         loop {
             let next = match route.way {
-                Way::Origin => return Next::Origin,
+                Way::Origin => {
+                    if route.rank.is_a_root() && request.site.origin.is_cut_off() {
+                        (self.ejections).note_cut_off(request, &self.peers.me().name, clock::now());
+                    }
+                    return Next::Origin;
+                }
                 Way::Search => Box::pin(self.schemes.search(request, route, held))
                     .await
                     .map(Next::Response),
@@ -118,7 +108,7 @@ impl Upstream for Router {
         host: ShownHost,
         shape: impl Fn(&mut Request<Body>) + Send + Sync,
     ) -> impl Future<Output = Result<Response<Body>, Failure>> + Send {
-        origin::send(request, lane, host, shape)
+        origin::send(&self.peers, request, lane, host, shape)
     }
 
     /// Only a cut by a dying peer is retried. Were every hop to retry a cut that its peer only
@@ -138,6 +128,19 @@ impl Upstream for Router {
         }
         self.failovers.inc();
         true
+    }
+
+    async fn until_slow(&self, route: &Route) {
+        match route.next().filter(|stop| !self.peers.is_me(&stop.name)) {
+            Some(stop) => {
+                self.peers
+                    .cluster()
+                    .link(stop.address)
+                    .until_ejected()
+                    .await
+            }
+            None => std::future::pending().await,
+        }
     }
 
     async fn borrow_slice(&self, request: &CacheRequest) -> Option<CacheResponse> {
@@ -162,8 +165,9 @@ impl Router {
         peers: Arc<Peers>,
         registry: &Registry,
     ) -> Self {
+        let lag = config.cluster.peer_timeout;
         Self {
-            detours: Detours::new(Arc::clone(&schemes), Arc::clone(&peers), registry),
+            ejections: Ejections::new(Arc::clone(&schemes), Arc::clone(&peers), lag, registry),
             schemes,
             catch_up: CatchUp::new(Arc::clone(peers.cluster())),
             peers,
@@ -173,8 +177,8 @@ impl Router {
         }
     }
 
-    pub fn detours(&self) -> &Detours {
-        &self.detours
+    pub fn ejections(&self) -> &Ejections {
+        &self.ejections
     }
 
     /// Asks the next stop. `None` if it has changed the route instead.
@@ -215,6 +219,9 @@ impl Router {
         if is_hot {
             self.schemes.remember_hot(key, clock::now());
         }
+        if response.as_ref().is_some_and(|response| response.cut_off) {
+            (self.ejections).note_cut_off(request, &stop.name, clock::now());
+        }
         match response.map(|response| response.content) {
             Some(Some(content)) => return Some(Next::Response(content)),
             _ if is_donor => {
@@ -225,7 +232,7 @@ impl Router {
             }
             // The peer has other settings for the site.
             Some(None) => route.way = Way::Origin,
-            // It is dead or frozen.
+            // It is dead, frozen or too slow.
             None => {
                 self.failovers.inc();
                 route.give_up();

@@ -10,10 +10,13 @@ use crate::body::Body;
 use crate::message::forwarding::{host_of, readdress, tidy_response};
 use crate::message::{CacheRequest, Failure, ShownHost};
 use crate::origin::Lane;
+use crate::peer::Peers;
+use crate::peer::detour::ThroughPeer;
 use crate::semantics;
 
 /// See [`crate::cache::Upstream::send`].
 pub(super) async fn send(
+    peers: &Peers,
     request: &CacheRequest,
     lane: Lane,
     shown: ShownHost,
@@ -36,7 +39,9 @@ pub(super) async fn send(
         site.rules.edit_request(request.rules, sent.headers_mut());
         sent
     };
-    let mut response = site.origin.send(lane, request.endpoint(), make).await?;
+    let origin = &site.origin;
+    let detour = ThroughPeer { peers, key, origin };
+    let mut response = origin.send(lane, request.endpoint(), &detour, make).await?;
     tidy_response(&mut response);
     // An error must not get the lifetime that was meant for the page.
     let is_error = response.status() >= StatusCode::BAD_REQUEST;

@@ -1,24 +1,34 @@
-//! Outlier detection: members that cannot reach an origin which others can reach. No I/O, no clock.
+//! Outlier detection: which half-broken members are ejected, and for how long. No I/O, no clock.
 //!
 //! Each node judges by its own requests. All walk the same ring, so they turn to the same next owner.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-/// This many failures, each within [`STRIKES_WITHIN`] of the last, eject a member.
+/// This many detours, each within [`STRIKES_WITHIN`] of the last, eject a member.
 const STRIKES: u32 = 3;
 const STRIKES_WITHIN: Duration = Duration::from_secs(60);
 /// The first ejection lasts this long, and each further one as much longer.
 const EJECTION: Duration = Duration::from_secs(30);
 /// Also how long a member must have been back for its ejections to be forgotten.
 const LONGEST_EJECTION: Duration = Duration::from_secs(300);
-/// At most one in this many caches is ejected for one origin, but one always may be.
+/// At most one in this many caches is ejected for any one URL, but one always may be.
 const SHARE: usize = 3;
 
-/// By origin, and then by member.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr, thiserror::Error)]
+#[strum(serialize_all = "kebab-case")]
+pub(crate) enum Cause {
+    #[error("its link is far slower than the others'")]
+    SlowLink,
+    /// It is ejected for this origin's URLs only.
+    #[error("it cannot reach {0}")]
+    OriginUnreachable(String),
+}
+
+/// By cause, and then by member.
 #[derive(Default)]
-pub(super) struct Outliers(BTreeMap<String, BTreeMap<Arc<str>, Record>>);
+pub(super) struct Outliers(BTreeMap<Cause, BTreeMap<Arc<str>, Record>>);
 
 struct Record {
     strikes: u32,
@@ -29,7 +39,7 @@ struct Record {
 
 pub(crate) struct Ejection {
     pub member: Arc<str>,
-    pub origin: String,
+    pub cause: Cause,
     pub left: Duration,
 }
 
@@ -43,47 +53,52 @@ impl Record {
 }
 
 impl Outliers {
-    /// Notes that `member`, one of `caches`, failed to reach `origin` where another node succeeded.
-    /// Returns for how long that ejects it.
+    /// Notes that `member`, one of `caches`, has done worse than others. Returns for how long that
+    /// ejects it.
     pub fn strike(
         &mut self,
-        origin: &str,
+        cause: &Cause,
         member: &Arc<str>,
         caches: usize,
         now: Instant,
     ) -> Option<Duration> {
         self.forget(now);
-        let ejected = self.ejected(origin, now);
-        if ejected.contains(member) || ejected.len() >= (caches / SHARE).max(1) {
+        let is_slow = *cause == Cause::SlowLink;
+        let overlaps = |other: &&Cause| is_slow || *other == cause || **other == Cause::SlowLink;
+        let causes = self.0.keys().filter(overlaps);
+        let mut others = BTreeSet::from_iter(causes.flat_map(|it| self.ejected(it, now)));
+        others.remove(member);
+        if self.ejected(cause, now).contains(member) || others.len() >= (caches / SHARE).max(1) {
             return None;
         }
-        let members = self.0.entry(origin.to_owned()).or_default();
+        let members = self.0.entry(cause.clone()).or_default();
         let record = members.entry(Arc::clone(member)).or_insert(Record {
             strikes: 0,
             ejections: 0,
             until: now,
         });
-        record.strikes += 1;
+        // A link has lagged for long by the time that it is noticed.
+        record.strikes += if is_slow { STRIKES } else { 1 };
         record.ejections += u32::from(record.strikes >= STRIKES);
         let time = (EJECTION * record.ejections).min(LONGEST_EJECTION);
         record.until = now + time;
         (!time.is_zero()).then_some(time)
     }
 
-    pub fn ejected(&self, origin: &str, now: Instant) -> Vec<Arc<str>> {
-        let members = self.0.get(origin).into_iter().flatten();
+    pub fn ejected(&self, cause: &Cause, now: Instant) -> Vec<Arc<str>> {
+        let members = self.0.get(cause).into_iter().flatten();
         let ejected = members.filter(|(_, record)| record.ejections > 0 && now < record.until);
         ejected.map(|(member, _)| Arc::clone(member)).collect()
     }
 
     pub fn all(&self, now: Instant) -> Vec<Ejection> {
-        let of = |(origin, members): (&String, &BTreeMap<_, Record>)| {
+        let of = |(cause, members): (&Cause, &BTreeMap<_, Record>)| {
             let ejection = |member| Ejection {
                 left: members[&member].until - now,
-                origin: origin.clone(),
+                cause: cause.clone(),
                 member,
             };
-            Vec::from_iter(self.ejected(origin, now).into_iter().map(ejection))
+            Vec::from_iter(self.ejected(cause, now).into_iter().map(ejection))
         };
         self.0.iter().flat_map(of).collect()
     }
@@ -104,12 +119,16 @@ impl Outliers {
 mod tests {
     use super::*;
 
+    fn origin(name: &str) -> Cause {
+        Cause::OriginUnreachable(name.into())
+    }
+
     #[test]
     fn ejections_grow_and_are_forgotten() {
         let (mut outliers, start) = (Outliers::default(), Instant::now());
         let mut strike = |at| {
             let now = start + Duration::from_secs(at);
-            let time = outliers.strike("origin", &"a".into(), 4, now);
+            let time = outliers.strike(&origin("one"), &"a".into(), 4, now);
             time.map_or(0, |time| time.as_secs())
         };
         // Far apart; close together; while ejected; just after each return; and much later.
@@ -122,10 +141,11 @@ mod tests {
         for (caches, most) in [(2, 1), (5, 1), (9, 3)] {
             let (mut outliers, now) = (Outliers::default(), Instant::now());
             for member in (0..caches).cycle().take(100) {
-                outliers.strike("origin", &member.to_string().into(), caches, now);
+                outliers.strike(&origin("one"), &member.to_string().into(), caches, now);
             }
-            assert_eq!(outliers.ejected("origin", now).len(), most);
-            assert!(outliers.ejected("another", now).is_empty());
+            assert_eq!(outliers.ejected(&origin("one"), now).len(), most);
+            assert!(outliers.ejected(&origin("another"), now).is_empty());
+            assert!((outliers.strike(&Cause::SlowLink, &"slow".into(), caches, now)).is_none());
         }
     }
 }

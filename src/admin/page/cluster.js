@@ -33,7 +33,9 @@ export function warnings({ cluster, load }) {
       `${some(gone)} vanished without draining. Purges stay unconfirmed until each returns, ` +
         "or is dropped by “treering forget” or by cluster.forget_after.",
     ...cluster.ejected.map(({ name, origin }) =>
-      `${some([name])} is ejected, since it cannot reach ${origin}. Other members fetch its URLs.`),
+      `${some([name])} is ejected, since ` +
+        (origin ? `it cannot reach ${origin}` : "its link is far slower than the others’") +
+        ". Other members fetch its URLs."),
   ];
   return notices.filter(Boolean).map((text) => html("p.notice", text));
 }

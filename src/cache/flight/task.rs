@@ -150,14 +150,23 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
     /// Moves `body` into the spool, but for its last chunk, which it returns. `None` if the body
     /// broke off or nobody wants it; dropping the task then cuts every reader.
     async fn pump(&mut self, head: &Head, mut body: Body, fits: bool) -> Option<Bytes> {
-        let mut received = 0;
+        let (mut received, mut may_switch) = (0, true);
         loop {
             let flight = &self.flight;
             let silence = flight.request.site.origin.silence();
             if !flight.spool.room(fits && flight.keeps(), silence).await {
                 return None;
             }
-            let chunk = match body.frame().await {
+            let frame = tokio::select! {
+                biased;
+                frame = body.frame() => frame,
+                () = self.cache.upstream.until_slow(&self.route), if may_switch => {
+                    may_switch = false;
+                    body = Box::pin(self.switch(head, received)).await.unwrap_or(body);
+                    continue;
+                }
+            };
+            let chunk = match frame {
                 None => return Some(Bytes::new()),
                 // Trailers are dropped: a stored copy could not give them to later requests.
                 Some(Ok(frame)) => frame.into_data().unwrap_or_default(),
@@ -185,12 +194,28 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
         }
     }
 
-    /// The rest of a body that broke off at `offset`, if another source has the very same body.
+    /// The rest of a body that broke off at `offset`.
     async fn resume(&mut self, head: &Head, offset: u64, error: &BoxError) -> Option<Body> {
-        let (cache, request) = (&self.cache, &self.flight.request);
-        if !cache.upstream.reroute(&mut self.route, error) {
-            return None;
+        match self.cache.upstream.reroute(&mut self.route, error) {
+            true => self.fetch_rest(head, offset).await,
+            false => None,
         }
+    }
+
+    /// The rest of a body that comes too slowly. Without one, the slow peer is still needed.
+    async fn switch(&mut self, head: &Head, offset: u64) -> Option<Body> {
+        let slow = self.route.clone();
+        self.route.give_up();
+        let rest = self.fetch_rest(head, offset).await;
+        if rest.is_none() {
+            self.route = slow;
+        }
+        rest
+    }
+
+    /// `None` unless the route leads to the very same body.
+    async fn fetch_rest(&mut self, head: &Head, offset: u64) -> Option<Body> {
+        let (cache, request) = (&self.cache, &self.flight.request);
         if offset > cache.largest_body() {
             return cache.rest_from_origin(request, head, offset).await;
         }

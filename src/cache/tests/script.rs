@@ -40,12 +40,6 @@ impl Upstream for Script {
         Route::new(Rank::ROOT, Way::Origin)
     }
 
-    fn detour(&self, _: &CacheRequest, _: &CacheResponse, _: Instant) -> Option<Route> {
-        None
-    }
-
-    fn note_detour(&self, _: &CacheRequest, _: &Route, _: Instant) {}
-
     async fn follow(&self, _: &CacheRequest, _: &mut Route, _: Option<&Stored>) -> Next {
         Next::Origin
     }
@@ -67,6 +61,10 @@ impl Upstream for Script {
 
     fn reroute(&self, _: &mut Route, _: &BoxError) -> bool {
         self.reroutes.load(Relaxed)
+    }
+
+    async fn until_slow(&self, _: &Route) {
+        std::future::pending().await
     }
 
     async fn borrow_slice(&self, _: &CacheRequest) -> Option<CacheResponse> {

@@ -51,12 +51,12 @@ async fn a_frozen_peer_fails_requests_and_bodies_until_it_thaws() {
         LinkError::Frozen
     );
     assert!(link_failed(&soon(body.collect()).await.unwrap_err()));
-    assert!(a.is_down(b.at()));
+    assert!(a.is_shunned(b.at()));
     let at_once = futures_util::FutureExt::now_or_never(a.get(b.at(), "/"));
     assert!(matches!(at_once, Some(Err(_))));
 
     drop(frozen);
-    until("the link is back", || !a.is_down(b.at())).await;
+    until("the link is back", || !a.is_shunned(b.at())).await;
     assert_eq!(text(a.get(b.at(), "/again").await.unwrap()).await, "/again");
 }
 
@@ -66,7 +66,7 @@ async fn a_body_that_the_peer_cuts_is_no_failure_of_the_link() {
     let body = a.get(b.at(), "/cut").await.unwrap().into_body();
     b.script.gate.add_permits(1);
     assert!(!link_failed(&soon(body.collect()).await.unwrap_err()));
-    assert!(!a.is_down(b.at()));
+    assert!(!a.is_shunned(b.at()));
 
     let body = a.get(b.at(), "/cut").await.unwrap().into_body();
     let address = b.kill().await;

@@ -5,6 +5,7 @@ use super::*;
 const QUERIES: &str = r#""load"
 {"copies":"http://a/"}
 {"keep-whole":"http://a/"}
+{"connect":{"key":"http://a/","origin":"https://o","http2":null}}
 {"content":{"key":"http://a/","rules":1,"purpose":"probe","original":{"head":true,"fields":[["range","bytes=0-1"]]},"hides_tags":true}}
 {"variant-slice":{"key":"http://a/#own.f/1/9/x","rules":1,"purpose":"probe"}}
 {"content":{"key":"http://a/","rules":1,"purpose":"probe"}}
@@ -17,6 +18,8 @@ const QUERIES: &str = r#""load"
 const RESULTS: &str = r#"{"kind":"behind","hops":0}
 {"kind":"declined","hops":0,"hot":true}
 {"kind":"adopted","hops":0}
+{"kind":{"connected":{"http2":true}},"hops":0}
+{"kind":{"failed":"origin-busy"},"hops":0,"cut_off":true}
 {"kind":"unreachable","hops":0}
 {"kind":{"gauge":{"rate":1.5,"load":2.5}},"hops":0}
 {"kind":{"failed":"origin-timeout"},"trail":"\"a\"; fwd=uri-miss","hops":1}
