@@ -120,17 +120,16 @@ impl Disk {
         match self.revive(key, accepted, &record) {
             // A sweep may have been rewriting it.
             Err(_) if mode == ReadMode::Blocking => {
-                // A handover holds this lock for as long as it lasts.
-                let no_rewrite = self.sweeps.rewritten.try_lock_for(REWRITE_TIMEOUT);
-                let _no_rewrite = no_rewrite.ok_or(ErrorKind::TimedOut)?;
-                self.revive(key, accepted, &self.files.read(&self.folder, place, mode)?)
+                self.revive(key, accepted, &self.read_between_rewrites(place)?)
             }
             outcome => outcome,
         }
     }
 
+    /// It may time out, since a handover holds the lock for as long as it lasts.
     pub(super) fn read_between_rewrites(&self, place: Place) -> io::Result<Bytes> {
-        let _no_rewrite = self.sweeps.rewritten.lock();
+        let no_rewrite = self.sweeps.rewritten.try_lock_for(REWRITE_TIMEOUT);
+        let _no_rewrite = no_rewrite.ok_or(ErrorKind::TimedOut)?;
         self.files.read(&self.folder, place, ReadMode::Blocking)
     }
 

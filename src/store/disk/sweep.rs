@@ -163,7 +163,11 @@ impl Disk {
         let Some(file) = open(&self.folder.copies(place.segment), true)? else {
             return Ok(false);
         };
-        let whole = self.read_between_rewrites(place).ok();
+        let whole = match self.read_between_rewrites(place) {
+            // The record may be sound, so the sweep is tried again.
+            Err(error) if error.kind() == ErrorKind::TimedOut => return Err(error),
+            whole => whole.ok(),
+        };
         let start = whole.and_then(|whole| record::expire(&whole, self.clock.now()));
         let Some(start) = start else {
             return Ok(false);
