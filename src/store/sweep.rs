@@ -2,6 +2,7 @@
 //! that the invalidations can be forgotten. Look-ups heed an invalidation from the moment that it
 //! comes.
 
+use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -16,6 +17,8 @@ use super::memory::{Copies, Memory};
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 /// Unless the next one is urgent, a sweep is followed by a pause this many times as long.
 const REST: u32 = 50;
+/// The same for memory alone, while the disk is behind.
+const SHORT_REST: u32 = 10;
 
 #[derive(Clone)]
 pub(crate) struct Sweeper {
@@ -44,13 +47,32 @@ impl Sweeper {
             if self.invalidations.is_sweep_due(reach) {
                 let (sweeper, stop) = (self.clone(), stop.clone());
                 let sweep = tokio::task::spawn_blocking(move || sweeper.sweep(reach, &stop));
-                if !matches!(sweep.await, Ok(Ok(()))) {
+                let outcome = tokio::select! {
+                    outcome = sweep => outcome,
+                    never = self.keep_memory_swept(), if reach == Reach::Urls => match never {},
+                };
+                if !matches!(outcome, Ok(Ok(()))) {
                     sleep(SHORTEST_PAUSE).await;
                     continue;
                 }
             }
             let pause = (began.elapsed() * REST).max(SHORTEST_PAUSE);
             let _ = timeout(pause, self.invalidations.sweep_is_urgent(reach)).await;
+        }
+    }
+
+    /// For as long as a sweep waits for the disk. Copies in memory that fell too far behind the
+    /// invalidations would count as purged.
+    async fn keep_memory_swept(&self) -> Infallible {
+        let (mut swept, mut pause) = (None, SHORTEST_PAUSE);
+        loop {
+            sleep(pause).await;
+            let epoch = Some(self.invalidations.epoch());
+            if std::mem::replace(&mut swept, epoch) != epoch {
+                let (sweeper, began) = (self.clone(), Instant::now());
+                let _ = tokio::task::spawn_blocking(move || sweeper.sweep_memory(began)).await;
+                pause = (began.elapsed() * SHORT_REST).max(SHORTEST_PAUSE);
+            }
         }
     }
 

@@ -139,8 +139,11 @@ pub(super) struct Change {
 }
 
 impl Change {
+    /// A removal counts too, or those that wait for a hung disk would have no bound.
     pub fn size(&self) -> u64 {
-        self.copy.as_ref().map_or(0, |(_, copy)| copy.size())
+        self.copy
+            .as_ref()
+            .map_or(BYTES_AN_ENTRY, |(_, copy)| copy.size())
     }
 }
 
@@ -163,7 +166,7 @@ impl Index {
         self.places.get(&id).map(|slot| slot.place)
     }
 
-    /// The bytes of the copies that wait.
+    /// The bytes of the changes that wait.
     pub fn backlog(&self) -> u64 {
         self.backlog
     }

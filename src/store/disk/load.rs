@@ -4,6 +4,9 @@
 //! Handing work to a thread and back costs more than reading a small copy from the page cache. So
 //! reads are first tried in batches, on one thread, without waiting for the device. Only those that
 //! must wait get a thread each.
+//!
+//! Once a read has timed out, the disk counts as hung. Requests still start reads, which show when
+//! it is back, but do not wait for them.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -12,7 +15,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Disk;
 use super::files::ReadMode;
@@ -23,7 +26,7 @@ use crate::semantics::Key;
 use crate::store::Accepted;
 use crate::store::memory::Memory;
 
-/// A request waits this long for the disk, and then goes on as a miss.
+/// Requests wait for a read until it is this old, and then go on as misses.
 const READ_TIMEOUT: Duration = Duration::from_secs(2);
 const MOST_READS_WAITING: usize = 4096;
 const READS_AT_ONCE: usize = 8;
@@ -43,8 +46,10 @@ pub(super) struct Reads {
 
 #[derive(Default)]
 struct Queue {
-    /// Every read that has not ended. Dropping its sender tells those who wait.
-    open: HashMap<Key, watch::Sender<()>>,
+    /// Every read that has not ended, with its deadline. Dropping its sender tells those who wait.
+    open: HashMap<Key, watch::Sender<Instant>>,
+    /// A read that has timed out, unless the device has completed another since.
+    hung: Option<Key>,
     untried: VecDeque<Read>,
     /// Whether a task is working through `untried`.
     is_served: bool,
@@ -74,13 +79,23 @@ impl Reads {
             .then(|| queue.untried.drain(..count).collect())
     }
 
-    fn end(&self, key: &Key) {
-        let _waiters = self.queue.lock().open.remove(key);
+    fn end(&self, key: &Key, mode: ReadMode) {
+        let mut queue = self.queue.lock();
+        queue.open.remove(key);
+        // A read from the page cache says nothing about the device.
+        (queue.hung).take_if(|hung| mode == ReadMode::Blocking || hung == key);
+    }
+
+    fn time_out(&self, key: &Key) {
+        let mut queue = self.queue.lock();
+        if queue.open.contains_key(key) {
+            queue.hung = Some(key.clone());
+        }
     }
 }
 
 impl Disk {
-    /// Requests for one URL share one read, which goes on if they leave. False if there is none.
+    /// Requests for one URL share one read, which goes on if they leave. False if none was awaited.
     pub(in crate::store) async fn load_from_disk(
         self: &Arc<Self>,
         key: &Key,
@@ -96,7 +111,9 @@ impl Disk {
         let Some(mut ended) = self.enqueue(key, accepted(), memory) else {
             return false;
         };
-        if timeout(READ_TIMEOUT, ended.changed()).await.is_err() {
+        let deadline = *ended.borrow();
+        if timeout_at(deadline, ended.changed()).await.is_err() {
+            self.reads.time_out(key);
             self.metrics.fault(Fault::Read, &"it is too slow");
         }
         true
@@ -109,27 +126,29 @@ impl Disk {
             || index.waiting().range(ids).next().is_some()
     }
 
+    /// Starts or joins a read. `None` if it is not worth waiting for.
     fn enqueue(
         self: &Arc<Self>,
         key: &Key,
         accepted: Accepted,
         memory: &Arc<Memory>,
-    ) -> Option<watch::Receiver<()>> {
+    ) -> Option<watch::Receiver<Instant>> {
         let mut queue = self.reads.queue.lock();
+        let (now, is_hung) = (Instant::now(), queue.hung.is_some());
         if let Some(read) = queue.open.get(key) {
-            return Some(read.subscribe());
+            return (!is_hung && now < *read.borrow()).then(|| read.subscribe());
         }
         if queue.open.len() >= MOST_READS_WAITING {
             return None;
         }
-        let (read, ended) = watch::channel(());
+        let (read, ended) = watch::channel(now + READ_TIMEOUT);
         queue.open.insert(key.clone(), read);
         let key = key.clone();
         queue.untried.push_back(Read { key, accepted });
         if !std::mem::replace(&mut queue.is_served, true) {
             tokio::spawn(Arc::clone(self).try_batches(Arc::clone(memory)));
         }
-        Some(ended)
+        (!is_hung).then_some(ended)
     }
 
     async fn try_batches(self: Arc<Self>, memory: Arc<Memory>) {
@@ -142,7 +161,7 @@ impl Disk {
             let mut restored = tried.await.unwrap_or_default().into_iter();
             for read in batch {
                 if restored.next() == Some(true) {
-                    self.reads.end(&read.key);
+                    self.reads.end(&read.key, ReadMode::CachedOnly);
                 } else {
                     tokio::spawn(Arc::clone(&self).read_in_turn(read, Arc::clone(&memory)));
                 }
@@ -154,7 +173,7 @@ impl Disk {
         let (_turn, key) = (self.reads.turns.acquire().await, read.key.clone());
         self.blocking(move |disk| disk.restore(&read, ReadMode::Blocking, &memory))
             .await;
-        self.reads.end(&key);
+        self.reads.end(&key, ReadMode::Blocking);
     }
 
     /// False if it would have had to wait.

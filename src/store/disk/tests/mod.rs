@@ -1,3 +1,4 @@
+mod hangs;
 mod sweeps;
 
 use std::fs;
