@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use prometheus::{IntCounter, IntGauge};
+use tokio::sync::Mutex;
 
 use crate::access_log::AccessLog;
 use crate::config::{Config, ConfigError};
@@ -13,7 +13,7 @@ use crate::server::Tls;
 
 pub(crate) struct Reloader {
     /// The settings that the node started with. The lock lets one reload run at a time.
-    started_with: Mutex<Config>,
+    started_with: Arc<Mutex<Config>>,
     settings: Arc<LiveSettings>,
     access_log: Option<Arc<AccessLog>>,
     tls: Option<Arc<Tls>>,
@@ -32,7 +32,7 @@ impl Reloader {
     ) -> Arc<Self> {
         let reloads = registry.counters("reloads_total", "Reloads of the settings.", &["result"]);
         Arc::new(Self {
-            started_with: Mutex::new(config.clone()),
+            started_with: Arc::new(Mutex::new(config.clone())),
             settings,
             access_log,
             tls,
@@ -48,16 +48,19 @@ impl Reloader {
         if let Some(log) = &self.access_log {
             log.reopen();
         }
-        if let Some(tls) = &self.tls {
-            Arc::clone(tls).reload().await;
-        }
+        // Reloads wait here, and a turn outlasts its caller, so a hung file takes one thread.
+        let started_with = Arc::clone(&self.started_with).lock_owned().await;
         let reloader = Arc::clone(self);
-        let reload = tokio::task::spawn_blocking(move || reloader.read_and_apply());
-        reload.await.expect("a reload does not panic")
+        let reload = tokio::spawn(async move {
+            if let Some(tls) = &reloader.tls {
+                Arc::clone(tls).reload().await;
+            }
+            tokio::task::spawn_blocking(move || reloader.read_and_apply(&started_with)).await
+        });
+        reload.await.flatten().expect("a reload does not panic")
     }
 
-    fn read_and_apply(&self) -> Result<Vec<String>, ConfigError> {
-        let started_with = self.started_with.lock();
+    fn read_and_apply(&self, started_with: &Config) -> Result<Vec<String>, ConfigError> {
         let read = started_with.read_again();
         self.is_stale.set(read.is_err().into());
         let config = read.inspect_err(|error| {

@@ -1,6 +1,7 @@
 //! What a command sets up for its whole process: threads, limits, logs and signals.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::{env, fs, io};
 
 use anyhow::{Context, Result, anyhow};
@@ -12,6 +13,7 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use super::log_writer::LogWriter;
 use super::output;
 
 /// Runs `work` to its end on `workers` threads.
@@ -25,7 +27,7 @@ pub(super) fn block_on<T>(workers: usize, work: impl Future<Output = Result<T>>)
     };
     let runtime = runtime.context("cannot start threads")?;
     let outcome = runtime.block_on(work);
-    // Dropping the runtime would wait for any DNS look-up in progress.
+    // Dropping the runtime would wait for any DNS look-up or disk call in progress.
     runtime.shutdown_background();
     outcome
 }
@@ -57,12 +59,11 @@ pub(super) fn start_logging(default: LevelFilter) -> Result<()> {
     let filter = Targets::new()
         .with_target("treering", level)
         .with_default(level.min(LevelFilter::WARN));
+    let writer = LogWriter::start(io::stderr()).context("cannot start threads")?;
     let lines = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
+        .with_writer(Arc::new(writer))
         .with_ansi(output::takes_colour(&io::stderr()))
-        .with_target(false)
-        // The logger would report a closed stderr to stderr, and panic.
-        .log_internal_errors(false);
+        .with_target(false);
     Ok(tracing_subscriber::registry()
         .with(lines)
         .with(filter)

@@ -3,12 +3,12 @@
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
-use futures_util::FutureExt;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use sd_notify::NotifyState;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{self, SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
+use super::hangups;
 use super::process::{self, Invocation, Stop};
 use super::settings::Settings;
 use crate::node::{Predecessor, Sockets, Successor};
@@ -48,11 +48,12 @@ async fn serve(config: Config, sockets: Sockets, predecessor: Option<&Predecesso
     let invocation = Invocation::of_this_process();
     // Install handlers before the ports open, since whoever can see the node may signal it.
     let mut stop = Stop::listen()?;
-    let mut hangup = signal(SignalKind::hangup())?;
+    let hangup = signal(SignalKind::hangup())?;
     let mut upgrade = signal(SignalKind::user_defined2())?;
     // Past `ulimit -f`, a write should fail as on a full disk, rather than end the process.
     let _file_too_large = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
     let node = Node::start_on(config, sockets, predecessor).await?;
+    tokio::spawn(hangups::reload_on(hangup, node.reloader()));
     // After an upgrade, systemd has already heard it.
     let mut has_said_ready = predecessor.is_some();
     let (mut is_upgrade_due, mut is_stopping) = (false, false);
@@ -64,11 +65,6 @@ async fn serve(config: Config, sockets: Sockets, predecessor: Option<&Predecesso
                 tell_systemd(NotifyState::Ready);
             }
             error = node.failed() => return Err(error.into()),
-            _ = hangup.recv() => {
-                tracing::info!("SIGHUP: reloading");
-                // The node has logged the outcome.
-                let _ = node.reload().await;
-            }
             _ = upgrade.recv() => {
                 // When a container's first process ends, all others are killed.
                 is_upgrade_due = std::process::id() != 1;
@@ -79,17 +75,13 @@ async fn serve(config: Config, sockets: Sockets, predecessor: Option<&Predecesso
             }
             () = node.predecessor_ended(), if is_upgrade_due && has_said_ready => {
                 is_upgrade_due = false;
+                let hangup = signal(SignalKind::hangup())?;
                 let cancelled = async {
                     stop.requested().await;
                     is_stopping = true;
                 };
                 match node.start_successor(invocation.command(), cancelled).await {
-                    Ok(successor) => {
-                        if hangup.recv().now_or_never().is_some() {
-                            pass_on_hangup(&successor);
-                        }
-                        return hand_over(node, successor, stop).await;
-                    }
+                    Ok(successor) => return hand_over(node, successor, stop, hangup).await,
                     Err(error) => {
                         tracing::error!("the upgrade failed, and this process carries on: {error}");
                     }
@@ -104,8 +96,14 @@ async fn serve(config: Config, sockets: Sockets, predecessor: Option<&Predecesso
     }
 }
 
-async fn hand_over(node: Node, successor: Successor, mut stop: Stop) -> Result<()> {
-    if let Some(id) = successor.id() {
+async fn hand_over(
+    node: Node,
+    successor: Successor,
+    mut stop: Stop,
+    hangup: unix::Signal,
+) -> Result<()> {
+    let id = successor.id();
+    if let Some(id) = id {
         tell_systemd(NotifyState::MainPid(id));
         tracing::info!("process {id} takes over");
     }
@@ -115,18 +113,11 @@ async fn hand_over(node: Node, successor: Successor, mut stop: Stop) -> Result<(
         stop.requested().await;
     };
     tokio::select! {
+        biased;
+        // First, so that even the shortest drain passes on a signal that is waiting.
+        never = hangups::pass_on(hangup, id) => match never {},
         drained = node.hand_over(successor) => Ok(drained?),
         () = stopped_twice => bail!("stopped by a second signal, before the drain ended"),
-    }
-}
-
-/// For a reload that was asked for after the successor may have read its settings.
-fn pass_on_hangup(successor: &Successor) {
-    let id = successor
-        .id()
-        .and_then(|id| Pid::from_raw(id.try_into().ok()?));
-    if let Some(Err(error)) = id.map(|id| kill_process(id, Signal::HUP)) {
-        tracing::warn!(%error, "cannot pass SIGHUP on to the new process");
     }
 }
 

@@ -317,6 +317,11 @@ impl Node {
         self.reloader.reload().await
     }
 
+    /// For a task that reloads on its own, and logs the outcome.
+    pub(crate) fn reloader(&self) -> Arc<Reloader> {
+        Arc::clone(&self.reloader)
+    }
+
     /// Leaves the cluster without costing it a request or a copy.
     pub async fn drain(mut self) {
         tracing::info!("draining");

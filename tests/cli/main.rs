@@ -8,6 +8,7 @@ mod cluster;
 mod demo;
 mod descriptors;
 mod disk;
+mod hangs;
 mod health;
 mod http;
 mod process;
