@@ -10,17 +10,15 @@ mod metrics;
 mod page;
 mod purge;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, post};
-use axum::serve::ListenerExt;
 use axum::{Json, Router, middleware};
+use rustix::process::{Resource, getrlimit};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
@@ -38,9 +36,6 @@ use crate::reload::Reloader;
 use crate::schemes::Schemes;
 use crate::semantics::Key;
 use crate::upstream::NodeCache;
-
-/// How long a connection that was just accepted has to send its request, once the port closes.
-const LAST_REQUESTS: Duration = Duration::from_secs(1);
 
 /// What the admin port reports on, and acts on.
 pub(crate) struct Parts {
@@ -82,6 +77,11 @@ impl Admin {
 
     /// Returns once another process has `taken_over` the port, and the last request is answered.
     pub async fn run(self, listener: TcpListener, taken_over: CancellationToken) {
+        let limits = Limits::new(
+            self.config.cluster.peer_timeout,
+            self.config.frontend.timeouts.keep_alive,
+            getrlimit(Resource::Nofile).current,
+        );
         let admin = Arc::new(self);
         let api = Router::new()
             .route("/cluster", get(cluster::members))
@@ -93,12 +93,10 @@ impl Admin {
             .route("/reload", post(reload))
             .fallback(async || Refused(StatusCode::NOT_FOUND, "no such route".into()));
         // The guard comes first, so that a caller without the token takes no place in the queue.
-        let api = Limits::new(admin.config.cluster.peer_timeout)
-            .apply(api)
-            .layer(middleware::from_fn_with_state(
-                Arc::clone(&admin),
-                guard::guard,
-            ));
+        let api = limits.apply(api).layer(middleware::from_fn_with_state(
+            Arc::clone(&admin),
+            guard::guard,
+        ));
         let routes = Router::new()
             .route("/metrics", get(scrape))
             .route("/healthz", get(async || "ok\n"))
@@ -106,16 +104,7 @@ impl Admin {
             .merge(page::routes())
             .nest("/v1", api)
             .with_state(admin);
-        let service = routes.into_make_service_with_connect_info::<SocketAddr>();
-        // axum gives clients' addresses only for its own listeners, of which a tapped one is one.
-        let listener = listener::Until(listener, taken_over.clone()).tap_io(|_| {});
-        let serving = axum::serve(listener, service).with_graceful_shutdown(async move {
-            taken_over.cancelled().await;
-            tokio::time::sleep(LAST_REQUESTS).await;
-        });
-        if let Err(error) = serving.await {
-            tracing::error!("the admin port failed: {error}");
-        }
+        listener::serve(listener, routes, limits, taken_over).await;
     }
 
     /// The cache key of `url`, before rules rewrite it.
