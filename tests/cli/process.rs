@@ -119,6 +119,8 @@ enum Line {
 /// Killed when dropped.
 pub struct Process {
     child: Child,
+    /// The newest process that an upgrade has started. It logs to the child's pipes.
+    successor: Option<Pid>,
     lines: Receiver<Line>,
     seen: Outcome,
 }
@@ -135,6 +137,7 @@ impl Process {
         forward(child.stderr.take().unwrap(), Line::Err, sender);
         Self {
             child,
+            successor: None,
             lines,
             seen: Outcome::default(),
         }
@@ -148,15 +151,28 @@ impl Process {
     }
 
     pub fn id(&self) -> Pid {
-        Pid::from_child(&self.child)
+        self.successor.unwrap_or(Pid::from_child(&self.child))
+    }
+
+    /// Returns once the process that an upgrade has started serves. Signals then go to that one.
+    pub fn await_successor(&mut self) {
+        let line = self.line_with("takes over");
+        self.successor = Pid::from_raw(line.rsplit(' ').nth(2).unwrap().parse().unwrap());
+        self.line_with("listening");
+    }
+
+    pub fn is_upgraded(&self) -> bool {
+        self.successor.is_some()
     }
 
     pub fn signal(&self, signal: Signal) {
         kill_process(self.id(), signal).unwrap();
     }
 
+    /// Waits for its successors too, but the exit code is the first process's.
     pub fn finish(&mut self) -> Outcome {
         while self.next_line().is_some() {}
+        self.successor = None;
         self.seen.code = self.child.wait().unwrap().code();
         std::mem::take(&mut self.seen)
     }
@@ -175,6 +191,9 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
+        if let Some(successor) = self.successor {
+            let _ = kill_process(successor, Signal::KILL);
+        }
         let _ = self.child.kill();
         let _ = self.child.wait();
     }

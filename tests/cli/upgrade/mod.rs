@@ -1,5 +1,8 @@
 //! SIGUSR2: a new process takes over, or the old one carries on.
 
+mod hangups;
+mod https;
+
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::os::unix::fs::symlink;
@@ -7,7 +10,7 @@ use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Barrier};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 
 use crate::http::{Reply, Server, get, response, send};
 use crate::process::{Node, TIMEOUT, eventually, member, serve};
@@ -16,10 +19,9 @@ use crate::systemd::{Manager, activated};
 const FRESH: &str = "cache-control: max-age=3600\r\n";
 const URLS: usize = 50;
 
-/// A node whose process changes. It kills the newest when dropped; the older ones then end too.
+/// A node whose process changes.
 struct Upgraded {
     node: Node,
-    newest: Option<Pid>,
 }
 
 impl Upgraded {
@@ -41,24 +43,21 @@ impl Upgraded {
         command.env("TREERING_CLUSTER_PEER_TIMEOUT", "30s");
         Self {
             node: Node::start(command),
-            newest: None,
         }
     }
 
     fn signal(&self, signal: Signal) {
-        kill_process(self.newest.unwrap_or(self.node.process.id()), signal).unwrap();
+        self.node.process.signal(signal);
     }
 
-    /// Returns once the new process serves. All of them log to the first one's pipe.
+    /// Returns once the new process serves.
     fn upgrade(&mut self) {
         self.signal(Signal::USR2);
         self.await_successor();
     }
 
     fn await_successor(&mut self) {
-        let line = self.node.process.line_with("takes over");
-        self.newest = Pid::from_raw(line.rsplit(' ').nth(2).unwrap().parse().unwrap());
-        self.node.process.line_with("listening");
+        self.node.process.await_successor();
     }
 
     fn fail_to_upgrade(&mut self, reason: &str) {
@@ -75,15 +74,6 @@ impl Upgraded {
     fn stop(mut self) {
         self.signal(Signal::TERM);
         self.node.process.finish().success();
-        self.newest = None;
-    }
-}
-
-impl Drop for Upgraded {
-    fn drop(&mut self) {
-        if let Some(newest) = self.newest {
-            let _ = kill_process(newest, Signal::KILL);
-        }
     }
 }
 
@@ -176,6 +166,45 @@ fn the_copies_outlast_two_upgrades() {
             assert_eq!(ask(other, "PURGE", "/none").status, 200);
         }
     });
+}
+
+#[test]
+fn second_copies_outlast_an_upgrade_and_are_still_made_after_it() {
+    let origin = Server::origin();
+    for dying in 0..2 {
+        let start = |name, others: &[Node]| {
+            Upgraded::start(
+                member(origin.address, name, others).env("TREERING_CLUSTER_COPIES", "2"),
+            )
+        };
+        let other = start("other", &[]);
+        let upgraded = start("upgraded", std::slice::from_ref(&other.node));
+        let mut pair = vec![upgraded, other];
+        let all_hold = |pair: &[Upgraded], count| {
+            let line = format!("treering_store_objects{{tier=\"memory\"}} {count}\n");
+            eventually(|| {
+                pair.iter()
+                    .all(|it| get(it.node.admin, "/metrics").text.contains(&line))
+            });
+        };
+        let ask_for_later = |node| {
+            (0..URLS)
+                .for_each(|n| assert_eq!(ask(node, "GET", &format!("/later/{n}")).status, 200));
+        };
+        ask_for_all(pair[0].node.address);
+        all_hold(&pair, URLS);
+        pair[0].upgrade();
+        pair[0].await_old_exit();
+        ask_for_later(pair[0].node.address);
+        all_hold(&pair, 2 * URLS);
+        let fetched = origin.heads().len();
+
+        drop(pair.remove(dying));
+
+        ask_for_all(pair[0].node.address);
+        ask_for_later(pair[0].node.address);
+        assert_eq!(origin.heads().len(), fetched);
+    }
 }
 
 #[test]
@@ -353,7 +382,6 @@ fn the_old_process_does_not_serve_on_when_the_new_one_dies() {
     let _open = KeptAlive::to(it.node.address);
     it.upgrade();
     it.signal(Signal::KILL);
-    it.newest = None;
     let outcome = it.node.process.finish();
     assert_eq!(outcome.code, Some(1));
     assert!(outcome.stderr.contains("the new process ended"));
@@ -368,7 +396,7 @@ fn systemd_follows_the_new_process_which_keeps_its_socket() {
     let mut it = Upgraded::start(&mut command);
     assert_eq!(manager.next(), "READY=1");
     it.upgrade();
-    let id = it.newest.unwrap().as_raw_nonzero();
+    let id = it.node.process.id().as_raw_nonzero();
     assert_eq!(manager.next(), format!("MAINPID={id}"));
     it.await_old_exit();
     assert_eq!(get(address, "/a").status, 200);
