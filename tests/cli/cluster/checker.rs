@@ -1,4 +1,4 @@
-//! Reads and purges, with each answer held against what the cluster has promised.
+//! Reads, writes and purges, with each answer held against what the cluster has promised.
 //!
 //! A node that has confirmed a purge may never again serve a version from before it, whatever its
 //! peers hold. Once a purge returns 200, that goes for every node, even one that starts later.
@@ -27,6 +27,8 @@ struct Incarnation {
     /// Counts pauses and resumptions, so it is odd during a pause.
     pauses: AtomicU32,
     ended: AtomicBool,
+    /// Counts the same way when it loses and regains its way to the origin.
+    cut_offs: AtomicU32,
     floors: Floors,
 }
 
@@ -54,6 +56,7 @@ pub struct Tally {
     pub reads: usize,
     /// Reads that ended with the node asked, or whose page changed while a peer cut its body.
     pub excused: usize,
+    pub writes: usize,
     pub confirmed_purges: usize,
     pub unconfirmed_purges: usize,
     /// At a node that was never paused meanwhile.
@@ -85,6 +88,7 @@ impl Checker {
             admin: node.admin,
             pauses: AtomicU32::new(0),
             ended: AtomicBool::new(false),
+            cut_offs: AtomicU32::new(0),
             floors: Floors::default(),
         };
         self.incarnations
@@ -102,6 +106,11 @@ impl Checker {
     pub fn toggle_pause(&self, index: usize) {
         let incarnations = self.incarnations.lock().unwrap();
         incarnations[&index].pauses.fetch_add(1, Ordering::SeqCst);
+    }
+
+    pub fn toggle_cut_off(&self, index: usize) {
+        let incarnations = self.incarnations.lock().unwrap();
+        incarnations[&index].cut_offs.fetch_add(1, Ordering::SeqCst);
     }
 
     pub fn tally(&self) -> Tally {
@@ -216,6 +225,28 @@ impl Checker {
             confirmed.for_each(|(_, node)| node.floors.raise(&versions));
         }
         Some(unconfirmed)
+    }
+
+    pub fn write_anything(&self, rng: &mut StdRng) {
+        let running = self.any_running(rng).and_then(|index| {
+            Some((
+                index,
+                self.incarnations.lock().unwrap().get(&index)?.clone(),
+            ))
+        });
+        let Some((index, node)) = running else { return };
+        let cut_offs = node.cut_offs.load(Ordering::SeqCst);
+        let path = format!("/forms/{}", rng.random::<u32>());
+        let reply = send(node.address, "POST", &path, "", "");
+        // Writes take no hop, so they fail at a node that cannot reach the origin.
+        let was_cut_off =
+            !cut_offs.is_multiple_of(2) || cut_offs != node.cut_offs.load(Ordering::SeqCst);
+        match reply {
+            Ok(reply) if reply.status == 201 => self.tally.lock().unwrap().writes += 1,
+            Ok(reply) if reply.status == 502 && was_cut_off => {}
+            _ if node.ended.load(Ordering::SeqCst) => {}
+            failed => self.fault(format!("failed: write at n{index}: {failed:?}")),
+        }
     }
 
     pub fn purge_anything(&self, rng: &mut StdRng) {

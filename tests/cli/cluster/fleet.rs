@@ -8,6 +8,7 @@ use rustix::process::Signal;
 use serde_json::Value;
 
 use super::checker::Checker;
+use super::homes::Homes;
 use super::network::{Network, Relay};
 use super::site::Site;
 use crate::http::{get, send};
@@ -28,6 +29,7 @@ pub struct Fleet {
     relays: Vec<Arc<Relay>>,
     settings: Vec<String>,
     subnet: [u8; 2],
+    homes: Option<Homes>,
 }
 
 impl Fleet {
@@ -38,10 +40,20 @@ impl Fleet {
 
     /// The same, with links that can be cut.
     pub fn relayed(size: usize, pages: usize, settings: &[&str]) -> Self {
-        let mut fleet = Self::empty(pages, settings);
-        let relay = |index| Relay::start(&fleet.network, fleet.ip(index));
-        fleet.relays = (0..size).map(relay).collect();
+        Self::empty(pages, settings).with_relays(size).filled(size)
+    }
+
+    /// The same again, with a disk and a settings file for each node.
+    pub fn with_homes(size: usize, pages: usize, settings: &[&str]) -> Self {
+        let mut fleet = Self::empty(pages, settings).with_relays(size);
+        fleet.homes = Some(Homes::new(size));
         fleet.filled(size)
+    }
+
+    fn with_relays(mut self, size: usize) -> Self {
+        let relay = |index| Relay::start(&self.network, self.ip(index));
+        self.relays = (0..size).map(relay).collect();
+        self
     }
 
     fn empty(pages: usize, settings: &[&str]) -> Self {
@@ -52,6 +64,7 @@ impl Fleet {
             relays: Vec::new(),
             settings: settings.iter().map(ToString::to_string).collect(),
             subnet: subnet(),
+            homes: None,
         }
     }
 
@@ -90,6 +103,10 @@ impl Fleet {
         for setting in &self.settings {
             command.args(["--set", setting]);
         }
+        if let Some(homes) = &self.homes {
+            command.env("TREERING_CONFIG", homes.settings(index));
+            command.env("TREERING_DISK_PATH", homes.disk(index));
+        }
 
         let node = Node::spawn(&mut command);
         if let Some(relay) = self.relays.get(index) {
@@ -116,11 +133,12 @@ impl Fleet {
             self.node(index).process.signal(signal);
         }
         for &index in indices {
-            let outcome = self.nodes[index].take().unwrap().process.finish();
+            let mut process = self.nodes[index].take().unwrap().process;
+            let expected = (signal == Signal::TERM || process.is_upgraded()).then_some(0);
+            let outcome = process.finish();
             if let Some(relay) = self.relays.get(index) {
                 relay.lead_to(None);
             }
-            let expected = (signal == Signal::TERM).then_some(0);
             assert_eq!(outcome.code, expected, "{}", outcome.stderr);
             assert!(!outcome.stderr.contains("panicked"), "{}", outcome.stderr);
         }
@@ -142,6 +160,56 @@ impl Fleet {
                 self.network.cut(self.ip(one), self.ip(other));
             }
         }
+    }
+
+    pub fn throttle(&self, index: usize, bytes_a_second: Option<u32>) {
+        self.network.throttle(self.ip(index), bytes_a_second);
+    }
+
+    /// Gives a node an address for the origin that refuses connections.
+    pub fn cut_off(&mut self, index: usize) {
+        self.checker.toggle_cut_off(index);
+        self.homes.as_mut().unwrap().set_cut_off(index, true);
+        self.reload(index);
+    }
+
+    pub fn reconnect(&mut self, index: usize) {
+        self.homes.as_mut().unwrap().set_cut_off(index, false);
+        self.reload(index);
+        self.checker.toggle_cut_off(index);
+    }
+
+    fn reload(&self, index: usize) {
+        let reply = send(self.node(index).admin, "POST", "/v1/reload", "", "").unwrap();
+        assert_eq!(reply.status, 200, "{reply:?}");
+    }
+
+    /// A node that is paused or down takes the new rules when it is back.
+    pub fn set_rules(&mut self, index: usize, edition: u32) {
+        self.homes.as_mut().unwrap().set_rules(index, edition);
+        if let Some(node) = &self.nodes[index] {
+            node.process.signal(Signal::HUP);
+        }
+    }
+
+    /// Waits until every node serves by the rules that it was last given.
+    pub fn await_rules(&self) {
+        for index in 0..self.nodes.len() {
+            let homes = self.homes.as_ref().unwrap();
+            eventually(|| homes.is_served_by_its_rules(index, self.node(index).address));
+        }
+    }
+
+    /// Returns once the new process serves.
+    pub fn upgrade(&mut self, index: usize) {
+        let process = &mut self.nodes[index].as_mut().unwrap().process;
+        process.signal(Signal::USR2);
+        process.await_successor();
+    }
+
+    pub fn await_old_exit(&mut self, index: usize) {
+        let process = &mut self.nodes[index].as_mut().unwrap().process;
+        process.line_with("the old process has ended");
     }
 
     pub fn view(&self, index: usize) -> Value {

@@ -3,6 +3,7 @@
 mod chaos;
 mod checker;
 mod fleet;
+mod homes;
 mod network;
 mod promises;
 mod regions;

@@ -1,4 +1,4 @@
-//! Links between nodes that a test can cut or delay, with no privileges.
+//! Links between nodes that a test can cut, delay or throttle, with no privileges.
 //!
 //! Each node has a loopback address of its own, which tells who sent what, and advertises a relay.
 //! A cut link drops datagrams and holds streams up, as a network that loses every packet does.
@@ -10,11 +10,21 @@ use std::sync::{Arc, Condvar, Mutex, mpsc};
 use std::thread::{sleep, spawn};
 use std::time::{Duration, Instant};
 
+/// The streams of a throttled sender take turns, with so many bytes each.
+const PIECE: usize = 8 * 1024;
+
 #[derive(Default)]
 pub struct Network {
     cuts: Mutex<HashSet<(IpAddr, IpAddr)>>,
     healed: Condvar,
     delays: Mutex<HashMap<(IpAddr, IpAddr), Duration>>,
+    throttles: Mutex<HashMap<IpAddr, Throttle>>,
+}
+
+/// What all the streams that one node sends on share.
+struct Throttle {
+    bytes_a_second: u32,
+    busy_until: Instant,
 }
 
 impl Network {
@@ -34,6 +44,34 @@ impl Network {
         delays.extend([((one, other), time), ((other, one), time)]);
     }
 
+    /// Limits what `sender` sends on all its streams together, or lifts the limit.
+    pub fn throttle(&self, sender: IpAddr, bytes_a_second: Option<u32>) {
+        let mut throttles = self.throttles.lock().unwrap();
+        throttles.remove(&sender);
+        let busy_until = Instant::now();
+        throttles.extend(bytes_a_second.map(|bytes_a_second| {
+            (
+                sender,
+                Throttle {
+                    bytes_a_second,
+                    busy_until,
+                },
+            )
+        }));
+    }
+
+    /// Takes the sender's next turn, and returns how long it is until `bytes` have left.
+    fn time_to_send(&self, sender: IpAddr, bytes: usize) -> Duration {
+        let (mut throttles, now) = (self.throttles.lock().unwrap(), Instant::now());
+        throttles
+            .get_mut(&sender)
+            .map_or(Duration::ZERO, |throttle| {
+                let time = Duration::from_secs(bytes as u64) / throttle.bytes_a_second;
+                throttle.busy_until = throttle.busy_until.max(now) + time;
+                throttle.busy_until - now
+            })
+    }
+
     fn delay_of(&self, link: (IpAddr, IpAddr)) -> Duration {
         let delays = self.delays.lock().unwrap();
         delays.get(&link).copied().unwrap_or_default()
@@ -48,6 +86,7 @@ impl Network {
         drop(self.healed.wait_while(cuts, |cuts| cuts.contains(&link)));
     }
 
+    /// `link` names the sender first.
     fn carry(&self, link: (IpAddr, IpAddr), mut from: &TcpStream, mut to: &TcpStream) {
         let (line, arrivals) = mpsc::sync_channel::<(Instant, Vec<u8>)>(64);
         std::thread::scope(|scope| {
@@ -64,7 +103,11 @@ impl Network {
             for (due, bytes) in arrivals {
                 sleep(due.saturating_duration_since(Instant::now()));
                 self.await_passage(link);
-                if bytes.is_empty() || to.write_all(&bytes).is_err() {
+                let send = |piece: &[u8]| {
+                    sleep(self.time_to_send(link.0, piece.len()));
+                    to.write_all(piece)
+                };
+                if bytes.is_empty() || bytes.chunks(PIECE).try_for_each(send).is_err() {
                     break;
                 }
             }
@@ -133,7 +176,7 @@ impl Relay {
         caller.set_nodelay(true)?;
         node.set_nodelay(true)?;
         std::thread::scope(|scope| {
-            scope.spawn(|| self.network.carry(link, &node, caller));
+            scope.spawn(|| self.network.carry((link.1, link.0), &node, caller));
             self.network.carry(link, caller, &node);
         });
         Ok(())

@@ -1,4 +1,5 @@
 //! An origin whose pages change, and whose every body says which page and version it is.
+//! It also takes writes under `/forms/`, each of which invalidates three URLs and no page.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -9,7 +10,7 @@ use serde_json::{Value, json};
 
 use crate::http::{Server, field, response};
 
-const SECTIONS: usize = 4;
+pub const SECTIONS: usize = 4;
 const TAGS: usize = 5;
 pub const SHADES: [&str; 2] = ["light", "dark"];
 
@@ -23,6 +24,10 @@ impl Site {
         let versions: Arc<[_]> = (0..pages).map(|_| AtomicU64::new(0)).collect();
         let current = Arc::clone(&versions);
         let origin = Server::with_heads(move |target, head| {
+            if let Some(id) = target.strip_prefix("/forms/") {
+                let named = format!("location: /done/{id}\r\ncontent-location: /saved/{id}\r\n");
+                return response(201, &named, "");
+            }
             let page: usize = target.rsplit('/').next().unwrap().parse().unwrap();
             let version = current[page].load(Ordering::SeqCst);
             // After the version is read, so that purges overtake fetches.
