@@ -52,7 +52,12 @@ async fn serve(config: Config, sockets: Sockets, predecessor: Option<&Predecesso
     let mut upgrade = signal(SignalKind::user_defined2())?;
     // Past `ulimit -f`, a write should fail as on a full disk, rather than end the process.
     let _file_too_large = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
-    let node = Node::start_on(config, sockets, predecessor).await?;
+    let node = tokio::select! {
+        biased;
+        node = Node::start_on(config, sockets, predecessor) => node?,
+        // The disk may hang. A predecessor would end this process itself.
+        () = stop.requested(), if predecessor.is_none() => return Ok(()),
+    };
     tokio::spawn(hangups::reload_on(hangup, node.reloader()));
     // After an upgrade, systemd has already heard it.
     let mut has_said_ready = predecessor.is_some();

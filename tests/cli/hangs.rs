@@ -1,4 +1,4 @@
-//! A log or a settings file that hangs, as on a disk that does.
+//! Files that hang, as on a disk that does.
 
 use std::io::{BufRead, BufReader, Write};
 use std::os::fd::OwnedFd;
@@ -8,7 +8,7 @@ use std::process::Command;
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::http::{Server, get, send};
-use crate::process::{Node, addresses, run, serve};
+use crate::process::{Node, Process, addresses, run, serve};
 
 #[test]
 fn a_log_that_hangs_stops_no_request() {
@@ -54,4 +54,19 @@ fn a_reload_that_hangs_stops_neither_requests_nor_the_drain() {
     assert_eq!(get(node.address, "/a").status, 200);
     node.process.signal(Signal::TERM);
     node.process.finish().success();
+}
+
+#[test]
+fn a_start_that_waits_for_the_disk_can_be_stopped() {
+    let (origin, disk) = (Server::origin(), tempfile::tempdir().unwrap());
+    let marks = disk.path().join("marks");
+    std::fs::write(disk.path().join("treering-store-1"), "").unwrap();
+    run(Command::new("mkfifo").arg(&marks)).success();
+    let mut process = Process::spawn(serve(origin.address).env("TREERING_DISK_PATH", disk.path()));
+    // This returns once the node reads it.
+    let _silent = std::fs::File::create(&marks).unwrap();
+
+    process.signal(Signal::TERM);
+
+    process.finish().success();
 }
