@@ -3,6 +3,8 @@
 //! `CHAOS_SECONDS` and `CHAOS_SEED` set the run. The seed fixes the faults and their order; how they
 //! fall among the requests is up to the scheduler.
 
+use std::collections::HashMap;
+use std::mem::{Discriminant, discriminant};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -44,7 +46,8 @@ struct Episode {
 }
 
 impl Episode {
-    fn random(rng: &mut StdRng) -> Self {
+    /// The kinds that were `drawn` least come first, so that even a short run meets most of them.
+    fn random(rng: &mut StdRng, drawn: &mut HashMap<Discriminant<Fault>, usize>) -> Self {
         let mut nodes: Vec<usize> = (0..NODES).collect();
         nodes.shuffle(rng);
         let (stopped, paused, bystander) = (nodes[0], nodes[1], nodes[2]);
@@ -70,10 +73,14 @@ impl Episode {
             Fault::HeavyWrites,
         ];
         faults.shuffle(rng);
+        faults.sort_by_key(|fault| drawn.get(&discriminant(fault)).copied());
         faults.truncate(rng.random_range(1..=5));
         // Nobody could fetch for a cut-off node that has no peer, or none with its rules.
         if faults.iter().any(|fault| matches!(fault, Fault::CutOff(_))) {
             faults.retain(|fault| !matches!(fault, Fault::Cut(..) | Fault::Rules(..)));
+        }
+        for fault in &faults {
+            *drawn.entry(discriminant(fault)).or_default() += 1;
         }
         // To forget a node that then serves behind a cut is the operator's fault.
         let may_forget = !faults.iter().any(|fault| matches!(fault, Fault::Cut(..)));
@@ -155,9 +162,9 @@ fn no_mix_of_faults_brings_a_wrong_body_an_outdated_read_or_a_hang() {
     let readers = checker.repeat(Checker::read_anything, 12, pause(40), &mut rng);
     let purgers = checker.repeat(Checker::purge_anything, 3, pause(400), &mut rng);
 
-    let (began, mut episodes) = (Instant::now(), 0);
+    let (began, mut episodes, mut drawn) = (Instant::now(), 0, HashMap::new());
     while began.elapsed() < length {
-        let episode = Episode::random(&mut rng);
+        let episode = Episode::random(&mut rng, &mut drawn);
         println!(
             "{:.0?}: {:?}\n{episode:?}",
             began.elapsed(),
