@@ -1,5 +1,8 @@
 #!/usr/bin/env python3
-"""Ordinary troubles at full size, each of which must stay one. Name cases to run only those."""
+"""Ordinary troubles at full size, each of which must stay one. Name cases to run only those.
+
+`silent_resolver` and `hung_disk` make namespaces, and so need root. The latter also needs bindfs.
+"""
 
 from __future__ import annotations
 
@@ -8,10 +11,11 @@ import resource
 import sys
 
 from lab import Lab, Verdicts
-from troubles import nodes, origins, readers
+from troubles import disks, nodes, origins, readers, resolver, restarts
 from troubles.stage import Case, Origin
 
-CASES = {case.__name__: case for kind in (origins, readers, nodes) for case in kind.CASES}
+KINDS = (origins, resolver, readers, nodes, restarts, disks)
+CASES = {case.__name__: case for kind in KINDS for case in kind.CASES}
 
 
 async def run(case: Case, verdicts: Verdicts) -> None:

@@ -102,6 +102,7 @@ class Lab(ExitStack):
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="treering-")))
         # nginx's workers run as another user.
         self.folder.chmod(0o755)
+        self._launches: dict[int, tuple[Sequence[str], int | None, dict[str, str]]] = {}
         self._ports = iter(range(20000 + secrets.randbelow(8000), 32768))
 
     def __enter__(self) -> Self:
@@ -124,10 +125,18 @@ class Lab(ExitStack):
     ) -> subprocess.Popen[bytes]:
         pin = [] if core is None else ["taskset", "--cpu-list", str(core)]
         process = subprocess.Popen([*pin, *command], env={**os.environ, **environment})
+        self._launches[process.pid] = (command, core, environment)
         self.callback(process.wait)
         # nginx must pass the signal on to its workers; a node need not drain.
         self.callback(process.kill if self.binary in command else process.terminate)
         return process
+
+    def start_again(self, node: Node, *more: str) -> None:
+        """Starts a node that has ended, with `more` flags than before. Returns once it is ready."""
+        node.process.wait()
+        command, core, environment = self._launches[node.process.pid]
+        node.process = self.spawn([*command, *more], core, **environment)
+        wait_until("the node is ready", lambda: fetch(node.admin, "/readyz")[0].status == 200)
 
     def nginx(self, server: str, http: str = "", core: int | None = None) -> Server:
         """One worker, with `server` and `http` as the bodies of those blocks."""
@@ -207,7 +216,9 @@ class Lab(ExitStack):
         return nodes
 
 
-def flood(server: Server, targets: Iterable[str], connections: int = 16) -> None:
+def flood(
+    server: Server, targets: Iterable[str], connections: int = 16, method: str = "GET"
+) -> None:
     """Asks for each target once, pipelined, and exits unless every answer is a 200."""
     waiting, turn = iter(targets), threading.Lock()
 
@@ -219,7 +230,9 @@ def flood(server: Server, targets: Iterable[str], connections: int = 16) -> None
                     batch = list(islice(waiting, 64))
                 if not batch:
                     return True
-                heads = (f"GET {target} HTTP/1.1\r\nHost: localhost\r\n\r\n" for target in batch)
+                heads = (
+                    f"{method} {target} HTTP/1.1\r\nHost: localhost\r\n\r\n" for target in batch
+                )
                 connection.sendall("".join(heads).encode())
                 for _target in batch:
                     head = b"".join(iter(lambda: answers.readline().rstrip(b"\r\n"), b""))

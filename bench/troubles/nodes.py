@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import signal
 import statistics
 import subprocess
 import time
@@ -48,7 +49,29 @@ async def losses(lab: Lab, origin: Origin, verdicts: Verdicts) -> None:
     verdicts.check(what, again, "2%", again <= pages // 50)
 
 
+async def pause(lab: Lab, origin: Origin, verdicts: Verdicts) -> None:
+    paused, *others = lab.cluster(origin.port, 3)
+    for _ in range(10):
+        await asyncio.sleep(2)
+        before = paused.metric("treering_catch_ups_total")
+        paused.process.send_signal(signal.SIGSTOP)
+        await asyncio.sleep(2.6)
+        states = {
+            member["state"] for node in others for member in node.api("/v1/cluster")["members"]
+        }
+        paused.process.send_signal(signal.SIGCONT)
+        # Whether a probe falls into the pause is a matter of chance.
+        if "suspect" in states:
+            break
+    assert "suspect" in states
+    # Twice the time that a suspect has to refute.
+    await asyncio.sleep(10)
+    catch_ups = int(paused.metric("treering_catch_ups_total") - before)
+    verdicts.check("catch-ups of a member that was suspected", catch_ups, "1", catch_ups == 1)
+
+
 CASES: tuple[Case, ...] = (
     sites,
     losses,
+    pause,
 )
