@@ -1,7 +1,8 @@
 #!/usr/bin/env python3
 """Ordinary troubles at full size, each of which must stay one. Name cases to run only those.
 
-`silent_resolver` and `hung_disk` make namespaces, and so need root. The latter also needs bindfs.
+`silent_resolver`, `slow_link`, `cut_off` and `hung_disk` make namespaces, and so need root. The
+last two also need nftables and bindfs.
 """
 
 from __future__ import annotations
@@ -11,10 +12,10 @@ import resource
 import sys
 
 from lab import Lab, Verdicts
-from troubles import disks, nodes, origins, readers, resolver, restarts
+from troubles import disks, links, nodes, origins, readers, resolver, restarts
 from troubles.stage import Case, Origin
 
-KINDS = (origins, resolver, readers, nodes, restarts, disks)
+KINDS = (origins, resolver, readers, links, nodes, restarts, disks)
 CASES = {case.__name__: case for kind in KINDS for case in kind.CASES}
 
 

@@ -6,6 +6,7 @@ import asyncio
 import time
 
 from lab import Lab, Verdicts, wait_until
+from memory import mebibytes
 
 from .scripted import read_all, scripted, seconds
 from .stage import CACHEABLE, Case, Origin, ask, send, status_of
@@ -33,6 +34,8 @@ async def polls(lab: Lab, origin: Origin, verdicts: Verdicts) -> None:
     what = "slowest cold page and login, beside 5,000 polls and 300 uploads"
     measured = f"{during * 1000:.0f} ms, {during / usual:.1f} times the usual"
     verdicts.check(what, measured, "10 times", during <= 10 * usual)
+    peak = mebibytes(node)
+    verdicts.check("peak MiB at a limit of 256", peak, "at most 384", peak <= 384)
     origin.release.set()
     answered = (await asyncio.gather(*map(status_of, waiting))).count(200)
     verdicts.check("polls answered", answered, "all", answered == len(waiting))

@@ -12,7 +12,7 @@ from .stage import Case, Origin, ask, send, status_of
 
 
 async def phones(lab: Lab, origin: Origin, verdicts: Verdicts) -> None:
-    for count in (30, 300):
+    for count in (30, 300, 3000):
         node, popular = lab.alone(origin.port), f"/bytes/1500000/{count}"
         clients = [await send(node, f"/bytes/7000000/{number}") for number in range(count)]
         reading = [asyncio.create_task(status_of(client, pause=0.5)) for client in clients]
@@ -24,6 +24,7 @@ async def phones(lab: Lab, origin: Origin, verdicts: Verdicts) -> None:
             f"fetches of a popular file, {count} slow readers", fetches, "1", fetches == 1
         )
         verdicts.check("peak MiB at a limit of 256", peak, "at most 384", peak <= 384)
+        print(f"       readers cut: {node.metric('treering_slow_readers_cut_total'):.0f}")
         for task in reading:
             task.cancel()
         node.process.kill()
@@ -45,14 +46,20 @@ def stall_streams(lab: Lab, node: Node, targets: list[str]) -> None:
 
 
 async def stalled(lab: Lab, origin: Origin, verdicts: Verdicts) -> None:
-    for size, connections in ((1, 20), (3, 20), (1, 200)):
-        nodes = lab.cluster(origin.port, size)
+    files = lab.origin({"image": bytes(300_000), "popular": bytes(1_500_000)})
+    for size, connections in ((1, 20), (3, 20), (1, 200), (3, 200)):
+        nodes = lab.cluster(files, size)
         for number, node in enumerate(nodes * connections):
-            stall_streams(lab, node, [f"/bytes/300000/{number}/{image}" for image in range(100)])
+            stall_streams(lab, node, [f"/image?{number}-{image}" for image in range(100)])
         await asyncio.sleep(15)
         peak = max(map(mebibytes, nodes))
         what = f"peak MiB at a limit of 256, {size} nodes, each with {connections} x 100 streams"
         verdicts.check(what, peak, "at most 384", peak <= 384)
+        before = sum(nodes[0].load("origin_requests"))
+        for _ in range(20):
+            assert set(await asyncio.gather(*(ask(it, "/popular") for it in nodes * 10))) == {200}
+        fetches = sum(nodes[0].load("origin_requests")) - before
+        verdicts.check("fetches of a popular file meanwhile", fetches, "1", fetches == 1)
         for node in nodes:
             node.process.kill()
 

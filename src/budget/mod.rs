@@ -7,6 +7,7 @@
 //! | past eleven sixteenths | slow readers are cut, the slowest first |
 
 mod charge;
+pub(crate) mod heap_trim;
 mod shares;
 mod slow_readers;
 #[cfg(test)]
@@ -19,6 +20,7 @@ use bytes::Bytes;
 use prometheus::IntGauge;
 
 pub(crate) use self::charge::Charge;
+use self::heap_trim::Growth;
 pub(crate) use self::shares::Shares;
 use self::slow_readers::SlowReaders;
 pub(crate) use self::slow_readers::Stall;
@@ -38,9 +40,15 @@ const POPULAR_UP_TO: u64 = 14;
 const MOST_OVERHEAD: u64 = 6;
 
 /// A body of this size is kept whole under any pressure. Streaming it would cost as much.
-const ALWAYS_WHOLE: u64 = 64 << 10;
+pub(crate) const ALWAYS_WHOLE: u64 = 64 << 10;
 /// How often the pressure is looked at while there are slow readers.
 const TICK: Duration = Duration::from_millis(10);
+/// How long readers that were cut get to free their memory, before any more are.
+const SETTLE: Duration = Duration::from_millis(30);
+/// What the process may take beyond the limit before free pages are returned at once.
+const TRIM_ABOVE: u64 = 32 << 20;
+/// What open requests may take beyond [`MOST_OVERHEAD`], however small the limit is.
+const CROWD: u64 = 32 << 20;
 
 #[derive(Clone)]
 pub(crate) struct MemoryBudget {
@@ -56,6 +64,7 @@ pub(crate) struct MemoryBudget {
     /// All else that connections and open requests take.
     connections: IntGauge,
     slow_readers: Arc<SlowReaders>,
+    growth: Arc<Growth>,
 }
 
 impl MemoryBudget {
@@ -77,6 +86,7 @@ impl MemoryBudget {
             responses: buffers.with_label_values(&["responses"]),
             connections: buffers.with_label_values(&["connections"]),
             slow_readers: Arc::new(SlowReaders::new(registry)),
+            growth: Arc::default(),
         }
     }
 
@@ -120,7 +130,28 @@ impl MemoryBudget {
         tokio::time::sleep(TICK).await;
         if let Some(share) = self.share_to_cut() {
             self.slow_readers.cut_slowest(share, clock::now());
+            tokio::time::sleep(SETTLE).await;
+            self.trim_heap();
         }
+    }
+
+    /// Notes that a body has taken `bytes` from the heap.
+    pub fn note_growth(&self, bytes: usize) {
+        if self.growth.is_worth_a_look(bytes) {
+            self.trim_heap();
+        }
+    }
+
+    /// Only near the limit, since pages that were returned must be faulted in again.
+    fn trim_heap(&self) {
+        if heap_trim::resident_bytes().is_some_and(|bytes| bytes > self.limit + TRIM_ABOVE) {
+            heap_trim::return_free_pages();
+        }
+    }
+
+    /// Whether so many requests are open that those who have several may get no more.
+    pub fn is_crowded(&self) -> bool {
+        bytes(&self.connections) > self.level(MOST_OVERHEAD) + CROWD
     }
 
     /// Nobody knows what one reader holds, since bodies are shared. So all are taken to hold alike.

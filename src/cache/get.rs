@@ -95,13 +95,13 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
             let (handle, early) = match self.flights.join(request, route.rank, self.epoch(), suits)
             {
                 Joined::Leader(handle) => {
-                    handle.flight.keep_if_popular(keep);
+                    handle.flight.keep_if(keep);
                     let response = FlightTask::start(self, handle, route).await;
                     return self.or_stale(request, response);
                 }
                 Joined::Waiter { handle, early } => (handle, early),
             };
-            handle.flight.keep_if_popular(keep);
+            handle.flight.keep_if(keep);
             let waiting = Counted::new(&self.metrics.waiters);
             let result = waiter.wait(&handle.flight, passes).await;
             drop(waiting);
@@ -232,10 +232,10 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
         let suits = |flight: &_| waiter.may_join(flight, now);
         match self.flights.join(&request, route.rank, self.epoch(), suits) {
             Joined::Leader(handle) => {
-                handle.flight.keep_if_popular(true);
+                handle.flight.keep_if(true);
                 drop(FlightTask::start(self, handle, route.clone()));
             }
-            Joined::Waiter { handle, .. } => handle.flight.keep_if_popular(true),
+            Joined::Waiter { handle, .. } => handle.flight.keep_if(true),
         }
     }
 
@@ -263,7 +263,7 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
                 route.rank = self.upstream.plan(request, now).rank;
             }
             let handle = self.flights.private(request, route.rank, born);
-            handle.flight.keep_if_popular(keep);
+            handle.flight.keep_if(keep);
             FlightTask::start_with(self, handle, route, response, held).await
         });
         self.or_stale(request, response.await)

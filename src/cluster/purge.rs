@@ -148,8 +148,9 @@ impl Purges {
         // Apply invalidations before reading the member list: a member admitted later gets them
         // from us.
         self.invalidations.apply(&push.delta);
-        self.invalidations.saved().await;
+        // Nobody waits for a batch of writes, and a hung disk must not hold up the next batch.
         if push.confirmers.is_some() {
+            self.invalidations.saved().await;
             self.let_sweeps_catch_up().await;
         }
         let differs = |theirs| peers.members.lock().confirmers(Instant::now()) != theirs;

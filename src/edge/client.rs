@@ -22,6 +22,8 @@ pub(crate) struct Arrival {
     /// The other end of the connection, or the client that its PROXY header names.
     pub address: IpAddr,
     pub is_tls: bool,
+    /// Its connection has many other requests open, so it is the first to go without.
+    pub is_one_of_many: bool,
 }
 
 pub(super) struct Client {
@@ -48,7 +50,9 @@ impl Client {
         arrival: Arrival,
         settings: &Settings,
     ) -> Result<Self, Failure> {
-        let Arrival { address, is_tls } = arrival;
+        let Arrival {
+            address, is_tls, ..
+        } = arrival;
         let (parts, body) = request.into_parts();
         if parts.method == Method::CONNECT {
             return Err(Failure::NoTunnels);

@@ -136,10 +136,14 @@ impl Edge {
 
         // 2. Filter, and 3. look for a fresh copy.
         let filtered = self.parts.filters.iter().find_map(|it| it.apply(&client));
+        let budget = self.parts.cache.store().budget();
         match filtered.or_else(|| self.hit(&client, now)) {
             Some(reply) => Either::Left(ready(finish(reply))),
+            None if arrival.is_one_of_many && budget.is_crowded() => {
+                Either::Left(ready(finish(Reply::failed(Failure::Overloaded))))
+            }
             None => Either::Right(Box::pin(async move {
-                let _charge = self.parts.cache.store().budget().charge(WAITING_REQUEST);
+                let _charge = budget.charge(WAITING_REQUEST);
                 match self.miss(&client).await {
                     Ok(reply) => finish(reply),
                     Err(pass) => finish(Box::pin(self.pass(client, pass)).await),

@@ -10,6 +10,7 @@ fn client(method: &str, target: &str, lines: &[&str]) -> Client {
     let mut request = request.body(Upload::default()).unwrap();
     *request.headers_mut() = fields(&[&["host: Example.com:80"], lines].concat());
     let arrival = Arrival {
+        is_one_of_many: false,
         address: [192, 0, 2, 1].into(),
         is_tls: false,
     };

@@ -23,6 +23,7 @@ pub(crate) enum Failure {
     /// The origin gave its 503 to the request that led this one's flight.
     OriginUnavailable,
     PeerTimeout,
+    Overloaded,
     /// A sliced response changed between two slices.
     #[strum(serialize = "origin-changed")]
     Changed,
@@ -67,6 +68,10 @@ impl Failure {
             Self::OriginBusy => (
                 S::SERVICE_UNAVAILABLE,
                 "Too many requests await the origin.",
+            ),
+            Self::Overloaded => (
+                S::SERVICE_UNAVAILABLE,
+                "Too many requests are open for memory.limit.",
             ),
             Self::OriginUnavailable => {
                 (S::SERVICE_UNAVAILABLE, "The origin server is unavailable.")

@@ -31,8 +31,11 @@ impl Stop {
 pub(crate) struct Route {
     pub rank: Rank,
     pub way: Way,
-    /// The members that this request has found dead, or cut off from the origin, which no later hop tries again.
+    /// The members that this request has found dead, or cut off from the origin. No later hop
+    /// tries them again.
     pub given_up: Vec<Arc<str>>,
+    /// Whether the URL's root is given up as cut off. It still answers for the copies that it has.
+    pub root_is_ejected: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -54,6 +57,7 @@ impl Route {
             rank,
             way,
             given_up: Vec::new(),
+            root_is_ejected: false,
         }
     }
 
@@ -63,6 +67,7 @@ impl Route {
             rank: self.rank,
             way,
             given_up: self.given_up.clone(),
+            root_is_ejected: self.root_is_ejected,
         }
     }
 

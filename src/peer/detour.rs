@@ -12,8 +12,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::wire::{self, Connect, Kind, Query, QueryResult};
 use super::{Peers, http_request};
-use crate::body::{Body, Reader};
-use crate::cluster::{Member, State};
+use crate::body::{Body, BoxError, Reader};
+use crate::cluster::{Member, State, link_failed};
 use crate::config::{Protocol, Role};
 use crate::http2::send_body;
 use crate::message::{Failure, Settings};
@@ -111,6 +111,13 @@ pub(crate) async fn lend(settings: &Settings, query: Connect, upload: Body) -> R
     let mut response = Response::new(body);
     wire::write(response.headers_mut(), &QueryResult::from(kind));
     response
+}
+
+/// Whether a body from the origin broke off because the node that lent its connection died.
+pub(crate) fn lender_died(error: &BoxError) -> bool {
+    let cause = error.source().and_then(|cause| cause.downcast_ref());
+    let cause = cause.and_then(io::Error::get_ref);
+    (cause.and_then(|cause| cause.downcast_ref())).is_some_and(link_failed)
 }
 
 /// Runs `task` for as long as the returned body is held.

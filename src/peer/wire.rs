@@ -141,6 +141,8 @@ pub(crate) enum Purpose {
         direct: bool,
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         given_up: Vec<Arc<str>>,
+        #[serde(default, skip_serializing_if = "is_false")]
+        root_is_ejected: bool,
         /// Decline, unless a replica of the URL.
         #[serde(default, skip_serializing_if = "is_false")]
         if_replica: bool,
@@ -164,6 +166,7 @@ impl Purpose {
             path: route.beyond().to_vec(),
             direct: matches!(route.way, Way::Direct(_)),
             given_up: route.given_up.clone(),
+            root_is_ejected: route.root_is_ejected,
             if_replica,
         }
     }

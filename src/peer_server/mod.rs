@@ -158,6 +158,7 @@ impl PeerServer {
                 path,
                 direct,
                 given_up,
+                root_is_ejected,
                 if_replica,
             } => {
                 if !Route::descends(rank, &path) || (if_replica && !self.schemes.is_replica(key)) {
@@ -175,6 +176,7 @@ impl PeerServer {
                     rank,
                     way,
                     given_up,
+                    root_is_ejected,
                 };
                 Ok(cache.get_loaded(request, Some(route), now).await)
             }

@@ -101,6 +101,11 @@ impl Demand {
             && self.counters.add(key.point(DIRECT), 1, now) > self.rules.direct_limit()
     }
 
+    /// Counts a fetch by the root, and says whether another came before it in the window.
+    pub(crate) fn count_fetch(&self, key: KeyHash, now: Duration) -> bool {
+        self.counters.add(key.point(0), 1, now) > 1
+    }
+
     /// Notes, for one window, that the key's root answered "hot".
     pub fn remember_hot(&self, key: KeyHash, now: Duration) {
         // Weight the entry by the requests that it stands for, so that cold keys do not evict it.

@@ -218,6 +218,11 @@ impl Admission for Schemes {
             || self.multihash.holds(key)
     }
 
+    fn count_fetch(&self, key: &Key, rank: Rank, now: Instant) -> bool {
+        // Any other position keeps a copy only once it has seen q requests.
+        !rank.is_a_root() || (self.demand).count_fetch(self.trees.hash(key), self.uptime(now))
+    }
+
     /// Under multihash, copies follow the rate at which they serve rather than a count of misses.
     fn count_hit(&self, key: &Key, copy: &Stored, now: Instant) {
         if self.strategy == Strategy::Multihash {

@@ -80,6 +80,11 @@ pub(super) enum Phase {
 }
 
 impl Activity {
+    /// Responses and uploads that have not ended.
+    pub fn open(&self) -> u32 {
+        self.open.load(Acquire)
+    }
+
     pub fn phase(&self) -> Phase {
         let requests = self.requests.get();
         if self.blocked.get() {
@@ -87,7 +92,7 @@ impl Activity {
         } else if self.held.load(Relaxed) > 0 {
             // Counted in KiB, so that replies to pings do not look like progress.
             Phase::Sending(self.written.get() / 1024)
-        } else if self.open.load(Acquire) > 0 {
+        } else if self.open() > 0 {
             Phase::Busy
         } else if self.has_new_bytes.get() || requests == 0 {
             Phase::Head(requests)

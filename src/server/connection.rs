@@ -49,6 +49,7 @@ pub(super) async fn serve(
         arrival: Arrival {
             address,
             is_tls: tls.is_some(),
+            is_one_of_many: false,
         },
         server: Arc::clone(&server),
         activity: Arc::clone(&activity),

@@ -7,11 +7,13 @@ use hyper::body::Incoming;
 
 use super::Rejection;
 use super::connection::Connection;
-use crate::edge::Serving;
+use crate::edge::{Arrival, Serving};
 use crate::message::Failure;
 
 /// hyper's own bound for HTTP/1. A higher one would cost every request an allocation.
 const MOST_FIELDS: usize = 100;
+/// More than a browser has open over HTTP/1.
+const MANY_STREAMS: u32 = 8;
 
 type Screened = Result<(), (Rejection, Failure)>;
 
@@ -30,7 +32,14 @@ impl Connection {
         let request = self.upload(request);
         let edge = &self.server.edge;
         let Err((rejection, failure)) = screened else {
-            return edge.serve(request, self.arrival);
+            let is_one_of_many = self.activity.open() > MANY_STREAMS;
+            return edge.serve(
+                request,
+                Arrival {
+                    is_one_of_many,
+                    ..self.arrival
+                },
+            );
         };
         self.server.count(rejection);
         let mut response = edge.refuse(&request, self.arrival, failure);

@@ -20,7 +20,7 @@ const PREFETCHED: usize = 1024;
 
 pub(crate) struct Stored {
     pub head: Arc<Head>,
-    /// From [`MemoryBudget::own`](super::MemoryBudget::own).
+    /// From [`MemoryBudget::own`](crate::budget::MemoryBudget::own).
     pub body: Bytes,
     pub stamp: Stamp,
     /// Whether this node holds it as the URL's root, so that it may be the cluster's only copy.

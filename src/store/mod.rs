@@ -13,7 +13,6 @@ mod sweep;
 pub(crate) mod testing;
 mod tiers;
 
-use crate::budget::{MemoryBudget, Shares};
 pub(crate) use copy::Stored;
 #[cfg(feature = "fuzzing")]
 pub(crate) use disk::fuzz;

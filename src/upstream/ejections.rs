@@ -12,7 +12,7 @@ use rand::seq::IteratorRandom;
 use super::outliers::{Cause, Ejection, Outliers};
 use crate::clock;
 use crate::cluster::Member;
-use crate::message::{CacheRequest, Stop};
+use crate::message::{CacheRequest, Route, Stop};
 use crate::metrics::Registry;
 use crate::peer::Peers;
 use crate::schemes::Schemes;
@@ -66,11 +66,18 @@ impl Ejections {
         }
     }
 
-    /// The peer whose place this node takes, since it cannot reach the origin. It has its copies.
-    pub(super) fn ejected_root(&self, request: &CacheRequest, now: Instant) -> Option<Stop> {
-        let root = self.roots(request).pop()?;
-        let ejected = self.outliers.read().ejected(&cut_off_from(request), now);
-        (ejected.contains(&root.name) && !self.peers.is_me(&root.name)).then_some(root)
+    /// Nodes do not all eject a root at once, so for a while its URLs have two: the one that is cut
+    /// off, and the next owner. If this node is either, this is the other.
+    pub(super) fn other_root(&self, request: &CacheRequest, route: &Route) -> Option<Stop> {
+        let root = if request.site.origin.is_cut_off() {
+            let me = [Arc::clone(&self.peers.me().name)];
+            self.schemes.trees().path(&request.key, false, &me).pop()?
+        } else if route.root_is_ejected {
+            self.roots(request).pop()?
+        } else {
+            return None;
+        };
+        (!self.peers.is_me(&root.name)).then_some(root)
     }
 
     /// Notes that `member` needed a detour to reach the origin of `request`.

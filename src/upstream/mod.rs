@@ -33,6 +33,7 @@ use crate::message::{
 use crate::metrics::Registry;
 use crate::origin::Lane;
 use crate::peer::Peers;
+use crate::peer::detour::lender_died;
 use crate::peer::wire::{Purpose, Query};
 use crate::schemes::Schemes;
 use crate::semantics::Key;
@@ -61,7 +62,11 @@ impl Upstream for Router {
     fn plan(&self, request: &CacheRequest, now: Instant) -> Route {
         let given_up = self.ejections.to_avoid(request, now);
         let route = self.schemes.plan(&request.key, &given_up, now);
-        Route { given_up, ..route }
+        Route {
+            root_is_ejected: !given_up.is_empty(),
+            given_up,
+            ..route
+        }
     }
 
     async fn follow(
@@ -73,8 +78,8 @@ impl Upstream for Router {
         // Before a root goes further, it probes those who may have been the root before it.
         if held.is_none() && route.rank.is_a_root() && matches!(route.way, Way::Up(_)) {
             let mut donors = self.schemes.trees().previous_roots(&request.key, route);
-            if route.rank == Rank::ROOT && !route.given_up.is_empty() {
-                donors.extend(self.ejections.ejected_root(request, clock::now()));
+            if route.rank == Rank::ROOT {
+                donors.extend(self.ejections.other_root(request, route));
             }
             for donor in donors {
                 if let Some(response) = Box::pin(self.probe(request, route, donor)).await {
@@ -114,6 +119,9 @@ impl Upstream for Router {
     /// Only a cut by a dying peer is retried. Were every hop to retry a cut that its peer only
     /// relays, the origin would pay for each.
     fn reroute(&self, route: &mut Route, error: &BoxError) -> bool {
+        if route.ended_at_origin() {
+            return lender_died(error);
+        }
         let error = error.downcast_ref::<h2::Error>();
         // The peer needed the memory while this node's readers paused. They have gone on since.
         if error.is_some_and(|error| error.is_reset() && error.reason() == Some(TOO_SLOW)) {

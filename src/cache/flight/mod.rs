@@ -107,14 +107,6 @@ impl Flight {
         self.leavers.fetch_add(1, Ordering::Relaxed) < MOST_LEAVERS
     }
 
-    /// Keeps the response if its URL is popular, even when memory is short.
-    pub fn keep_if_popular(&self, is_popular: bool) {
-        if is_popular {
-            self.keep_if(true);
-            self.spool.mark_popular();
-        }
-    }
-
     pub fn keep_if(&self, keep: bool) {
         if keep {
             self.keep.store(true, Ordering::Relaxed);

@@ -48,6 +48,7 @@ struct State {
     counted: i64,
     /// Whether it still has, and will keep, every byte.
     whole: bool,
+    /// It has had several readers, or is fetched often.
     is_popular: bool,
     length: Option<u64>,
     end: Option<Result<(), Cut>>,
@@ -100,6 +101,7 @@ impl Spool {
         if !state.whole || matches!(state.end, Some(Err(_))) {
             return None;
         }
+        state.is_popular |= !state.readers.is_empty();
         let id = state.next_reader;
         state.next_reader += 1;
         state.readers.insert(id, Cursor::default());

@@ -12,6 +12,7 @@ use tokio::sync::oneshot;
 use super::spool::{Cut, Reader};
 use super::{Commitment, Flight, FlightResult, Handle};
 use crate::body::{Body, BoxError};
+use crate::budget::ALWAYS_WHOLE;
 use crate::cache::unshared::ErrorPage;
 use crate::cache::{Admission, Cache, Upstream};
 use crate::clock;
@@ -113,6 +114,11 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
         // A copy that was worth keeping is worth renewing, and no fetch from the origin is wasted.
         let is_valuable = held.is_some() || self.route.ended_at_origin();
         flight.keep_if(is_valuable && cache.admission.keeps_fetches());
+        let is_large = body.length().is_none_or(|length| length > ALWAYS_WHOLE);
+        if is_large && flight.keeps() && cache.admission.count_fetch(&request.key, flight.rank, now)
+        {
+            flight.spool.mark_popular();
+        }
         if !fits {
             cache.pass_ranges(&request.key, now);
             response.report.detail = Some(Detail::Uncached(Uncached::TooLarge));
@@ -143,7 +149,9 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
             let Self { cache, flight, .. } = &self;
             let whole = flight.keeps().then(|| flight.spool.assemble(&last));
             let whole = whole.flatten().map(|body| cache.store.budget().own(body));
+            let length = whole.as_ref().map_or(0, Bytes::len);
             self.complete(&head, stale_reason, whole, last, clock::now());
+            cache.store.budget().note_growth(length);
         }
     }
 
@@ -189,6 +197,7 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
             if (before..received).contains(&self.cache.largest_body()) {
                 self.cache.pass_ranges(&flight.request.key, clock::now());
             }
+            self.cache.store.budget().note_growth(chunk.len());
             flight.spool.push(chunk);
             self.cache.store.make_room();
         }

@@ -84,6 +84,10 @@ impl Admission for Keep {
         self.0
     }
 
+    fn count_fetch(&self, _: &Key, _: Rank, _: Instant) -> bool {
+        false
+    }
+
     fn count_hit(&self, _: &Key, _: &Stored, _: Instant) {}
 
     fn keeps_fetches(&self) -> bool {

@@ -13,6 +13,7 @@ const QUERIES: &str = r#""load"
 {"content":{"key":"http://a/","rules":1,"purpose":"gauge","zone":"east"}}
 {"content":{"key":"http://a/","rules":1,"purpose":{"climb":{"rank":0,"direct":true}},"has":7,"refresh":true,"offset":9}}
 {"content":{"key":"http://a/","rules":1,"purpose":{"climb":{"rank":1073741824,"path":[{"rank":0,"name":"b","address":"127.0.0.1:1"}],"given_up":["c"],"if_replica":true}}}}
+{"content":{"key":"http://a/","rules":1,"purpose":{"climb":{"rank":0,"given_up":["c"],"root_is_ejected":true}}}}
 {"content":{"key":"http://a/","rules":1,"purpose":{"adopt":{"name":"b","address":"[::1]:1","rank":2}},"relay":{"to":{"rank":2,"name":"c","address":"[::1]:2"},"passed":1}}}"#;
 
 const RESULTS: &str = r#"{"kind":"behind","hops":0}

@@ -1,6 +1,5 @@
 //! The copies in memory, bounded in bytes.
 
-mod heap_trim;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -13,10 +12,11 @@ use parking_lot::{Mutex, MutexGuard};
 use prometheus::IntCounter;
 use smallvec::SmallVec;
 
-use self::heap_trim::HeapTrim;
 use self::table::{Link, Table};
+use super::Stored;
 use super::eviction::{Entry, Queues, Usage};
-use super::{MemoryBudget, Stored};
+use crate::budget::MemoryBudget;
+use crate::budget::heap_trim::{self, HeapTrim};
 use crate::semantics::Key;
 
 /// What an entry takes in the table, the queues and the ghosts, and in the allocator's rounding.

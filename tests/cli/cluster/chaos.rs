@@ -92,8 +92,19 @@ impl Episode {
         }
     }
 
+    /// A cut-off node's writes depend on its peers.
+    fn toggle_risks(&self, checker: &Checker) {
+        let fails = |fault: &Fault| matches!(fault, Fault::Kill(_) | Fault::Pause(_));
+        for fault in &self.faults {
+            if let (Fault::CutOff(node), true) = (fault, self.faults.iter().any(fails)) {
+                checker.toggle_risk(*node);
+            }
+        }
+    }
+
     fn play(mut self, fleet: &mut Fleet, rng: &mut StdRng) {
         let mut writers = None;
+        self.toggle_risks(&fleet.checker);
         for fault in &self.faults {
             match fault {
                 Fault::Kill(node) => fleet.kill(*node),
@@ -132,6 +143,7 @@ impl Episode {
         }
         // Only now, since these may be waiting for a node that was paused.
         drop(writers);
+        self.toggle_risks(&fleet.checker);
         for fault in &self.faults {
             if let Fault::Upgrade(node) = fault {
                 fleet.await_old_exit(*node);

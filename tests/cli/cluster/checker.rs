@@ -27,8 +27,8 @@ struct Incarnation {
     /// Counts pauses and resumptions, so it is odd during a pause.
     pauses: AtomicU32,
     ended: AtomicBool,
-    /// Counts the same way when it loses and regains its way to the origin.
-    cut_offs: AtomicU32,
+    /// Counts the same way when it begins and ceases to depend on a peer that may fail.
+    risks: AtomicU32,
     floors: Floors,
 }
 
@@ -88,7 +88,7 @@ impl Checker {
             admin: node.admin,
             pauses: AtomicU32::new(0),
             ended: AtomicBool::new(false),
-            cut_offs: AtomicU32::new(0),
+            risks: AtomicU32::new(0),
             floors: Floors::default(),
         };
         self.incarnations
@@ -108,9 +108,9 @@ impl Checker {
         incarnations[&index].pauses.fetch_add(1, Ordering::SeqCst);
     }
 
-    pub fn toggle_cut_off(&self, index: usize) {
+    pub fn toggle_risk(&self, index: usize) {
         let incarnations = self.incarnations.lock().unwrap();
-        incarnations[&index].cut_offs.fetch_add(1, Ordering::SeqCst);
+        incarnations[&index].risks.fetch_add(1, Ordering::SeqCst);
     }
 
     pub fn tally(&self) -> Tally {
@@ -235,15 +235,14 @@ impl Checker {
             ))
         });
         let Some((index, node)) = running else { return };
-        let cut_offs = node.cut_offs.load(Ordering::SeqCst);
+        let risks = node.risks.load(Ordering::SeqCst);
         let path = format!("/forms/{}", rng.random::<u32>());
         let reply = send(node.address, "POST", &path, "", "");
-        // Writes take no hop, so they fail at a node that cannot reach the origin.
-        let was_cut_off =
-            !cut_offs.is_multiple_of(2) || cut_offs != node.cut_offs.load(Ordering::SeqCst);
+        // A write cannot be repeated if the node that lent its connection dies or freezes.
+        let was_at_risk = !risks.is_multiple_of(2) || risks != node.risks.load(Ordering::SeqCst);
         match reply {
             Ok(reply) if reply.status == 201 => self.tally.lock().unwrap().writes += 1,
-            Ok(reply) if reply.status == 502 && was_cut_off => {}
+            Ok(reply) if reply.status == 502 && was_at_risk => {}
             _ if node.ended.load(Ordering::SeqCst) => {}
             failed => self.fault(format!("failed: write at n{index}: {failed:?}")),
         }

@@ -168,7 +168,6 @@ impl Fleet {
 
     /// Gives a node an address for the origin that refuses connections.
     pub fn cut_off(&mut self, index: usize) {
-        self.checker.toggle_cut_off(index);
         self.homes.as_mut().unwrap().set_cut_off(index, true);
         self.reload(index);
     }
@@ -176,7 +175,6 @@ impl Fleet {
     pub fn reconnect(&mut self, index: usize) {
         self.homes.as_mut().unwrap().set_cut_off(index, false);
         self.reload(index);
-        self.checker.toggle_cut_off(index);
     }
 
     fn reload(&self, index: usize) {

@@ -8,3 +8,4 @@ mod network;
 mod promises;
 mod regions;
 mod site;
+mod slow_link;

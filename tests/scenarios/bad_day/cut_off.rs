@@ -9,7 +9,7 @@ use tokio::net::TcpSocket;
 use super::{PAGES, pages, read_all};
 use crate::support::client::{call, get, metric};
 use crate::support::cluster::Cluster;
-use crate::support::origin::{Origin, reply};
+use crate::support::origin::{Desk, Origin, reply};
 use crate::support::wire::{PROTOCOLS, all_of, echo, request, whole};
 use crate::support::{eventually, pattern};
 
@@ -183,4 +183,26 @@ async fn a_whole_zone_that_is_cut_off_is_served_by_way_of_another() {
             read_all(&cluster, "page", first).await;
         }
     }
+}
+
+#[tokio::test]
+async fn a_download_goes_on_when_the_node_that_lent_its_connection_dies() {
+    let ((origin, mut desk), (_socket, nowhere)) = (Desk::open().await, dead_end());
+    // Neither lender is a cache, so the cut-off node is every URL's root.
+    let mut cluster = Cluster::start(&origin, 1, &["node.role=edge"]).await;
+    let node = cluster.grow(&["node.role=both", &nowhere]).await;
+    let headers = ["cache-control: max-age=600", "etag: \"1\""];
+    let download = tokio::spawn(get(node, "/file").open());
+    let feed = desk.next().await.stream(&headers);
+    feed.send("first, ").await;
+    let mut download = download.await.unwrap();
+    download.read(7).await;
+
+    cluster.grow(&[]).await;
+    drop(cluster.nodes.remove(0));
+    desk.next()
+        .await
+        .answer(reply(200, &headers, "first, second"));
+
+    assert_eq!(download.rest().await.unwrap().text(), "second");
 }

@@ -113,8 +113,8 @@ async fn a_root_cuts_a_paused_peer_whose_client_still_gets_every_byte() {
         paused.push(get(edge, path).open().await);
     }
 
-    // This evicts the three, which the peer's streams still hold.
-    get(cluster.at(0), "/4500000/d").await;
+    // The three leave the store, and the peer's streams still hold them.
+    cluster.purge(0, serde_json::json!({"all": true})).await;
     eventually("the root cuts one", async || cluster.each(CUT).await[0] > 0).await;
 
     for reader in paused {

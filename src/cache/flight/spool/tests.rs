@@ -52,7 +52,7 @@ fn bodies_pinned_by_slow_readers_shrink_what_a_spool_keeps() {
             spool.mark_popular();
         }
         spool.push(vec![0; kept as usize - CHUNK / 2].into());
-        assert!(spool.reader().is_some());
+        assert!(spool.assemble(&Bytes::new()).is_some());
         spool.push(chunk(0));
         assert!(spool.reader().is_none());
 

@@ -1,14 +1,18 @@
-//! Trims the heap after many small copies have been evicted.
+//! When and how to return free pages to the system.
 //!
 //! The allocator keeps freed pages for a second, and cannot make large blocks of them. So a large
 //! download that displaces small copies would briefly need the memory of both.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// The process's size is looked at each time that bodies have taken this much.
+const BETWEEN_LOOKS: usize = 4 << 20;
 /// Evicting fewer URLs than this frees too little to be worth a trim.
 const LEAST_FALL: usize = 512;
 
 /// Watches the number of URLs in the store.
 #[derive(Default)]
-pub(super) struct HeapTrim {
+pub(crate) struct HeapTrim {
     highest: usize,
 }
 
@@ -23,8 +27,25 @@ impl HeapTrim {
     }
 }
 
+/// The bytes that bodies have taken from the heap.
+#[derive(Default)]
+pub(super) struct Growth(AtomicUsize);
+
+impl Growth {
+    pub fn is_worth_a_look(&self, more: usize) -> bool {
+        self.0.fetch_add(more, Relaxed) % BETWEEN_LOOKS + more >= BETWEEN_LOOKS
+    }
+}
+
+/// `None` on systems other than Linux.
+pub(super) fn resident_bytes() -> Option<u64> {
+    let sizes = std::fs::read_to_string("/proc/self/statm").ok()?;
+    let pages: u64 = sizes.split(' ').nth(1)?.parse().ok()?;
+    Some(pages * rustix::param::page_size() as u64)
+}
+
 #[expect(unsafe_code, reason = "mimalloc has no safe way to ask for this")]
-pub(super) fn return_free_pages() {
+pub(crate) fn return_free_pages() {
     // SAFETY: it takes no pointer, touches only memory that is free, and may be called from any
     // thread, also in a program that allocates by other means.
     unsafe { libmimalloc_sys::mi_collect(true) }
