@@ -44,6 +44,9 @@ pub(crate) struct Reader {
 }
 
 impl Reader {
+    /// The body itself failed, rather than the connection that it carries.
+    pub const CARRIER_LOST: io::ErrorKind = io::ErrorKind::ConnectionAborted;
+
     pub fn new(body: Body) -> Self {
         Self {
             body,
@@ -62,7 +65,9 @@ impl AsyncRead for Reader {
             let Some(frame) = ready!(Pin::new(&mut self.body).poll_frame(cx)) else {
                 return Poll::Ready(Ok(()));
             };
-            let data = frame.map_err(io::Error::other)?.into_data();
+            let data = frame
+                .map_err(|error| io::Error::new(Self::CARRIER_LOST, error))?
+                .into_data();
             self.rest = data.map_err(|_| io::ErrorKind::ConnectionReset)?;
         }
         let count = self.rest.len().min(buf.remaining());

@@ -2,6 +2,7 @@
 
 use std::task::Poll;
 
+use http_body::Body;
 use prometheus::IntGauge;
 
 #[derive(Debug)]
@@ -28,12 +29,12 @@ impl Charge {
         }
     }
 
-    /// Counts what the source of a body can have read ahead since it was `polled`: `most` bytes of
-    /// those that are `left`. A source that has made its reader wait has none.
-    pub fn follow<T>(&mut self, polled: &Poll<T>, left: Option<u64>, most: u64) {
-        self.set(match polled {
-            Poll::Ready(_) => left.map_or(most, |left| left.min(most)),
-            Poll::Pending => 0,
+    /// Counts what the source of `body` can have read ahead since it was `polled`: at most `window`
+    /// bytes. A source that has made its reader wait has none.
+    pub fn follow<T>(&mut self, body: &impl Body, polled: &Poll<T>, window: u64) {
+        self.set(match polled.is_pending() || body.is_end_stream() {
+            true => 0,
+            false => window.min(body.size_hint().exact().unwrap_or(window)),
         });
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! | as that grows | |
 //! |---|---|
-//! | at once | the store shrinks, down to a quarter of its share |
+//! | at once | the store shrinks, down to an eighth of its share |
 //! | past half of the limit | large bodies are streamed and not stored, unless they are popular |
 //! | past eleven sixteenths | slow readers are cut, the slowest first |
 
@@ -27,7 +27,7 @@ pub(crate) use self::slow_readers::Stall;
 use crate::clock;
 use crate::metrics::Registry;
 
-/// The store always keeps at least 1/`FLOOR` of its share.
+/// Connections leave the store a quarter of its share, and bodies leave it half of that.
 const FLOOR: u64 = 4;
 
 /// Levels of [`MemoryBudget::pressure`], in sixteenths of the limit.
@@ -35,6 +35,8 @@ const SHORT: u64 = 8;
 const CUT_ABOVE: u64 = 11;
 const CUT_DOWN_TO: u64 = 10;
 const POPULAR_UP_TO: u64 = 14;
+/// Readers who hold less than this between them are not the cause.
+const WORTH_CUTTING: u64 = 2;
 /// The most that connections and the disk's index add to it. Bodies need some room however many
 /// long polls there are, and cutting readers would end none of those.
 const MOST_OVERHEAD: u64 = 6;
@@ -47,8 +49,8 @@ const TICK: Duration = Duration::from_millis(10);
 const SETTLE: Duration = Duration::from_millis(30);
 /// What the process may take beyond the limit before free pages are returned at once.
 const TRIM_ABOVE: u64 = 32 << 20;
-/// What open requests may take beyond [`MOST_OVERHEAD`], however small the limit is.
-const CROWD: u64 = 32 << 20;
+/// What the surplus requests of busy connections may take, or else a quarter of the limit.
+const LEAST_CROWD: u64 = 32 << 20;
 
 #[derive(Clone)]
 pub(crate) struct MemoryBudget {
@@ -61,8 +63,10 @@ pub(crate) struct MemoryBudget {
     pub disk_index: IntGauge,
     /// Buffers that hold parts of responses, which cutting their readers would free.
     responses: IntGauge,
-    /// All else that connections and open requests take.
+    /// All else that connections and open requests take, but for the `crowd`.
     connections: IntGauge,
+    crowd: IntGauge,
+    to_be_stored: IntGauge,
     slow_readers: Arc<SlowReaders>,
     growth: Arc<Growth>,
 }
@@ -85,6 +89,8 @@ impl MemoryBudget {
             disk_index: registry.gauge("disk_index_bytes", "Memory taken by the disk's index."),
             responses: buffers.with_label_values(&["responses"]),
             connections: buffers.with_label_values(&["connections"]),
+            crowd: buffers.with_label_values(&["streams"]),
+            to_be_stored: IntGauge::new("unlisted", "unlisted").expect("the name is valid"),
             slow_readers: Arc::new(SlowReaders::new(registry)),
             growth: Arc::default(),
         }
@@ -149,16 +155,24 @@ impl MemoryBudget {
         }
     }
 
-    /// Whether so many requests are open that those who have several may get no more.
-    pub fn is_crowded(&self) -> bool {
-        bytes(&self.connections) > self.level(MOST_OVERHEAD) + CROWD
+    /// Counts one of many requests on a connection, unless there are too many such already.
+    pub fn charge_one_of_many(&self, more: u64) -> Option<Charge> {
+        let has_room = bytes(&self.crowd) < (self.limit / 4).max(LEAST_CROWD);
+        has_room.then(|| Charge::new(&self.crowd, more))
+    }
+
+    /// Notes how much of [`Self::flights`] is kept to be stored, which cutting readers does not free.
+    pub fn charge_to_be_stored(&self) -> Charge {
+        Charge::new(&self.to_be_stored, 0)
     }
 
     /// Nobody knows what one reader holds, since bodies are shared. So all are taken to hold alike.
     fn share_to_cut(&self) -> Option<f64> {
         let pressure = self.pressure();
         let excess = || (pressure - self.level(CUT_DOWN_TO)) as f64;
-        (pressure > self.level(CUT_ABOVE)).then(|| excess() / self.bodies() as f64)
+        let held = self.bodies().saturating_sub(bytes(&self.to_be_stored));
+        (pressure > self.level(CUT_ABOVE) && held > self.level(WORTH_CUTTING))
+            .then(|| excess() / self.bodies() as f64)
     }
 
     /// The largest body that a fetch may now keep whole. It is a part of the room that is left, so
@@ -191,8 +205,9 @@ impl MemoryBudget {
 
     /// What is left for the store.
     pub fn room(&self) -> u64 {
-        let taken = self.bodies() + self.overhead();
-        (self.capacity().saturating_sub(taken)).max(self.capacity() / FLOOR)
+        let floor = self.capacity() / FLOOR;
+        let left = self.capacity().saturating_sub(self.overhead()).max(floor);
+        left.saturating_sub(self.bodies()).max(floor / 2)
     }
 
     /// Whether even popular bodies find no room.
@@ -209,7 +224,7 @@ impl MemoryBudget {
     }
 
     fn overhead(&self) -> u64 {
-        bytes(&self.connections) + bytes(&self.disk_index)
+        bytes(&self.connections) + bytes(&self.crowd) + bytes(&self.disk_index)
     }
 
     fn level(&self, sixteenths: u64) -> u64 {

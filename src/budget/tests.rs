@@ -56,8 +56,19 @@ async fn nobody_is_cut_for_a_short_wait_or_for_memory_that_no_reader_holds() {
     drop(bodies);
 
     let _polls = budget.charge(1000 * MIB);
+    let mut cold_start = budget.charge_to_be_stored();
+    budget.flights.set(200 * MIB as i64);
+    cold_start.set(200 * MIB);
     sleep(GRACE).await;
     budget.cut_slow_readers().await;
 
     assert_eq!(are_cut(&mut stalls), [false]);
+}
+
+#[test]
+fn only_a_crowd_of_streams_leaves_no_room_for_another() {
+    let budget = budget();
+    let _idle_connections = budget.charge(1000 * MIB);
+    let crowd = budget.charge_one_of_many(64 * MIB);
+    assert!(crowd.is_some() && budget.charge_one_of_many(1).is_none());
 }

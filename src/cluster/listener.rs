@@ -1,5 +1,6 @@
 //! The cluster port's TCP side: accepts peers' connections, and closes them when the node leaves.
 
+use std::convert::Infallible;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
@@ -10,11 +11,11 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use h2::server::{Builder, SendResponse};
+use h2::{Ping, PingPong};
 use http::header::CONTENT_LENGTH;
 use http::{Request, Response};
 use http_body::Body as _;
 use hyper::rt::Executor;
-use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
@@ -37,6 +38,8 @@ const KEEP_ALIVE: Duration = Duration::from_secs(60);
 /// What a peer's request takes until its response begins, and after that, beside its body.
 const WAITING_REQUEST: u64 = 12 << 10;
 const STREAM: u64 = 6 << 10;
+/// A stream may wait this long for its window without its reader being slow.
+const ROUND_TRIP: Duration = Duration::from_millis(400);
 
 type Answer = BoxFuture<'static, Response<Body>>;
 
@@ -124,8 +127,6 @@ impl Listener {
 
     async fn handshake(&self, socket: TcpStream) -> Option<TlsStream<TcpStream>> {
         socket.set_nodelay(true).ok()?;
-        let keep_alive = TcpKeepalive::new().with_time(KEEP_ALIVE);
-        SockRef::from(&socket).set_tcp_keepalive(&keep_alive).ok()?;
         let stream = timeout(HANDSHAKE_TIMEOUT, self.acceptor.accept(socket)).await;
         let stream = stream.ok().and_then(Result::ok);
         if stream.is_none() {
@@ -147,7 +148,7 @@ impl Listener {
         let handshake = Builder::new()
             .initial_connection_window_size(CONNECTION_WINDOW)
             .initial_window_size(window)
-            .max_send_buffer_size(window as usize)
+            .max_send_buffer_size(self.send_buffer() as usize)
             .max_frame_size(LARGEST_FRAME)
             .max_header_list_size(LARGEST_HEADER_LIST)
             // These three limits guard against untrusted clients. Peers are authenticated.
@@ -158,6 +159,7 @@ impl Listener {
         let mut serving = pin!(async {
             let (mut connection, executor) = (handshake.await?, Eager(TaskTracker::new()));
             let mut closing = pin!(self.closing.cancelled().fuse());
+            let mut gone = pin!(until_gone(connection.ping_pong()));
             loop {
                 tokio::select! {
                     biased;
@@ -171,6 +173,7 @@ impl Listener {
                         executor.execute(Arc::clone(self).respond(answer, responder).map(drop));
                     }
                     () = &mut closing => connection.graceful_shutdown(),
+                    None = &mut gone => return Ok(()),
                 }
             }
         });
@@ -192,16 +195,40 @@ impl Listener {
             _ = poll_fn(|cx| responder.poll_reset(cx)) => return None,
         };
         charge.set(STREAM);
-        let is_empty = body.is_end_stream();
+        let (is_empty, is_streamed) = (body.is_end_stream(), matches!(body, Body::Stream(_)));
         if let Some(length) = body.length().filter(|_| !is_empty) {
             head.headers.entry(CONTENT_LENGTH).or_insert(length.into());
         }
         let head = Response::from_parts(head, ());
         let mut stream = responder.send_response(head, is_empty).ok()?;
-        if !is_empty && let Err(reason) = send_body(&mut stream, body, || self.budget.stall()).await
+        if !is_empty
+            && let Err(reason) = send_body(&mut stream, body, || self.stall(is_streamed)).await
         {
             stream.send_reset(reason);
         }
         Some(())
+    }
+
+    /// Resolves if a stream that waits for its peer is to be cut.
+    async fn stall(&self, is_streamed: bool) {
+        let unsent = (self.budget).charge_response(u64::from(is_streamed) * self.send_buffer());
+        sleep(ROUND_TRIP).await;
+        // Whatever the link had room for has left by now.
+        drop(unsent);
+        self.budget.stall().await;
+    }
+
+    fn send_buffer(&self) -> u64 {
+        self.budget.shares().read_buffer.max(LARGEST_FRAME).into()
+    }
+}
+
+/// Resolves once the peer has let a ping go unanswered for long.
+async fn until_gone(pings: Option<PingPong>) -> Option<Infallible> {
+    let mut pings = pings?;
+    loop {
+        sleep(KEEP_ALIVE).await;
+        let pong = timeout(KEEP_ALIVE, pings.ping(Ping::opaque())).await;
+        pong.ok()?.ok()?;
     }
 }

@@ -136,20 +136,24 @@ impl Edge {
 
         // 2. Filter, and 3. look for a fresh copy.
         let filtered = self.parts.filters.iter().find_map(|it| it.apply(&client));
-        let budget = self.parts.cache.store().budget();
-        match filtered.or_else(|| self.hit(&client, now)) {
-            Some(reply) => Either::Left(ready(finish(reply))),
-            None if arrival.is_one_of_many && budget.is_crowded() => {
-                Either::Left(ready(finish(Reply::failed(Failure::Overloaded))))
-            }
-            None => Either::Right(Box::pin(async move {
-                let _charge = budget.charge(WAITING_REQUEST);
-                match self.miss(&client).await {
-                    Ok(reply) => finish(reply),
-                    Err(pass) => finish(Box::pin(self.pass(client, pass)).await),
-                }
-            })),
+        if let Some(reply) = filtered.or_else(|| self.hit(&client, now)) {
+            return Either::Left(ready(finish(reply)));
         }
+        let budget = self.parts.cache.store().budget();
+        let charge = match arrival.is_one_of_many {
+            true => budget.charge_one_of_many(WAITING_REQUEST),
+            false => Some(budget.charge(WAITING_REQUEST)),
+        };
+        if charge.is_none() {
+            return Either::Left(ready(finish(Reply::failed(Failure::Overloaded))));
+        }
+        Either::Right(Box::pin(async move {
+            let _charge = charge;
+            match self.miss(&client).await {
+                Ok(reply) => finish(reply),
+                Err(pass) => finish(Box::pin(self.pass(client, pass)).await),
+            }
+        }))
     }
 
     /// Step 3, the hot path: a fresh copy is served with no hop and no wait.

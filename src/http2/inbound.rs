@@ -94,9 +94,14 @@ impl Source {
             queue,
         }
     }
+}
 
-    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
-        match self {
+impl Body for Source {
+    type Data = Bytes;
+    type Error = h2::Error;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        match self.get_mut() {
             Self::Direct { stream, left } => {
                 let Some(data) = ready!(stream.poll_data(cx)).transpose()? else {
                     let trailers = ready!(stream.poll_trailers(cx)).transpose();
@@ -114,6 +119,22 @@ impl Source {
                 }
                 Poll::Ready(frame.map(Ok))
             }
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Direct { stream, .. } => stream.is_end_stream(),
+            Self::Packed { queue, .. } => queue.lock().is_finished(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match *self {
+            Self::Direct {
+                left: Some(left), ..
+            } => SizeHint::with_exact(left),
+            _ => SizeHint::default(),
         }
     }
 }
@@ -173,26 +194,18 @@ impl Body for Inbound {
     type Data = Bytes;
     type Error = h2::Error;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
-        let polled = self.source.poll_frame(cx);
-        let (left, window) = (self.size_hint().exact(), self.window);
-        self.unread.follow(&polled, left, window);
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        let this = self.get_mut();
+        let polled = Pin::new(&mut this.source).poll_frame(cx);
+        this.unread.follow(&this.source, &polled, this.window);
         polled
     }
 
     fn is_end_stream(&self) -> bool {
-        match &self.source {
-            Source::Direct { stream, .. } => stream.is_end_stream(),
-            Source::Packed { queue, .. } => queue.lock().is_finished(),
-        }
+        self.source.is_end_stream()
     }
 
     fn size_hint(&self) -> SizeHint {
-        match self.source {
-            Source::Direct {
-                left: Some(left), ..
-            } => SizeHint::with_exact(left),
-            _ => SizeHint::default(),
-        }
+        self.source.size_hint()
     }
 }

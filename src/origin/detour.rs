@@ -4,6 +4,7 @@
 //! writes, uploads and WebSockets as well as fills.
 
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -24,22 +25,36 @@ pub(crate) trait Detour: Sync {
 
 /// Whether this node's own connections to an origin work.
 #[derive(Default)]
-pub(super) struct Reach(Mutex<Option<Outage>>);
+pub(super) struct Reach {
+    outage: Mutex<Option<Outage>>,
+    /// A direct connection has brought a response since the last probe began.
+    has_heard: AtomicBool,
+}
 
-/// A direct connection has failed, and a detour has worked.
+/// A direct connection could not be opened, and a detour could.
 struct Outage {
-    /// A direct one has failed again since. Until then, the origin may merely have been restarting.
+    /// A probe has failed since, and no response has come. Until then, the origin may merely be
+    /// restarting, or too busy to accept.
     is_confirmed: bool,
-    _probes: AbortOnDropHandle<()>,
+    /// The last detour worked. If not, the origin may be down for everyone.
+    others_reach_it: bool,
+    _probes: AbortOnDropHandle<Option<()>>,
 }
 
 impl Reach {
     pub fn is_direct(&self) -> bool {
-        self.0.lock().is_none()
+        self.outage.lock().is_none()
     }
 
     pub fn is_cut_off(&self) -> bool {
-        self.0.lock().as_ref().is_some_and(|it| it.is_confirmed)
+        let outage = self.outage.lock();
+        (outage.as_ref()).is_some_and(|outage| outage.is_confirmed && outage.others_reach_it)
+    }
+
+    pub fn note_direct_response(&self) {
+        if !self.has_heard.load(Relaxed) {
+            self.has_heard.store(true, Relaxed);
+        }
     }
 
     /// Tries the way that worked last, and then the other.
@@ -54,21 +69,25 @@ impl Reach {
             dialer.handshake(transport, None).await.ok()
         };
         if !self.is_direct() {
-            if let Some(connection) = around().await {
-                return Ok(connection);
+            let connection = around().await;
+            if let Some(outage) = &mut *self.outage.lock() {
+                outage.others_reach_it = connection.is_some();
             }
-            *self.0.lock() = None;
-            return dialer.connect(protocol).await;
+            return match connection {
+                Some(connection) => Ok(connection),
+                None => dialer.connect(protocol).await,
+            };
         }
         let error = match dialer.connect(protocol).await {
             Ok(connection) => return Ok(connection),
             Err(error) => error,
         };
         let connection = around().await.ok_or(error)?;
-        self.0.lock().get_or_insert_with(|| {
+        self.outage.lock().get_or_insert_with(|| {
             let probes = probe(Arc::downgrade(self), Arc::clone(dialer));
             Outage {
                 is_confirmed: false,
+                others_reach_it: true,
                 _probes: AbortOnDropHandle::new(tokio::spawn(probes)),
             }
         });
@@ -77,19 +96,22 @@ impl Reach {
 }
 
 /// Ends the outage once a direct connection works.
-async fn probe(reach: Weak<Reach>, dialer: Arc<Dialer>) {
-    let origin = &dialer.config;
-    while let Err(error) = dialer.open_transport(origin.protocol).await {
-        if let Some(reach) = reach.upgrade()
-            && let Some(outage) = &mut *reach.0.lock()
-            && !std::mem::replace(&mut outage.is_confirmed, true)
-        {
-            tracing::warn!("origin {origin} is reached only by way of other nodes: {error}");
+async fn probe(reach: Weak<Reach>, dialer: Arc<Dialer>) -> Option<()> {
+    let (origin, mut has_warned) = (&dialer.config, false);
+    loop {
+        reach.upgrade()?.has_heard.store(false, Relaxed);
+        let Err(error) = dialer.open_transport(origin.protocol).await else {
+            break;
+        };
+        let is_silent = !reach.upgrade()?.has_heard.load(Relaxed);
+        reach.upgrade()?.outage.lock().as_mut()?.is_confirmed = is_silent;
+        if !std::mem::replace(&mut has_warned, true) {
+            tracing::warn!("origin {origin} is reached by way of other nodes: {error}");
         }
         tokio::time::sleep(BETWEEN_PROBES).await;
     }
-    let ended = reach.upgrade().and_then(|reach| reach.0.lock().take());
-    if ended.is_some_and(|outage| outage.is_confirmed) {
+    if has_warned {
         tracing::info!("origin {origin} is reached directly again");
     }
+    reach.upgrade()?.outage.lock().take().map(drop)
 }

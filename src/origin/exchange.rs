@@ -143,7 +143,7 @@ impl<'a> Exchange<'a> {
     /// its client sets the deadline.
     ///
     /// When packets begin to be dropped, an old connection merely falls silent. A request that
-    /// `may_leave` it does so once this node's new ones take a detour.
+    /// `may_leave` it does so once this node is known to be cut off.
     async fn await_head<T>(
         &mut self,
         mut head: Pin<&mut impl Future<Output = Result<T, Failed>>>,
@@ -164,7 +164,7 @@ impl<'a> Exchange<'a> {
             if let Ok(head) = timeout_at(look, &mut head).await {
                 return Some(head);
             }
-            if may_leave && self.upload.is_none() && !self.origin.pool.reach.is_direct() {
+            if may_leave && self.upload.is_none() && self.origin.pool.reach.is_cut_off() {
                 return Some(Err(Failed::Lost("its connection fell silent".into())));
             }
             if look == due {
@@ -218,6 +218,9 @@ impl<'a> Exchange<'a> {
         if matches!(owner, Owner::Pool) && affinity::claims_connection(response.headers()) {
             connection.retire();
             owner = Owner::Nobody;
+        }
+        if connection.address.is_some() {
+            origin.pool.reach.note_direct_response();
         }
         let sending = self.upload.map(|upload| Sending::new(upload, self.pace));
         response_body::wrap(

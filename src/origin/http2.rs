@@ -245,7 +245,10 @@ impl http_body::Body for Download {
         // hyper would reset the next hop's stream with the same code, and most would mislead there.
         frame.map_err(|error| match error.reason() {
             Some(Reason::CANCEL) if error.is_reset() => error.into(),
-            _ => error.to_string().into(),
+            _ => match error.get_io() {
+                Some(cause) => io::Error::new(cause.kind(), error.to_string()).into(),
+                None => error.to_string().into(),
+            },
         })
     }
 

@@ -31,7 +31,11 @@ pub(crate) enum Lane {
 /// The URLs that one handler of the origin is likely to answer: those that differ only in their
 /// queries, and in the numbers and ids in their paths.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Endpoint(u64);
+pub(crate) struct Endpoint {
+    id: u64,
+    /// The id of the path without its last segment.
+    folder: u64,
+}
 
 impl Endpoint {
     pub fn of(host: &str, target: &str) -> Self {
@@ -44,8 +48,19 @@ impl Endpoint {
             };
             xxh3_64_with_seed(name, hash)
         };
-        let segments = path.as_bytes().split(|byte| *byte == b'/');
-        Self(segments.fold(xxh3_64(host.as_bytes()), add))
+        let (folder, name) = path.rsplit_once('/').unwrap_or(("", path));
+        let segments = folder.as_bytes().split(|byte| *byte == b'/');
+        let folder = segments.fold(xxh3_64(host.as_bytes()), add);
+        let id = add(folder, name.as_bytes());
+        Self { id, folder }
+    }
+
+    /// Stands for all endpoints of the same folder, for routes such as `/poll/alice`.
+    pub(super) fn folder(self) -> Self {
+        Self {
+            id: self.folder,
+            ..self
+        }
     }
 }
 
@@ -72,7 +87,11 @@ impl Lanes {
 
     /// `None` if the origin is too busy.
     pub async fn enter(&self, lane: Lane, endpoint: Endpoint) -> Option<Permit<'_>> {
-        let is_never_stored = || self.unstored.lock().get(&endpoint) == Some(&NEVER_STORED);
+        let is_never_stored = || {
+            let unstored = self.unstored.lock();
+            let is_never = |it| unstored.get(&it) == Some(&NEVER_STORED);
+            is_never(endpoint) || is_never(endpoint.folder())
+        };
         let mut limiter = match lane {
             Lane::Fill if !is_never_stored() => &self.fills,
             Lane::Fill | Lane::Pass => &self.passes,
@@ -90,7 +109,18 @@ impl Lanes {
     /// Learns whether a fill's response could be stored. Until it is answered, a long poll looks
     /// like any other miss.
     pub fn note(&self, endpoint: Endpoint, is_storable: bool) {
-        let mut unstored = self.unstored.lock();
+        let unstored = &mut self.unstored.lock();
+        // One route's polls say nothing of its neighbours, so each endpoint counts once for its folder.
+        let is_new = !unstored.contains_key(&endpoint);
+        let folder = (is_new || is_storable).then(|| endpoint.folder());
+        for endpoint in [endpoint].into_iter().chain(folder) {
+            if Self::count(unstored, endpoint, is_storable) == NEVER_STORED {
+                self.fills.evict(endpoint);
+            }
+        }
+    }
+
+    fn count(unstored: &mut HashMap<Endpoint, i8>, endpoint: Endpoint, is_storable: bool) -> i8 {
         if unstored.len() >= MOST_ENDPOINTS && !unstored.contains_key(&endpoint) {
             let mut room = MOST_ENDPOINTS / 2;
             unstored.retain(|_, count| {
@@ -104,9 +134,7 @@ impl Lanes {
             true => JUST_STORED,
             false => NEVER_STORED.min(*count + 1),
         };
-        if *count == NEVER_STORED {
-            self.fills.evict(endpoint);
-        }
+        *count
     }
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Endpoints share both fairly, so that one which hangs, as long polls do, leaves room for the rest.
 
+use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::time::Duration;
 
@@ -15,6 +16,8 @@ use crate::metrics::Counted;
 /// An endpoint may hold this many slots for each one that is free, so alone it gets eight ninths
 /// (Choudhury and Hahne, "Dynamic Queue Length Thresholds for Shared-Memory Packet Switches").
 const HELD_PER_FREE: usize = 8;
+/// While a folder has this many endpoints here, any further ones count as one.
+const MOST_IN_FOLDER: usize = 32;
 
 pub(super) struct Limiter {
     state: Mutex<State>,
@@ -38,6 +41,8 @@ struct State {
     free_slots: usize,
     free_places: usize,
     endpoints: HashMap<Endpoint, Usage>,
+    /// How many of those each folder has.
+    folders: HashMap<Endpoint, usize>,
     /// The endpoints that have a queue. They are served round-robin.
     waiting: VecDeque<Endpoint>,
     next_ticket: u64,
@@ -84,7 +89,8 @@ impl Limiter {
         endpoint: Endpoint,
         timeout: Duration,
     ) -> Result<Permit<'_>, Refused> {
-        if let Some(mut place) = self.take_or_queue(endpoint)? {
+        let (endpoint, place) = self.take_or_queue(endpoint)?;
+        if let Some(mut place) = place {
             let _counted = Counted::new(&self.queued);
             match tokio::time::timeout(timeout, &mut place.outcome).await {
                 Ok(Ok(outcome)) => outcome?,
@@ -98,19 +104,21 @@ impl Limiter {
         })
     }
 
-    /// `None` if it has taken a slot.
-    fn take_or_queue(&self, endpoint: Endpoint) -> Result<Option<Place<'_>>, Refused> {
+    /// The endpoint that it counts as, and its place unless it has taken a slot.
+    fn take_or_queue(&self, endpoint: Endpoint) -> Result<(Endpoint, Option<Place<'_>>), Refused> {
         let mut state = self.state.lock();
+        let endpoint = state.grouped(endpoint);
         if state.take(endpoint) {
-            return Ok(None);
+            return Ok((endpoint, None));
         }
         let (ticket, outcome) = state.enqueue(endpoint).ok_or(Refused::Busy)?;
-        Ok(Some(Place {
+        let place = Place {
             limiter: self,
             endpoint,
             ticket,
             outcome,
-        }))
+        };
+        Ok((endpoint, Some(place)))
     }
 
     /// Turns away the queued requests of `endpoint`, which are to try another limiter.
@@ -121,12 +129,28 @@ impl Limiter {
 }
 
 impl State {
+    fn grouped(&self, endpoint: Endpoint) -> Endpoint {
+        let is_crowded = self.folders.get(&endpoint.folder()) >= Some(&MOST_IN_FOLDER);
+        match is_crowded && !self.endpoints.contains_key(&endpoint) {
+            true => endpoint.folder(),
+            false => endpoint,
+        }
+    }
+
+    fn usage(&mut self, endpoint: Endpoint) -> &mut Usage {
+        self.endpoints.entry(endpoint).or_insert_with(|| {
+            *self.folders.entry(endpoint.folder()).or_default() += 1;
+            Usage::default()
+        })
+    }
+
     fn take(&mut self, endpoint: Endpoint) -> bool {
         if self.free_slots == 0 {
             return false;
         }
-        let usage = self.endpoints.entry(endpoint).or_default();
-        let may_take = usage.held < HELD_PER_FREE * self.free_slots;
+        let most = HELD_PER_FREE * self.free_slots;
+        let usage = self.usage(endpoint);
+        let may_take = usage.held < most;
         if may_take {
             usage.held += 1;
             self.free_slots -= 1;
@@ -162,15 +186,14 @@ impl State {
             }
             self.dequeue(longest, BTreeMap::pop_last, Err(Refused::Busy));
         }
-        let queue = &mut self.endpoints.entry(endpoint).or_default().queue;
-        if queue.is_empty() {
+        if self.usage(endpoint).queue.is_empty() {
             self.waiting.push_back(endpoint);
         }
-        let (sender, outcome) = oneshot::channel();
+        let ((sender, outcome), ticket) = (oneshot::channel(), self.next_ticket);
         self.next_ticket += 1;
         self.free_places -= 1;
-        queue.insert(self.next_ticket, sender);
-        Some((self.next_ticket, outcome))
+        self.usage(endpoint).queue.insert(ticket, sender);
+        Some((ticket, outcome))
     }
 
     /// Gives `outcome` to the request that `pick` takes from the queue. False if there is none.
@@ -200,6 +223,12 @@ impl State {
         let is_idle = |usage: &Usage| usage.held == 0 && usage.queue.is_empty();
         if self.endpoints.get(&endpoint).is_some_and(is_idle) {
             self.endpoints.remove(&endpoint);
+            if let Entry::Occupied(mut count) = self.folders.entry(endpoint.folder()) {
+                *count.get_mut() -= 1;
+                if *count.get() == 0 {
+                    count.remove();
+                }
+            }
         }
     }
 }
@@ -259,6 +288,15 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn polls_that_differ_in_a_name_leave_room_for_other_folders() {
+        let limiter = Limiter::new(256, 1000, &Metrics::new(&Registry::new()));
+        let take = |path: &str| enter(&limiter, path).now_or_never().map(Result::unwrap);
+        let names = ('a'..='z').flat_map(|a| ('a'..='z').map(move |b| format!("/poll/{a}{b}")));
+        let _polls: Vec<_> = names.filter_map(|path| take(&path)).collect();
+        assert!(take("/news/today").is_some());
+    }
+
+    #[tokio::test]
     async fn no_order_of_coming_and_leaving_exceeds_the_limit_or_loses_a_slot() {
         let rng = &mut StdRng::seed_from_u64(1);
         let limiter = Limiter::new(12, 9, &Metrics::new(&Registry::new()));
@@ -280,6 +318,6 @@ mod tests {
 
         let state = limiter.state.lock();
         assert_eq!((state.free_slots, state.free_places), (12, 9));
-        assert!(state.endpoints.is_empty() && state.waiting.is_empty());
+        assert!(state.endpoints.is_empty() && state.waiting.is_empty() && state.folders.is_empty());
     }
 }

@@ -136,7 +136,7 @@ impl Pool {
         let age = connection.opened.elapsed();
         let is_current = match connection.address {
             Some(address) => {
-                age < MAX_AGE && !self.dialer.addresses.avoids(address) && self.reach.is_direct()
+                age < MAX_AGE && !self.dialer.addresses.avoids(address) && !self.reach.is_cut_off()
             }
             None => age < MAX_DETOUR_AGE,
         };

@@ -13,7 +13,8 @@ use tokio_util::task::AbortOnDropHandle;
 use super::wire::{self, Connect, Kind, Query, QueryResult};
 use super::{Peers, http_request};
 use crate::body::{Body, BoxError, Reader};
-use crate::cluster::{Member, State, link_failed};
+use crate::budget::MemoryBudget;
+use crate::cluster::{Member, State};
 use crate::config::{Protocol, Role};
 use crate::http2::send_body;
 use crate::message::{Failure, Settings};
@@ -23,6 +24,8 @@ use crate::semantics::Key;
 /// How many members are asked, if they decline or are down. Only one of them tries the origin.
 const MOST_ASKED: usize = 4;
 const UNSENT: usize = 16 << 10;
+/// What a connection takes at its lender: a buffer for each direction, and TLS.
+const LENT: u64 = 32 << 10;
 
 /// A detour to the `origin` of `key`.
 pub(crate) struct ThroughPeer<'a> {
@@ -42,6 +45,8 @@ impl Detour for ThroughPeer<'_> {
             for lender in self.lenders() {
                 let asked = timeout(2 * self.origin.config().connect, self.ask(&lender, &query));
                 if let Some(outcome) = asked.await.ok()? {
+                    *self.peers.last_lender.lock() =
+                        outcome.is_ok().then(|| Arc::clone(&lender.name));
                     return outcome.ok();
                 }
             }
@@ -51,14 +56,21 @@ impl Detour for ThroughPeer<'_> {
 }
 
 impl ThroughPeer<'_> {
-    /// Those in other zones first, since a whole zone may be cut off.
+    /// The last that succeeded first. Then those in other zones, since a whole zone may be cut off.
     fn lenders(&self) -> Vec<Arc<Member>> {
         let (peers, mut lenders) = (self.peers, self.peers.cluster.view().members.to_vec());
         lenders.retain(|it| {
             it.state == State::Live && !peers.is_me(&it.name) && !peers.avoids(it, &[])
         });
         lenders.shuffle(&mut rand::rng());
-        lenders.sort_by_key(|it| (it.role == Role::Edge, it.zone == peers.me.zone));
+        let last = peers.last_lender.lock().clone();
+        lenders.sort_by_key(|it| {
+            (
+                last.as_ref() != Some(&it.name),
+                it.role == Role::Edge,
+                it.zone == peers.me.zone,
+            )
+        });
         lenders.truncate(MOST_ASKED);
         lenders
     }
@@ -84,7 +96,12 @@ impl ThroughPeer<'_> {
 }
 
 /// Answers a peer's query, whose body is `upload`.
-pub(crate) async fn lend(settings: &Settings, query: Connect, upload: Body) -> Response<Body> {
+pub(crate) async fn lend(
+    settings: &Settings,
+    budget: &MemoryBudget,
+    query: Connect,
+    upload: Body,
+) -> Response<Body> {
     let protocol = match query.http2 {
         None => Protocol::Auto,
         Some(false) => Protocol::Http1,
@@ -99,8 +116,9 @@ pub(crate) async fn lend(settings: &Settings, query: Connect, upload: Body) -> R
         None => (Kind::Declined, Body::empty()),
         Some(Err(_)) => (Kind::Failed(Failure::OriginUnreachable), Body::empty()),
         Some(Ok(Transport { io, is_http2 })) => {
-            let (reader, mut writer) = io::split(io);
+            let ((reader, mut writer), charge) = (io::split(io), budget.charge(LENT));
             let upload = async move {
+                let _charge = charge;
                 io::copy(&mut Reader::new(upload), &mut writer).await?;
                 writer.shutdown().await
             };
@@ -116,8 +134,8 @@ pub(crate) async fn lend(settings: &Settings, query: Connect, upload: Body) -> R
 /// Whether a body from the origin broke off because the node that lent its connection died.
 pub(crate) fn lender_died(error: &BoxError) -> bool {
     let cause = error.source().and_then(|cause| cause.downcast_ref());
-    let cause = cause.and_then(io::Error::get_ref);
-    (cause.and_then(|cause| cause.downcast_ref())).is_some_and(link_failed)
+    let cause: Option<&io::Error> = cause.or_else(|| error.downcast_ref());
+    cause.is_some_and(|cause| cause.kind() == Reader::CARRIER_LOST)
 }
 
 /// Runs `task` for as long as the returned body is held.

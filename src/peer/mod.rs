@@ -16,6 +16,7 @@ use futures_util::future::join_all;
 use http::{HeaderMap, Request, Response, Uri};
 use http_body::Body as _;
 use http_body_util::{BodyExt, Limited};
+use parking_lot::Mutex;
 use prometheus::IntCounter;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -47,6 +48,7 @@ pub(crate) struct Peers {
     settings: Arc<LiveSettings>,
     requests: IntCounter,
     detours: IntCounter,
+    last_lender: Mutex<Option<Arc<str>>>,
 }
 
 /// What a peer gave for a request for content.
@@ -79,6 +81,7 @@ impl Peers {
             invalidations,
             settings,
             requests: registry.counter("peer_requests_total", "Content requests sent to peers."),
+            last_lender: Mutex::default(),
             detours: registry.counter(
                 "detours_total",
                 "Connections to an origin that another node opened, since this one could not.",

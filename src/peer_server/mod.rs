@@ -70,7 +70,13 @@ impl cluster::Content for PeerServer {
                 }
                 Some(Query::Connect(query)) => {
                     let settings = Arc::clone(&self.settings.load());
-                    Box::pin(detour::lend(&settings, query, Body::stream(body))).await
+                    Box::pin(detour::lend(
+                        &settings,
+                        self.cache.store().budget(),
+                        query,
+                        Body::stream(body),
+                    ))
+                    .await
                 }
                 _ => self.without_content(Kind::Declined.into()),
             }

@@ -93,7 +93,7 @@ impl Body for Timed {
             return Poll::Ready(None);
         };
         let polled = Pin::new(&mut *body).poll_frame(cx);
-        (this.unread).follow(&polled, body.size_hint().exact(), this.read_ahead);
+        (this.unread).follow(body, &polled, this.read_ahead);
         let Poll::Ready(frame) = polled else {
             let start = || Box::pin(tokio::time::sleep(this.allowance));
             let wait = this.wait.get_or_insert_with(start);

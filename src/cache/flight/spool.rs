@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use crate::budget::MemoryBudget;
+use crate::budget::{Charge, MemoryBudget};
 
 /// How long, in all, a reader that has fallen a whole window behind may hold the others up.
 const GRACE: Duration = Duration::from_millis(500);
@@ -46,6 +46,7 @@ struct State {
     held: u64,
     /// What `chunks` have added to the budget.
     counted: i64,
+    to_be_stored: Charge,
     /// Whether it still has, and will keep, every byte.
     whole: bool,
     /// It has had several readers, or is fetched often.
@@ -77,6 +78,7 @@ impl Spool {
     pub fn new(budget: Arc<MemoryBudget>) -> (Arc<Self>, Reader) {
         let spool = Arc::new(Self {
             state: Mutex::new(State {
+                to_be_stored: budget.charge_to_be_stored(),
                 budget,
                 chunks: VecDeque::new(),
                 dropped: 0,
@@ -145,6 +147,8 @@ impl Spool {
         state.count(cost(&chunk));
         state.chunks.push_back(chunk);
         state.whole &= state.may_stay_whole();
+        let kept = state.held * u64::from(state.whole);
+        state.to_be_stored.set(kept);
         state.wake_readers();
     }
 
@@ -175,6 +179,7 @@ impl Spool {
         }
         state.chunks.extend((!rest.is_empty()).then_some(rest));
         state.count(-state.counted);
+        state.to_be_stored.set(0);
         state.end.get_or_insert(Ok(()));
         state.wake_readers();
     }
@@ -182,6 +187,7 @@ impl Spool {
     /// Ends the body, unless it has ended already.
     pub fn finish(&self, end: Result<(), Cut>) {
         let mut state = self.state.lock();
+        state.to_be_stored.set(0);
         state.end.get_or_insert(end);
         state.wake_readers();
     }

@@ -21,10 +21,14 @@ use crate::metrics::Counted;
 use crate::semantics::Slice;
 use crate::store::{Head, Stored};
 
+/// How often one body is taken up again after it has broken off.
+const MOST_RESUMES: u32 = 4;
+
 pub(in crate::cache) struct FlightTask<U, A> {
     cache: Arc<Cache<U, A>>,
     flight: Arc<Flight>,
     route: Route,
+    resumes: u32,
     _counted: Counted,
 }
 
@@ -83,6 +87,7 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
             cache: Arc::clone(cache),
             flight,
             route,
+            resumes: 0,
             _counted: Counted::new(&cache.metrics.flights),
         }
     }
@@ -205,9 +210,19 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
 
     /// The rest of a body that broke off at `offset`.
     async fn resume(&mut self, head: &Head, offset: u64, error: &BoxError) -> Option<Body> {
-        match self.cache.upstream.reroute(&mut self.route, error) {
-            true => self.fetch_rest(head, offset).await,
-            false => None,
+        if !self.cache.upstream.reroute(&mut self.route, error) {
+            return None;
+        }
+        self.resumes += 1;
+        match self.resumes {
+            ..MOST_RESUMES => self.fetch_rest(head, offset).await,
+            MOST_RESUMES => {
+                (self
+                    .cache
+                    .rest_from_origin(&self.flight.request, head, offset))
+                .await
+            }
+            _ => None,
         }
     }
 
