@@ -64,9 +64,15 @@ pub(crate) struct Explanation {
     /// The names of the rules that match.
     #[serde(default)]
     pub rules: Vec<String>,
-    /// Whether even a request without cookies bypasses the cache.
     #[serde(default)]
     pub bypass: bool,
+    /// Whether the origin judges each client before it gets a copy.
+    #[serde(default)]
+    pub authorize: bool,
+    /// Set if the node answers by itself.
+    pub answer: Option<OwnAnswer>,
+    /// Otherwise, what the origin would be asked for.
+    pub origin_target: Option<String>,
     /// `None` when no member is a cache.
     pub root: Option<String>,
     /// Set when `tree` is that of the answering node's zone, whose own root then asks `root`.
@@ -77,6 +83,12 @@ pub(crate) struct Explanation {
     pub threshold: u32,
     pub tree: Vec<TreePosition>,
     pub holders: Vec<Holder>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct OwnAnswer {
+    pub status: u16,
+    pub location: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

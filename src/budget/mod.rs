@@ -45,8 +45,8 @@ const MOST_OVERHEAD: u64 = 6;
 pub(crate) const ALWAYS_WHOLE: u64 = 64 << 10;
 /// How often the pressure is looked at while there are slow readers.
 const TICK: Duration = Duration::from_millis(10);
-/// How long readers that were cut get to free their memory, before any more are.
-const SETTLE: Duration = Duration::from_millis(30);
+/// How long a fill waits for readers to be cut.
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 /// What the process may take beyond the limit before free pages are returned at once.
 const TRIM_ABOVE: u64 = 32 << 20;
 /// What the surplus requests of busy connections may take, or else a quarter of the limit.
@@ -134,18 +134,34 @@ impl MemoryBudget {
     pub async fn cut_slow_readers(&self) {
         self.slow_readers.until_any().await;
         tokio::time::sleep(TICK).await;
-        if let Some(share) = self.share_to_cut() {
-            self.slow_readers.cut_slowest(share, clock::now());
-            tokio::time::sleep(SETTLE).await;
+        if self.shed() {
             self.trim_heap();
         }
     }
 
-    /// Notes that a body has taken `bytes` from the heap.
+    /// Notes that a body has taken `bytes` from the heap. On a busy node, this comes sooner than
+    /// any timer.
     pub fn note_growth(&self, bytes: usize) {
         if self.growth.is_worth_a_look(bytes) {
+            self.shed();
             self.trim_heap();
         }
+    }
+
+    /// Holds a fill back for a moment while readers are being cut, or bodies could come in faster
+    /// than that frees memory.
+    pub async fn until_shed(&self) {
+        let mut left = LONGEST_PAUSE;
+        while !left.is_zero() && self.share_to_cut().is_some() {
+            tokio::time::sleep(TICK).await;
+            left = left.saturating_sub(TICK);
+        }
+    }
+
+    /// False if there is no need to.
+    fn shed(&self) -> bool {
+        let cut = |share| self.slow_readers.cut_slowest(share, clock::now());
+        self.share_to_cut().map(cut).is_some()
     }
 
     /// Only near the limit, since pages that were returned must be faulted in again.

@@ -14,6 +14,8 @@ use crate::metrics::Registry;
 
 /// A reader that has waited for less is never cut: it frees its memory by itself.
 pub(super) const GRACE: Duration = Duration::from_millis(100);
+/// How long readers that were cut get to free their memory, before any more are.
+const SETTLE: Duration = Duration::from_millis(40);
 
 pub(super) struct SlowReaders {
     queue: Mutex<Queue>,
@@ -26,6 +28,7 @@ struct Queue {
     /// By ticket. Dropping a sender cuts its reader.
     waiting: BTreeMap<u64, (Instant, oneshot::Sender<()>)>,
     next_ticket: u64,
+    last_cut: Option<Instant>,
 }
 
 /// One wait for a reader. It resolves if the reader is to be cut.
@@ -71,13 +74,19 @@ impl SlowReaders {
 
     /// Cuts this `share` of the readers, and at least one.
     pub fn cut_slowest(&self, share: f64, now: Instant) {
-        let waiting = &mut self.queue.lock().waiting;
+        let Queue {
+            waiting, last_cut, ..
+        } = &mut *self.queue.lock();
+        if last_cut.is_some_and(|last| now < last + SETTLE) {
+            return;
+        }
         for _ in 0..(waiting.len() as f64 * share).ceil() as usize {
             match waiting.first_entry() {
                 Some(slowest) if slowest.get().0 + GRACE <= now => drop(slowest.remove()),
                 _ => return,
             }
             self.cut.inc();
+            *last_cut = Some(now);
         }
     }
 }

@@ -167,7 +167,7 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
             return None;
         }
         let too_large = || self.hit_for_pass.get(&request.key, Scope::Ranges, now);
-        (request.is_authorized())
+        (request.is_authorized() && !request.is_gated())
             .then_some(Uncached::Response(Refusal::Authorization))
             .or_else(|| self.hit_for_pass.passes(request, now))
             .or_else(|| too_large().filter(|_| has_range))

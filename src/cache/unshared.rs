@@ -124,6 +124,11 @@ fn result_of(request: &CacheRequest, private: &Private) -> FlightResult {
         || (semantics::is_about_the_request(status) && !semantics::is_partial(status))
         || (semantics::is_partial(status) && !private.as_asked);
     let scope = match request.has_credentials {
+        _ if !status.is_success() && (request.is_gated() || request.sent.is_some()) => {
+            return FlightResult::Refused(refusal);
+        }
+        // A stranger may have got a page that asks for a login.
+        _ if request.is_gated() => None,
         // Those who wait for these would get the same.
         _ if request.is_authorized() || refusal == Refusal::Head => None,
         _ if is_about_the_client => return FlightResult::Refused(refusal),

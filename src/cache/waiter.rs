@@ -187,7 +187,7 @@ impl<'a> Waiter<'a> {
     /// it avoids such flights from now on.
     fn may_fare_better(&mut self, leader: &CacheRequest, result: &FlightResult) -> bool {
         let may_be_the_leaders = match result {
-            FlightResult::Refused(_) if !self.has_seen_a_refusal => {
+            FlightResult::Refused(_) if !self.has_seen_a_refusal || self.request.is_gated() => {
                 self.has_seen_a_refusal = true;
                 return true;
             }

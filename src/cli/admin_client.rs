@@ -135,8 +135,14 @@ impl AdminClient {
         Ok(report)
     }
 
-    pub(super) async fn explain(&self, url: &str) -> Result<Explanation> {
-        let target = format!("/v1/explain?url={}", utf8_percent_encode(url, ESCAPED));
+    pub(super) async fn explain(&self, query: &[(&str, &str)]) -> Result<Explanation> {
+        let pair = |(name, value): &(&str, &str)| {
+            format!("{name}={}", utf8_percent_encode(value, ESCAPED))
+        };
+        let target = format!(
+            "/v1/explain?{}",
+            Vec::from_iter(query.iter().map(pair)).join("&")
+        );
         self.json(self.request(Method::GET, &target)?).await
     }
 

@@ -8,19 +8,35 @@ use anyhow::Result;
 use super::admin_client::AdminArgs;
 use super::output::{self, DIM, GREEN, paint, seconds, size};
 use super::process;
-use crate::admin::api::{CopyReport, Explanation, TreePosition};
+use crate::admin::api::{CopyReport, Explanation, OwnAnswer, TreePosition};
+use crate::semantics::Key;
 use crate::text::printable;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// A URL as clients ask for it, or only its path
     url: String,
+    /// The request's method
+    #[arg(short = 'X', long, default_value = "GET")]
+    method: String,
+    /// A header of the request, as `Name: value`; may be repeated
+    #[arg(short = 'H', long = "header", value_name = "HEADER")]
+    headers: Vec<String>,
+    /// The visitor's IP address
+    #[arg(long, value_name = "ADDRESS")]
+    from: Option<String>,
     #[command(flatten)]
     admin: AdminArgs,
 }
 
-pub(super) fn run(Args { url, admin }: Args) -> Result<ExitCode> {
-    let explanation = process::block_on(1, admin.client()?.explain(&url))?;
+pub(super) fn run(args: Args) -> Result<ExitCode> {
+    let (mut query, admin) = (
+        vec![("url", &*args.url), ("method", &args.method)],
+        &args.admin,
+    );
+    query.extend(args.headers.iter().map(|line| ("header", line.as_str())));
+    query.extend(args.from.as_deref().map(|address| ("from", address)));
+    let explanation = process::block_on(1, admin.client()?.explain(&query))?;
     if admin.json {
         output::print_json(&explanation)?;
     } else {
@@ -50,8 +66,20 @@ fn describe(explanation: &Explanation) -> String {
         [] => "none".into(),
         _ => explanation.rules.join(", "),
     };
-    if explanation.bypass {
+    if let Some(OwnAnswer { status, location }) = &explanation.answer {
+        let to = location.as_ref().map(|location| format!(" to {location}"));
+        rules += &format!("; answered with {status}{}", to.unwrap_or_default());
+    } else if explanation.bypass {
         rules.push_str("; bypasses the cache");
+    } else if explanation.authorize {
+        rules.push_str("; the origin judges each client");
+    }
+    if let Some(target) = explanation
+        .origin_target
+        .as_ref()
+        .filter(|it| !is_target_of(key, it))
+    {
+        rules += &format!("; the origin is asked for {target}");
     }
     let mut lines = vec![
         format!("key      {}", printable(key)),
@@ -80,6 +108,10 @@ fn describe(explanation: &Explanation) -> String {
         )
     });
     lines.join("\n")
+}
+
+fn is_target_of(key: &str, target: &str) -> bool {
+    Key::from_peer(key).is_ok_and(|key| key.target() == target)
 }
 
 /// One line a position, depth first.

@@ -6,6 +6,7 @@
 mod builder;
 mod certificate;
 mod compression;
+mod conditions;
 mod error;
 mod file;
 mod frontend;

@@ -12,11 +12,14 @@ use rustls::pki_types::{CertificateDer, ServerName};
 use super::reader::Reader;
 use super::value::{choice, host_and_port, period, server};
 use super::{Http1, Limits, Timeouts};
+use crate::site::Target;
 
 /// A reload keeps the connections of an origin whose settings are equal.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Origin {
     pub authority: Authority,
+    /// What every path is put behind. It is empty, or has no final slash.
+    pub path: String,
     /// The name that its certificate must have, if it speaks HTTPS.
     pub tls_name: Option<ServerName<'static>>,
     /// The trusted roots. If empty, the system's are used.
@@ -51,7 +54,7 @@ impl Origin {
         limits: &Limits,
         http1: Http1,
     ) -> Option<Self> {
-        let url = r.optional("origin", server);
+        let url = r.optional("origin", url);
         let mut addresses = r.list("origin_addresses", host_and_port);
         let protocol = r.get("origin_protocol", "auto", choice);
         let ca = r.path("origin_ca").map(|path| authorities(&path));
@@ -59,7 +62,7 @@ impl Origin {
         let health_path = r.optional("health.path", target);
         let health_interval = r.get("health.interval", "5s", period);
 
-        let (https, authority) = url?;
+        let ((https, authority), path) = url?;
         let host = authority.host();
         if addresses.is_empty() {
             let port = authority.port_u16().unwrap_or(if https { 443 } else { 80 });
@@ -76,6 +79,7 @@ impl Origin {
         }
         Some(Self {
             authority,
+            path,
             tls_name: tls_name.filter(|_| https),
             ca: ca.unwrap_or_default(),
             addresses,
@@ -103,7 +107,22 @@ impl Origin {
 
 impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}://{}", self.scheme(), self.authority)
+        write!(f, "{}://{}{}", self.scheme(), self.authority, self.path)
+    }
+}
+
+fn url(text: &str) -> Result<((bool, Authority), String), String> {
+    let host = text.find("://").map_or(0, |end| end + "://".len());
+    let path = text[host..].find('/').map_or(text.len(), |at| host + at);
+    let (server, path) = (server(&text[..path])?, text[path..].trim_end_matches('/'));
+    let is_sound = !path.contains(['?', '#'])
+        && path.bytes().all(|byte| byte.is_ascii_graphic())
+        && !Target::of(path).climbs();
+    match path.is_empty() || is_sound && target(path).is_ok() {
+        true => Ok((server, path.to_owned())),
+        false => Err(format!(
+            "may have a path, escaped and without `..`, but no query; not `{text}`"
+        )),
     }
 }
 

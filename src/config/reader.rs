@@ -118,6 +118,13 @@ impl Reader {
         self.given(key).is_some()
     }
 
+    /// A setting of the file that is in none of these lists.
+    pub(super) fn key_beside(&self, lists: &[&[&str]]) -> Option<String> {
+        let mut keys = self.file.iter().map(|(key, _)| key);
+        keys.find(|key| !lists.iter().any(|list| list.contains(&key.as_str())))
+            .cloned()
+    }
+
     /// Each known setting as it was given, or its default.
     pub(super) fn spellings(&self) -> BTreeMap<&'static str, String> {
         let spell = |key, default: Option<&str>| match self.given(key) {

@@ -1,12 +1,13 @@
 //! The sites: plain `origin`, and the `[[site]]` tables.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use super::reader::Reader;
 use super::value::{choice, duration, flag, period};
 use super::{Cache, Http1, Limits, Origin, Timeouts, rule};
 use crate::semantics::{self, Overrides, Policy};
-use crate::site::{Hosts, Rules};
+use crate::site::{Filters, Hosts, Rules};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Site {
@@ -16,6 +17,7 @@ pub(crate) struct Site {
     pub origin: Origin,
     pub policy: Policy,
     pub rules: Rules,
+    pub filters: Arc<Filters>,
 }
 
 /// The settings that a site has unless its table says otherwise.
@@ -70,7 +72,7 @@ impl Site {
         timeouts: &Timeouts,
         inherited: &Inherited,
     ) -> Option<Self> {
-        let rules = rule::read_all(r);
+        let (rules, filters) = rule::read_all(r);
         Some(Self {
             hosts: vec![Hosts::Every],
             prefix: "/".into(),
@@ -84,6 +86,7 @@ impl Site {
                 overrides: Overrides::default(),
             },
             rules,
+            filters: Arc::new(filters),
         })
     }
 

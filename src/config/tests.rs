@@ -61,11 +61,14 @@ fn the_manual_lists_every_setting_of_sites_and_rules() {
     };
     Site::read_table(&mut reader, &inherited);
     rule::read(&mut reader, 1);
-    let manual = include_str!("../../docs/sites.md");
+    let manual = concat!(
+        include_str!("../../docs/sites.md"),
+        include_str!("../../docs/rules.md")
+    );
     for key in reader.known().keys() {
         assert!(
             manual.contains(&format!("`{key}`")),
-            "docs/sites.md lacks {key}"
+            "the manual lacks {key}"
         );
     }
 }
@@ -102,6 +105,46 @@ fn a_fault_in_a_site_or_rule_names_its_line_and_key() {
             "line 2: rule.path: must be a path",
         ),
         ("[[rule]]\npath = []", "line 2: rule.path: is empty"),
+        (
+            "[[rule]]\npath_regex = '(a'",
+            "line 2: rule.path_regex: `(a` is not a usable pattern: unclosed group",
+        ),
+        (
+            "[[rule]]\ncookie = 'a'\nlifetime = '1h'",
+            "line 3: rule.lifetime: would let one visitor",
+        ),
+        (
+            "[[rule]]\nmethod = 'HEAD'\nrewrite = '/a'",
+            "line 3: rule.rewrite: would let one visitor",
+        ),
+        (
+            "[[rule]]\ndeny = true\nlifetime = '1h'",
+            "line 3: rule.lifetime: has no effect",
+        ),
+        (
+            "[[rule]]\nredirect = '/$1'",
+            "line 2: rule.redirect: `$1` needs such a group",
+        ),
+        (
+            "[[rule]]\nredirect = 'new'",
+            "line 2: rule.redirect: must start with `/`",
+        ),
+        (
+            "[[rule]]\npath_regex = '(a)'\nredirect = 'http://$1/'",
+            "line 3: rule.redirect: needs a whole host",
+        ),
+        (
+            "[[rule]]\nredirect_status = 302",
+            "line 2: rule.redirect_status: has no effect without",
+        ),
+        (
+            "[[rule]]\nrewrite = 'http://a/'",
+            "line 2: rule.rewrite: must be a path",
+        ),
+        (
+            "[[rule]]\nquery = 's'\nkey_ignore_query = 's*'",
+            "line 2: rule.query: names a parameter",
+        ),
         (
             "[[rule]]\nset_response_headers = 'Content-Length: 1'",
             "line 2: rule.set_response_headers: no rule may",
@@ -238,7 +281,8 @@ fn bad_values_are_refused_in_one_line_that_names_the_key() {
         "http://a:0",
         "http://a:99999",
         "http://a:b",
-        "http://a/app",
+        "http://a/app/../b",
+        "http://a/app?x",
         "http://a?x",
         "http://a b",
         "http://[zz]",

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::header::{ACCEPT_ENCODING, CONNECTION, HOST, UPGRADE};
+use http::header::{ACCEPT_ENCODING, CONNECTION, COOKIE, HOST, UPGRADE};
 use http::request::Parts;
 use http::{HeaderValue, Method, Request, StatusCode, Version};
 use http_body::Body as _;
@@ -13,7 +13,7 @@ use crate::body::Upload;
 use crate::message::{CacheRequest, Failure, Located, Original, Settings, Site, Uncached};
 use crate::origin::{self, Affinity};
 use crate::semantics::{self, Compression, Key, Selection, Validators};
-use crate::site::Matched;
+use crate::site::{Answer, Matched, Target, Visit};
 use crate::store::{Head, Stamp};
 
 /// How a request reached this node.
@@ -28,8 +28,14 @@ pub(crate) struct Arrival {
 
 pub(super) struct Client {
     pub key: Key,
+    /// See [`Located::sent`].
+    pub sent: Option<Arc<str>>,
     pub site: Arc<Site>,
     pub rules: Matched,
+    /// Set if a rule denies or redirects it.
+    pub answer: Option<Box<Answer>>,
+    /// A rule has it bypass the cache.
+    pub bypasses: bool,
     /// Why it goes to the origin as it came, if no copy may answer it.
     pub never_cached: Option<Uncached>,
     pub parts: Parts,
@@ -65,17 +71,30 @@ impl Client {
         let named = host.as_ref().map(HeaderValue::as_bytes);
         let key =
             Key::new(https, named, target, &settings.stand_in).map_err(|_| Failure::BadHost)?;
+        let url = settings.locate(key).ok_or(Failure::UnknownSite)?;
+        let visit = Visit {
+            method: &parts.method,
+            headers: &parts.headers,
+            host: host.as_ref(),
+            address: &|| settings.visitor_behind(address, &parts.headers),
+        };
+        let (asked, all) = (Target::of(target), &url.site.rules);
+        let answer = settings.answer(&url, &asked, &visit).map(Box::new);
+        let bypasses = url.contested || all.bypass(&asked, &visit);
+        let rules = match parts.method {
+            Method::GET | Method::HEAD => url.rules,
+            _ => all.matching_method(&asked, &parts.method),
+        };
         let Located {
-            key,
-            site,
-            rules,
-            contested,
-        } = settings.locate(key).ok_or(Failure::UnknownSite)?;
-        let by_rule = contested || site.rules.bypass(rules, &parts.headers);
+            key, sent, site, ..
+        } = url;
         let mut client = Self {
             key,
+            sent,
             site,
             rules,
+            answer,
+            bypasses,
             never_cached: None,
             upgrade: upgrade_of(&parts),
             screened_compression: None,
@@ -86,13 +105,18 @@ impl Client {
         };
         client.never_cached = client
             .defies_caching()
-            .or(by_rule.then_some(Uncached::Rule));
+            .or(bypasses.then_some(Uncached::Rule));
         if client.never_cached.is_none() {
             let (all, headers) = (&client.site.rules, &mut client.parts.headers);
             if all.edits_request(rules, &ACCEPT_ENCODING) {
                 client.screened_compression = Compression::wanted_by(headers);
             }
             all.screen_request(rules, headers);
+            if all.keeps_cookies(rules)
+                && let Some(cookies) = headers.get(COOKIE)
+            {
+                client.key = client.key.for_cookies(cookies.as_bytes());
+            }
         }
         Ok(client)
     }
@@ -102,7 +126,8 @@ impl Client {
         let headers = fill_fields(self, settings, |_| true);
         let original = Original::of(&self.parts, &headers).map(Arc::new);
         let mut request =
-            CacheRequest::under_rules(&self.site, self.rules, self.key.clone(), headers);
+            CacheRequest::under_rules(&self.site, self.rules, self.key.clone(), headers)
+                .sending(self.sent.clone());
         request.offset = semantics::first_byte_wanted(&self.parts.headers);
         request.original = original;
         request

@@ -4,15 +4,19 @@
 
 use http::header::LOCATION;
 use http::uri::Authority;
-use http::{Method, StatusCode};
+use http::{Method, Response, StatusCode};
 
 use super::client::Client;
 use super::reply::Reply;
+use crate::body::Body;
 use crate::message::{Uncached, own_response};
+use crate::site::Answer;
 
 pub(crate) enum Filter {
     /// Redirects plain requests to this node's HTTPS port.
     ToHttps { port: u16 },
+    /// A site's rules that deny or redirect.
+    Rules,
 }
 
 impl Filter {
@@ -21,8 +25,35 @@ impl Filter {
         match *self {
             Self::ToHttps { port } if !client.key.is_https() => to_https(client, port),
             Self::ToHttps { .. } => None,
+            Self::Rules => by_rule(client, client.answer.as_deref()?),
         }
     }
+}
+
+fn by_rule(client: &Client, answer: &Answer) -> Option<Reply> {
+    match answer {
+        Answer::Deny => {
+            let response = page(StatusCode::FORBIDDEN, "This request is not allowed.");
+            Some(Reply::own(response, Uncached::Denied))
+        }
+        // A purge's sender would take a redirect for success.
+        Answer::Redirect(..) if client.parts.method == "PURGE" => None,
+        Answer::Redirect(location, status) => {
+            let mut response = page(*status, "This page is elsewhere.");
+            response
+                .headers_mut()
+                .insert(LOCATION, location.try_into().ok()?);
+            Some(Reply::own(response, Uncached::Redirect))
+        }
+    }
+}
+
+fn page(status: StatusCode, text: &str) -> Response<Body> {
+    own_response(
+        status,
+        "text/plain; charset=utf-8",
+        format!("{status}: {text}\n"),
+    )
 }
 
 fn to_https(client: &Client, tls_port: u16) -> Option<Reply> {
@@ -45,8 +76,7 @@ fn to_https(client: &Client, tls_port: u16) -> Option<Reply> {
         Method::GET | Method::HEAD => StatusCode::MOVED_PERMANENTLY,
         _ => StatusCode::PERMANENT_REDIRECT,
     };
-    let text = format!("{status}: This site uses HTTPS.\n");
-    let mut response = own_response(status, "text/plain; charset=utf-8", text);
+    let mut response = page(status, "This site uses HTTPS.");
     let headers = response.headers_mut();
     headers.insert(LOCATION, location.try_into().ok()?);
     Some(Reply::own(response, Uncached::ToHttps))

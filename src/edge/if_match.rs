@@ -14,6 +14,7 @@ use super::compression::{Compressor, Form};
 use super::forwarding::fill_fields;
 use crate::message::{CacheRequest, Content, Private};
 use crate::semantics::{self, Refusal, Validators};
+use crate::site::Target;
 
 /// Reads the URL as `client` would. The copy that it once got may be at any node, or gone.
 pub(super) async fn restore_strong_tag(
@@ -21,13 +22,9 @@ pub(super) async fn restore_strong_tag(
     compressor: &Compressor,
     client: &mut Client,
 ) {
-    let Client {
-        site, key, rules, ..
-    } = &*client;
-    if !compressor.is_on()
-        || client.is_signed_in()
-        || site.rules.bypass(*rules, &client.parts.headers)
-    {
+    let Client { site, key, .. } = &*client;
+    let rules = &site.rules.matching(&Target::of(key.target()));
+    if !compressor.is_on() || client.is_signed_in() || client.bypasses {
         return;
     }
     let is_for_reads = |name: &HeaderName| {
@@ -35,12 +32,9 @@ pub(super) async fn restore_strong_tag(
     };
     let mut headers = fill_fields(client, &parts.settings.load(), is_for_reads);
     site.rules.screen_request(*rules, &mut headers);
-    let request = Arc::new(CacheRequest::under_rules(
-        site,
-        *rules,
-        key.clone(),
-        headers,
-    ));
+    let request = Arc::new(
+        CacheRequest::under_rules(site, *rules, key.clone(), headers).sending(client.sent.clone()),
+    );
     parts.cluster.current().await;
     let current = match parts.cache.get(&request, None).await.content {
         Content::Shared(shared)

@@ -10,6 +10,7 @@
 //! |---|---|
 //! | `client`, `forwarding` | a request's site and key, and the fields that the origin gets |
 //! | `filter`, `purge` | requests that end here |
+//! | `gate` | the origin's yes, under `authorize` |
 //! | `pass`, `if_match` | requests that no copy answers |
 //! | `reply`, `partial`, `multipart` | a 304, a range or a head, made from a whole response |
 //! | `compression`, `download` | compressed forms, and large files joined from slices |
@@ -20,6 +21,7 @@ mod compression;
 mod download;
 mod filter;
 mod forwarding;
+mod gate;
 pub(crate) mod hottest;
 mod if_match;
 mod metrics;
@@ -38,13 +40,14 @@ use std::time::Instant;
 
 use futures_util::future::{BoxFuture, Either};
 use http::header::RANGE;
-use http::{Request, Response};
+use http::{HeaderMap, Request, Response};
 
 pub(crate) use self::client::Arrival;
 use self::client::Client;
 use self::compression::{Compressor, Form};
 use self::download::Download;
 pub(crate) use self::filter::Filter;
+use self::gate::{Decision, Gate};
 use self::hottest::Hottest;
 use self::metrics::Metrics;
 use self::pass::Pass;
@@ -90,6 +93,7 @@ pub(crate) struct Edge {
     role: Role,
     signature: Signature,
     compressor: Compressor,
+    gate: Gate,
     hottest: Hottest,
     metrics: Metrics,
     started: Instant,
@@ -101,6 +105,7 @@ impl Edge {
             role: config.node.role,
             signature: Signature::new(&parts.cluster.me().name),
             compressor: Compressor::new(config, Arc::clone(&parts.cache), registry),
+            gate: Gate::new(parts.cache.store().budget().shares().hit_for_pass, registry),
             hottest: Hottest::new(),
             metrics: Metrics::new(registry),
             parts,
@@ -164,7 +169,8 @@ impl Edge {
             schemes,
             ..
         } = &self.parts;
-        if client.never_cached.is_some() || !cluster.is_current(now) {
+        let is_gated = client.site.rules.authorize(client.rules).is_some();
+        if client.never_cached.is_some() || is_gated || !cluster.is_current(now) {
             return None;
         }
         let headers = &client.parts.headers;
@@ -241,6 +247,16 @@ impl Edge {
             return Err(reason.into());
         }
         let mut response = cache.get_loaded(&request, None, now).await;
+        let mut own_fields = HeaderMap::new();
+        if let Some(remember) = client.site.rules.authorize(client.rules)
+            && let Content::Shared(shared) = &response.content
+        {
+            let head = Arc::clone(&shared.head);
+            match Box::pin(self.gate.check(&self.parts, client, &head, remember)).await? {
+                Decision::Allowed(fields) => own_fields = fields,
+                Decision::Refused(reply) => return Ok(*reply),
+            }
+        }
         if response.is_sliced() {
             match Box::pin(Download::attach(
                 cache,
@@ -261,7 +277,9 @@ impl Edge {
         if is_partial {
             response = Box::pin(partial::check(cache, client, &request, response)).await?;
         }
-        self.reply(client, &request, response)
+        let mut reply = self.reply(client, &request, response)?;
+        reply.add_own(own_fields);
+        Ok(reply)
     }
 
     /// `Err` if the response was for another client alone.

@@ -14,7 +14,7 @@ use super::Purger;
 use super::client::Client;
 use super::forwarding::{forwarded_fields, was_forwarded};
 use super::reply::{Reply, finish_fields};
-use crate::body::Body;
+use crate::body::{Body, Upload};
 use crate::budget::MemoryBudget;
 use crate::message::forwarding::{host_of, readdress, tidy_response};
 use crate::message::{Detail, Failure, Forward, LiveSettings, Report, Uncached};
@@ -22,6 +22,7 @@ use crate::metrics::{Counted, Registry};
 use crate::origin::{self, Affinity, Endpoint, Exemption, Lane};
 use crate::peer::Peers;
 use crate::peer::detour::ThroughPeer;
+use crate::semantics::{Refusal, Validators};
 
 /// What a tunnel takes: a buffer for each direction, and its task.
 const TUNNEL: u64 = 20 << 10;
@@ -84,19 +85,31 @@ impl Passer {
     }
 
     pub(super) async fn pass(self: &Arc<Self>, mut client: Client, reason: Uncached) -> Reply {
-        let forward = if reason == Uncached::Method {
-            Forward::Method
-        } else {
-            Forward::Bypass
-        };
+        let body = std::mem::take(&mut client.body);
         // A gRPC call is cancelled by leaving, and may never end otherwise.
         let result = if client.parts.method.is_safe() || origin::is_grpc(&client.parts.headers) {
-            self.exchange(&mut client).await
+            self.exchange(&client, body, None).await
         } else {
             // A write takes effect, and must invalidate, even if its client does not stay.
             let passer = Arc::clone(self);
-            let write = tokio::spawn(async move { passer.exchange(&mut client).await });
+            let write = tokio::spawn(async move { passer.exchange(&client, body, None).await });
             write.await.unwrap_or(Err(Failure::OriginError))
+        };
+        Self::reply(result, reason)
+    }
+
+    /// Sends a request that has no body as it came, but conditional on `validators` alone.
+    pub(super) async fn pass_unless(&self, client: &Client, validators: &Validators) -> Reply {
+        let result = self
+            .exchange(client, Upload::default(), Some(validators))
+            .await;
+        Self::reply(result, Uncached::Response(Refusal::Authorization))
+    }
+
+    fn reply(result: Result<Response<Body>, Failure>, reason: Uncached) -> Reply {
+        let forward = match reason {
+            Uncached::Method => Forward::Method,
+            _ => Forward::Bypass,
         };
         match result {
             Ok(response) => {
@@ -111,9 +124,13 @@ impl Passer {
         }
     }
 
-    async fn exchange(&self, client: &mut Client) -> Result<Response<Body>, Failure> {
-        let mut upload = std::mem::take(&mut client.body);
-        let client_side = client.parts.extensions.remove::<OnUpgrade>();
+    async fn exchange(
+        &self,
+        client: &Client,
+        mut upload: Upload,
+        unless: Option<&Validators>,
+    ) -> Result<Response<Body>, Failure> {
+        let client_side = client.parts.extensions.get::<OnUpgrade>().cloned();
         let affinity = self.affinity_of(client);
         let Client {
             key,
@@ -121,12 +138,12 @@ impl Passer {
             parts,
             upgrade,
             ..
-        } = &*client;
+        } = client;
         let target = match client.never_cached {
-            Some(_) => parts.uri.path_and_query().cloned(),
-            None => key.target().parse().ok(),
+            Some(_) => parts.uri.path_and_query().ok_or(Failure::BadHost)?.as_str(),
+            None => client.sent.as_deref().unwrap_or(key.target()),
         };
-        let (target, host) = (target.ok_or(Failure::BadHost)?, host_of(key)?);
+        let (target, host) = (site.origin_target(client.rules, target)?, host_of(key)?);
         // Left to itself, hyper would send a GET of unknown length without its body, and drop the
         // trailers that HTTP/2 allows after a stated length.
         let needs_chunks = upload.size_hint().exact().is_none()
@@ -146,6 +163,9 @@ impl Passer {
             }
             if needs_chunks {
                 headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+            }
+            if let Some(validators) = unless {
+                validators.add_conditions(&mut headers);
             }
             site.rules.edit_request(client.rules, &mut headers);
             let mut request = Request::new(Body::stream(std::mem::take(&mut upload)));
@@ -168,6 +188,7 @@ impl Passer {
         origin::allow_silence(&response);
         let switched_to = response.headers().get(UPGRADE).cloned();
         tidy_response(&mut response);
+        site.map_locations(key, response.headers_mut());
 
         let status = response.status();
         if status == StatusCode::SWITCHING_PROTOCOLS {

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use http::header::{AGE, CONTENT_LENGTH, CONTENT_RANGE, DATE, LOCATION};
+use http::header::{AGE, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, DATE, LOCATION, VARY};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use super::client::Client;
@@ -39,6 +39,18 @@ impl Reply {
             response,
             Report::default().because(Detail::Uncached(reason)),
         )
+    }
+
+    /// Replaces fields that the origin sent to another client with those of its 304 to this one.
+    pub fn add_own(&mut self, mut not_modified: HeaderMap) {
+        if !not_modified.is_empty() {
+            // These may describe a compressed form, or several ranges.
+            for name in [CONTENT_TYPE, VARY] {
+                not_modified.remove(name);
+            }
+            let headers = self.response.headers_mut();
+            *headers = semantics::merge_304(headers, &not_modified);
+        }
     }
 
     /// What `client` asked for of a shared response, whose body is in the given form.

@@ -33,6 +33,7 @@ pub(crate) enum Failure {
     NotCached,
     Loop,
     BadHost,
+    BadPath,
     UnknownSite,
     BadUpload,
     SlowUpload,
@@ -81,6 +82,10 @@ impl Failure {
             Self::BadHost => (
                 S::BAD_REQUEST,
                 "A request needs one valid Host, and a path.",
+            ),
+            Self::BadPath => (
+                S::BAD_REQUEST,
+                "The path could be read as leading out of its folder.",
             ),
             Self::UnknownSite => (
                 S::MISDIRECTED_REQUEST,

@@ -19,6 +19,7 @@ mod response;
 mod route;
 mod settings;
 mod shown_host;
+mod site;
 mod stamps;
 mod stats;
 #[cfg(test)]
@@ -35,8 +36,9 @@ pub(crate) use response::{
     CacheResponse, Content, Private, Scope, Shared, StaleReason, Withheld, take_fields,
 };
 pub(crate) use route::{Route, Stop, Way};
-pub(crate) use settings::{LiveSettings, Located, Settings, Site};
+pub(crate) use settings::{LiveSettings, Settings};
 pub(crate) use shown_host::ShownHost;
+pub(crate) use site::{Located, Site};
 pub(crate) use stats::{CopyReport, HotUrl, NodeLoad};
 
 pub(crate) use crate::routing::Rank;

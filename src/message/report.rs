@@ -58,6 +58,8 @@ pub(crate) enum Uncached {
     TooLarge,
     ToHttps,
     Rule,
+    Denied,
+    Redirect,
 }
 
 impl Label for Uncached {
@@ -71,6 +73,8 @@ impl Label for Uncached {
             Self::TooLarge,
             Self::Rule,
             Self::ToHttps,
+            Self::Denied,
+            Self::Redirect,
         ];
         Refusal::all().map(Self::Response).chain(own)
     }
@@ -86,6 +90,8 @@ impl Label for Uncached {
             Self::TooLarge => "too-large",
             Self::Rule => "rule",
             Self::ToHttps => "to-https",
+            Self::Denied => "denied",
+            Self::Redirect => "redirect",
         }
     }
 }

@@ -10,13 +10,15 @@ use http::{HeaderMap, HeaderValue};
 use super::{Original, ShownHost, Site};
 use crate::origin::Endpoint;
 use crate::semantics::{self, Key, Policy, SLICE, Usability, Wants};
-use crate::site::{Matched, Path};
+use crate::site::{Matched, Target};
 use crate::store::{Head, Stamp};
 
 /// A GET for a whole response. Ranges and conditions stay at the edge, which applies them.
 #[derive(Clone)]
 pub(crate) struct CacheRequest {
     pub key: Key,
+    /// Set by [`Self::sending`].
+    pub sent: Option<Arc<str>>,
     pub site: Arc<Site>,
     pub rules: Matched,
     /// As the origin would get them. `Host` is there only if the client used an address as that.
@@ -36,7 +38,7 @@ pub(crate) struct CacheRequest {
 
 impl CacheRequest {
     pub fn new(site: &Arc<Site>, key: Key, headers: HeaderMap) -> Self {
-        let rules = site.rules.matching(&Path::of(key.target()));
+        let rules = site.rules.matching(&Target::of(key.target()));
         Self::under_rules(site, rules, key, headers)
     }
 
@@ -44,7 +46,9 @@ impl CacheRequest {
     pub fn under_rules(site: &Arc<Site>, rules: Matched, key: Key, headers: HeaderMap) -> Self {
         Self {
             wants: Wants::of(&site.policy, &headers),
-            has_credentials: semantics::has_credentials(&headers),
+            has_credentials: semantics::has_credentials(&headers)
+                || site.rules.authorize(rules).is_some(),
+            sent: None,
             site: Arc::clone(site),
             rules,
             key,
@@ -56,9 +60,27 @@ impl CacheRequest {
         }
     }
 
+    /// Has the origin get a target with parameters that the key leaves out.
+    #[must_use]
+    pub fn sending(mut self, sent: Option<Arc<str>>) -> Self {
+        let is_signed = |sent: &str| semantics::is_signed(sent, &self.headers);
+        self.has_credentials |= sent.as_deref().is_some_and(is_signed);
+        Self { sent, ..self }
+    }
+
+    /// The target for the origin, before any rewrite.
+    pub fn target(&self) -> &str {
+        self.sent.as_deref().unwrap_or(self.key.target())
+    }
+
+    /// Whether the origin judges each client before it gets a copy.
+    pub fn is_gated(&self) -> bool {
+        self.site.rules.authorize(self.rules).is_some()
+    }
+
     /// The request for a slice or a compressed form of this one's URL.
     pub fn for_part(&self, key: Key, headers: HeaderMap) -> Arc<Self> {
-        Arc::new(Self::under_rules(&self.site, self.rules, key, headers))
+        Arc::new(Self::under_rules(&self.site, self.rules, key, headers).sending(self.sent.clone()))
     }
 
     pub fn policy(&self) -> Policy {
@@ -79,7 +101,7 @@ impl CacheRequest {
     }
 
     pub fn has_query(&self) -> bool {
-        self.key.url().contains('?')
+        self.target().contains('?')
     }
 
     pub fn is_head(&self) -> bool {
@@ -90,8 +112,10 @@ impl CacheRequest {
         self.headers.contains_key(AUTHORIZATION)
     }
 
+    /// Whether it may wait for a fetch that has the `Authorization` of `other`.
     pub fn has_authorization_of(&self, other: &Self) -> bool {
-        self.headers.get_all(AUTHORIZATION) == other.headers.get_all(AUTHORIZATION)
+        self.is_gated()
+            || self.headers.get_all(AUTHORIZATION) == other.headers.get_all(AUTHORIZATION)
     }
 
     /// The address that its client used as `Host`: see [`super::ShownHost`].

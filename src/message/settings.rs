@@ -10,15 +10,15 @@ use http::uri::Authority;
 use http::{HeaderMap, HeaderValue};
 use ipnet::IpNet;
 
-use super::CacheRequest;
 use super::forwarding::{OwnFields, X_FORWARDED_FOR, elements};
 use super::stamps::Stamps;
+use super::{CacheRequest, Located, Site};
 use crate::budget::MemoryBudget;
 use crate::config::Config;
 use crate::metrics::Registry;
 use crate::origin::{self, Origin};
-use crate::semantics::{CDN_LOOP, Key, Policy};
-use crate::site::{Matched, Path, Rules, Table};
+use crate::semantics::{CDN_LOOP, Key};
+use crate::site::{Answer, Table, Target, Visit};
 use crate::store::Stored;
 
 /// The present settings, which a reload replaces whole.
@@ -84,23 +84,6 @@ pub(crate) struct Settings {
     pub peer_response_timeout: Duration,
 }
 
-pub(crate) struct Site {
-    pub name: String,
-    pub origin: Arc<Origin>,
-    pub policy: Policy,
-    pub rules: Rules,
-    pub stamps: Stamps,
-}
-
-/// A URL's site and rules, and the key that they give it.
-pub(crate) struct Located {
-    pub key: Key,
-    pub site: Arc<Site>,
-    pub rules: Matched,
-    /// Its path can be read as another site's, so it is not cached.
-    pub contested: bool,
-}
-
 impl Settings {
     /// Those of the `old` origins whose settings are unchanged stay, with their connections.
     fn new(
@@ -137,6 +120,7 @@ impl Settings {
                 origin: Arc::clone(origin),
                 policy: given.policy.clone(),
                 rules: given.rules.clone(),
+                filters: Arc::clone(&given.filters),
                 stamps: Stamps::new(given, before.map(|site| &site.stamps)),
             });
             by_name.insert(name, Arc::clone(&site));
@@ -164,27 +148,53 @@ impl Settings {
     pub fn site_of(&self, key: &Key) -> Option<&Arc<Site>> {
         Some(
             self.sites
-                .find(key.authority(), &Path::of(key.target()))?
+                .find(key.authority(), &Target::of(key.target()))?
                 .site,
         )
     }
 
     /// `key` is that of the URL as it was asked for.
     pub fn locate(&self, key: Key) -> Option<Located> {
-        let (authority, target) = (key.authority(), key.target());
-        let path = Path::of(target);
-        let found = self.sites.find(authority, &path)?;
-        let rules = found.site.rules.matching(&path);
-        let key = match found.site.rules.rewrite(rules, target) {
+        let asked = Target::of(key.target());
+        let found = self.sites.find(key.authority(), &asked)?;
+        let (all, site) = (&found.site.rules, Arc::clone(found.site));
+        let (rules, mut contested) = (all.matching(&asked), found.contested);
+        let sent = all.sent_target(rules, key.target());
+        let for_key = all.key_target(rules, sent.as_deref().unwrap_or(key.target()));
+        let hidden = (for_key.as_ref()).map(|_| sent.as_deref().unwrap_or(key.target()).into());
+        let key = match for_key.or(sent) {
             None => key,
-            Some(target) => self.with_target(&key, &target)?,
+            Some(target) => {
+                // Peers see only the key, so a rule on a parameter that it lacks could not hold.
+                let by_key = all.matching(&Target::of(&target));
+                contested |= !all.effects(rules).eq(all.effects(by_key));
+                self.with_target(&key, &target)?
+            }
         };
         Some(Located {
             key,
-            site: Arc::clone(found.site),
+            sent: hidden,
+            site,
             rules,
-            contested: found.contested,
+            contested,
         })
+    }
+
+    /// What the filters say to a request for `url`, whose target was `asked`.
+    pub fn answer(&self, url: &Located, asked: &Target<'_>, visit: &Visit<'_>) -> Option<Answer> {
+        let answer =
+            |site: &Site| (!site.filters.is_empty()).then(|| site.filters.answer(asked, visit))?;
+        // Another spelling must not get past a site's denials by leading to its neighbour.
+        let denies = |site: &Arc<Site>| answer(site) == Some(Answer::Deny);
+        if url.contested
+            && self
+                .sites
+                .contenders(url.key.authority(), asked)
+                .any(denies)
+        {
+            return Some(Answer::Deny);
+        }
+        answer(&url.site)
     }
 
     /// `None` if no site of this node has `key`.

@@ -7,7 +7,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::config;
 use crate::metrics::Label;
-use crate::site::{Matched, Path, Rule, Rules};
+use crate::site::{Matched, Rule, Rules, Target};
 use crate::store::{Accepted, Stamp, UrlDigests};
 
 /// How many reloads back a site's settings are remembered.
@@ -41,7 +41,7 @@ impl Version {
 impl Stamps {
     /// `before` is of the same site, if this is a reload.
     pub fn new(site: &config::Site, before: Option<&Self>) -> Self {
-        let authority = site.origin.authority.as_str().to_ascii_lowercase();
+        let authority = site.origin.authority.as_str().to_ascii_lowercase() + &site.origin.path;
         let https = site.origin.tls_name.as_ref().map_or("", |_| " https");
         let policy = format!(
             "{} {} {} {}",
@@ -81,7 +81,7 @@ impl Stamps {
 
     /// For a `target` that the rules have `matched`.
     pub fn accepted(&self, target: &str, matched: Matched) -> Accepted {
-        let (stamp, path) = (self.of(matched), Path::of(target));
+        let (stamp, path) = (self.of(matched), Target::of(target));
         let former = (self.former.iter())
             .filter(|version| version.digests(version.rules.matching(&path)) == stamp.url)
             .map(|version| version.site);
@@ -108,7 +108,7 @@ mod tests {
     }
 
     fn accepted(stamps: &Stamps, target: &str) -> Accepted {
-        stamps.accepted(target, stamps.current.rules.matching(&Path::of(target)))
+        stamps.accepted(target, stamps.current.rules.matching(&Target::of(target)))
     }
 
     #[test]

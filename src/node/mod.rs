@@ -155,7 +155,7 @@ impl Node {
             &config,
             &cluster,
             store,
-            Vec::from_iter(filters),
+            filters.into_iter().chain([Filter::Rules]).collect(),
             connections.clone(),
             access_log.clone(),
             &registry,

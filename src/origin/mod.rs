@@ -165,6 +165,9 @@ impl Origin {
         let Some(permit) = self.lanes.enter(lane, endpoint).await else {
             return Err(self.warn(Fault::Busy, &"its queue is full (limits.origin_queue)"));
         };
+        if lane == Lane::Fill {
+            self.pool.dialer.budget.until_shed().await;
+        }
         let (mut request, began) = (make(), clock::now());
         let exchange = Exchange::new(self, permit, &mut request);
         let result = exchange.run(request, make, detour).await;

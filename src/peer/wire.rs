@@ -55,6 +55,9 @@ pub(crate) struct Connect {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct ContentQuery {
     pub key: Key,
+    /// The target for the origin, if it has parameters that the key leaves out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sent: Option<Arc<str>>,
     /// The sender's [`Stamp`](crate::store::Stamp). Peers whose stamps disagree share nothing.
     #[serde(rename = "rules")]
     pub site_digest: u64,
@@ -91,6 +94,7 @@ impl ContentQuery {
         let stamp = request.stamp();
         Self {
             key: request.key.clone(),
+            sent: request.sent.clone(),
             site_digest: stamp.site,
             url_digests: Some(stamp.url),
             purpose,

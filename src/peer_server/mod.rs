@@ -133,7 +133,7 @@ impl PeerServer {
         }
         (request.refresh, request.ahead) = (query.refresh, query.ahead);
         (request.offset, request.original) = (query.offset.map_or(0, u64::from), query.original);
-        let request = Arc::new(request);
+        let request = Arc::new(request.sending(query.sent));
         self.cache
             .load_from_disk(&request.key, &request.site, request.rules)
             .await;

@@ -7,13 +7,15 @@ use std::sync::{Arc, LazyLock};
 
 use http::uri::Authority;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::syntax::number;
 
 const LONGEST_HOST: usize = 255;
+const COOKIES: &str = "cookies=";
 
-/// The text `scheme://authority/target`, and for a part of that URL's response `#suffix`. Cheap to
-/// clone.
+/// The text `scheme://authority/target`, and `#suffix` for a part of that URL's response, or for
+/// the response to certain cookies. Cheap to clone.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key {
     text: Arc<str>,
@@ -165,6 +167,17 @@ impl Key {
 
     pub fn suffix(&self) -> Option<&str> {
         self.text.get(self.url().len() + 1..)
+    }
+
+    /// Whether it names a slice or a compressed form.
+    pub fn is_of_a_part(&self) -> bool {
+        self.suffix()
+            .is_some_and(|suffix| !suffix.starts_with(COOKIES))
+    }
+
+    /// The copy must still vary by `Cookie`, since two lines may have one hash.
+    pub fn for_cookies(&self, line: &[u8]) -> Self {
+        self.with_suffix(&format!("{COOKIES}{:016x}", xxh3_64(line)))
     }
 
     pub(super) fn with_suffix(&self, suffix: &str) -> Self {

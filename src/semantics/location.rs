@@ -27,6 +27,37 @@ pub fn map_location(
     HeaderValue::from_bytes(&[scheme, client_host, url.rest.as_bytes()].concat()).ok()
 }
 
+/// Takes an origin's own path, `base`, off the URLs that `response` names on one of these `hosts`.
+pub fn strip_base(response: &mut HeaderMap, base: &str, hosts: [&str; 2]) {
+    let stripped = |value: &HeaderValue| {
+        let text = value.to_str().ok()?;
+        let target = match Absolute::parse(text, false) {
+            Some(url) => {
+                let is_it = |host: &&str| {
+                    Host::parse(host.as_bytes()).is_ok_and(|it| it.has_name_of(url.host))
+                };
+                hosts.iter().any(is_it).then_some(url.rest)?
+            }
+            None => text,
+        };
+        let rest = target.strip_prefix(base)?;
+        let is_below = rest.is_empty() || rest.starts_with(['/', '?', '#']);
+        let (site, rest) = (
+            &text[..text.len() - target.len()],
+            rest.trim_start_matches(['/', '\\']),
+        );
+        is_below.then(|| format!("{site}/{rest}").try_into().ok())?
+    };
+    for name in [LOCATION, CONTENT_LOCATION]
+        .iter()
+        .filter(|_| !base.is_empty())
+    {
+        if let Some(value) = response.get(name).and_then(stripped) {
+            response.insert(name, value);
+        }
+    }
+}
+
 /// Whether a response sends clients to an address, other than the authority of `key`. A site that
 /// lives at an address does that for every other `Host`.
 pub fn redirects_to_an_address(status: StatusCode, response: &HeaderMap, key: &Key) -> bool {

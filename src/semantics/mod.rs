@@ -37,7 +37,7 @@ pub use credentials::{Requester, has_credentials, is_signed};
 pub use fields::{CDN_LOOP, cdn_loop_has, has_token, hop_by_hop, strip_hop_by_hop, with_room};
 pub use key::{Key, KeyHasher, names_a_node, same_host_name};
 pub use location::{
-    invalidated_by, map_location, redirects_to_an_address, redirects_to_another_target,
+    invalidated_by, map_location, redirects_to_an_address, redirects_to_another_target, strip_base,
     without_dot_segments,
 };
 pub use normal::{normal_prefix, normal_url};

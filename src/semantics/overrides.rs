@@ -20,6 +20,8 @@ pub struct Overrides {
     pub stale_while_revalidate: Option<Duration>,
     /// Disregard `private` and `no-store`.
     pub make_public: bool,
+    /// The origin judges each client before it gets a copy, so one may be kept though it is personal.
+    pub authorize: bool,
 }
 
 impl Overrides {
@@ -54,5 +56,10 @@ pub fn is_personal(
 /// Whether a response says `private` or `no-store`, and no rule overrules it.
 pub fn forbids_sharing(policy: &Policy, response: &HeaderMap) -> bool {
     let directives = Directives::of(response);
-    (directives.private || directives.no_store) && !policy.overrides.make_public
+    let Overrides {
+        make_public,
+        authorize,
+        ..
+    } = policy.overrides;
+    ((directives.private && !authorize) || directives.no_store) && !make_public
 }

@@ -15,6 +15,9 @@ use super::terms::Terms;
 use super::validators::Validators;
 use super::vary::varied_names;
 
+/// The lifetime of a copy under `authorize` that has none. Each check validates it as well.
+const CHECKED_AT_EACH_USE: Duration = Duration::from_secs(24 * 60 * 60);
+
 /// What becomes of a response that has `Set-Cookie`.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, Hash, strum::IntoStaticStr, strum::VariantArray,
@@ -124,6 +127,10 @@ pub fn assess(
     if policy.overrides.make_public {
         (directives.private, directives.no_store) = (false, false);
     }
+    if policy.overrides.authorize {
+        check_authorizable(status, response)?;
+        (directives.private, directives.no_cache, directives.public) = (false, false, true);
+    }
     check_request(policy, request, &directives)?;
     check_response(policy, status, response, &directives)?;
 
@@ -133,8 +140,8 @@ pub fn assess(
     }
     let mut stated = directives.no_cache.then_some(Duration::ZERO).or(explicit);
     let (age, overrides) = (initial_age(response, sent, received), policy.overrides);
-    let rules_apply =
-        overrides != Overrides::default() && !is_personal(policy, request, response, received);
+    let rules_apply = overrides.authorize
+        || (overrides != Overrides::default() && !is_personal(policy, request, response, received));
     if rules_apply && let Some(lifetime) = overrides.lifetime_of(status, stated.is_some()) {
         // A rule's lifetime counts from now, however old the response already is.
         stated = Some(if lifetime.is_zero() {
@@ -143,6 +150,9 @@ pub fn assess(
             age + lifetime
         });
         directives.no_cache = false;
+    }
+    if overrides.authorize && stated.is_none_or(|lifetime| lifetime <= age) {
+        stated = Some(age + CHECKED_AT_EACH_USE);
     }
     let lifetime =
         stated.unwrap_or_else(|| heuristic_lifetime(response, received).min(policy.heuristic_max));
@@ -167,6 +177,15 @@ pub fn assess(
         age,
         personal: personal_fields(policy, response, directives.withheld),
     })
+}
+
+/// Only an entity tag lets the origin say that a copy is what another client would get.
+fn check_authorizable(status: StatusCode, response: &HeaderMap) -> Result<(), Refusal> {
+    match (status, Validators::of(response).has_tag()) {
+        (StatusCode::OK, true) => Ok(()),
+        (StatusCode::OK, false) => Err(Refusal::Authorization),
+        _ => Err(Refusal::Status),
+    }
 }
 
 /// Fails if the answer to `request` may be personal unless the origin says otherwise.

@@ -3,7 +3,7 @@
 use http::uri::{Authority, PathAndQuery};
 
 pub(crate) use super::path::decode;
-use super::path::{Path, PathPattern};
+use super::path::{PathPattern, Target};
 use crate::semantics::Key;
 
 /// Lines: a host, a target, and a path pattern. `check_key` gets the key that they make.
@@ -45,7 +45,7 @@ pub(crate) fn keys(input: &[u8], check_key: impl Fn(&Key, &Authority)) {
 
 /// A rule that widens caching must not apply where one that narrows it would not.
 fn paths(target: &str, pattern: &str) {
-    let (path, pattern) = (Path::of(target), PathPattern::new(pattern));
+    let (path, pattern) = (Target::of(target), PathPattern::new(pattern));
     if pattern.as_str().starts_with('/') && pattern.matches_every_reading(&path) {
         assert!(pattern.matches_some_reading(&path));
     }

@@ -23,18 +23,57 @@ const STEPS: [fn(&str) -> String; 7] = [
     without_dot_segments,
 ];
 
-pub(crate) struct Path<'a> {
+/// A path and its query.
+pub(crate) struct Target<'a> {
     raw: &'a str,
+    query: Option<&'a str>,
     /// The readings other than `raw`; `None` if there are too many.
     others: OnceCell<Option<Vec<String>>>,
 }
 
-impl<'a> Path<'a> {
+impl<'a> Target<'a> {
     pub fn of(target: &'a str) -> Self {
+        let (raw, query) = target.split_once('?').unzip();
         Self {
-            raw: target.split_once('?').map_or(target, |(path, _)| path),
+            raw: raw.unwrap_or(target),
+            query,
             others: OnceCell::new(),
         }
+    }
+
+    pub fn path(&self) -> &'a str {
+        self.raw
+    }
+
+    pub fn query(&self) -> Option<&'a str> {
+        self.query
+    }
+
+    /// Whether some origin would go up a folder.
+    pub fn climbs(&self) -> bool {
+        let climbs = |reading: &str| reading.split('/').any(|segment| segment == "..");
+        self.readings().is_none_or(|mut all| all.any(climbs))
+    }
+
+    pub(super) fn every_reading(&self, matches: impl FnMut(&str) -> bool) -> bool {
+        self.readings().is_some_and(|mut all| all.all(matches))
+    }
+
+    pub(super) fn some_reading(&self, matches: impl FnMut(&str) -> bool) -> bool {
+        self.readings().is_none_or(|mut all| all.any(matches))
+    }
+
+    /// Tries each reading in lower case, with and without a final slash.
+    pub(super) fn some_loose_form(&self, mut matches: impl FnMut(&str) -> bool) -> bool {
+        self.some_reading(|reading| {
+            let mut form = reading.to_lowercase();
+            let bare = form.trim_end_matches('/').len();
+            if form.len() > bare + 1 && matches(&form) {
+                return true;
+            }
+            form.truncate(bare);
+            matches(&form) || matches(&(form + "/"))
+        })
     }
 
     fn readings(&self) -> Option<impl Iterator<Item = &str>> {
@@ -154,19 +193,21 @@ impl PathPattern {
         &self.decoded.0
     }
 
-    pub(super) fn matches_every_reading(&self, path: &Path<'_>) -> bool {
-        let matches = |reading| self.sent.matches(reading) || self.decoded.matches(reading);
-        path.readings().is_some_and(|mut all| all.all(matches))
+    /// The glob that [`Self::matches_some_reading`] tries.
+    pub(super) fn loose(&self) -> &str {
+        &self.lowercase.0
+    }
+
+    pub(super) fn matches(&self, reading: &str) -> bool {
+        self.sent.matches(reading) || self.decoded.matches(reading)
+    }
+
+    pub(super) fn matches_every_reading(&self, target: &Target<'_>) -> bool {
+        target.every_reading(|reading| self.matches(reading))
     }
 
     /// Letter case and a final slash do not count either.
-    pub(super) fn matches_some_reading(&self, path: &Path<'_>) -> bool {
-        let matches = |reading: &str| {
-            let reading = reading.to_lowercase();
-            let bare = reading.trim_end_matches('/');
-            let forms = [&reading, bare, &format!("{bare}/")];
-            forms.iter().any(|form| self.lowercase.matches(form))
-        };
-        path.readings().is_none_or(|mut all| all.any(matches))
+    pub(super) fn matches_some_reading(&self, target: &Target<'_>) -> bool {
+        target.some_loose_form(|form| self.lowercase.matches(form))
     }
 }

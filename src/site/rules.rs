@@ -1,13 +1,13 @@
-//! A site's rules. All that match a path apply, in order, so a later one wins where two differ.
+//! A site's rules. All that match a request apply, in order, so a later one wins where two differ.
 
 use std::time::Duration;
 
 use http::header::{CACHE_CONTROL, CDN_CACHE_CONTROL, COOKIE, EXPIRES, SET_COOKIE, VARY};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
-use super::path::decode;
-use super::{Glob, Path, PathPattern, query};
-use crate::semantics::{Overrides, Policy, SetCookie, is_tag_field};
+use super::conditions::Readings;
+use super::{Conditions, Glob, Target, Template, Visit, cookies};
+use crate::semantics::{Overrides, Policy, SetCookie, has_token, is_tag_field};
 
 pub(crate) const MOST_RULES: usize = u128::BITS as usize;
 
@@ -21,12 +21,15 @@ pub(crate) struct Rule {
     pub digest: u64,
     /// A digest of those of its settings that shape a copy, if it has any.
     pub effect: Option<u64>,
-    /// None stands for every path.
-    pub paths: Vec<PathPattern>,
+    /// Only a rule that does nothing but bypass has personal ones.
+    pub when: Conditions,
     pub bypass: Option<bool>,
     /// In lower case.
     pub bypass_cookies: Vec<Glob>,
     pub drop_cookies: Option<bool>,
+    pub keep_cookies: Vec<Glob>,
+    /// For how long the origin's yes is remembered.
+    pub authorize: Option<Duration>,
     pub lifetime: Option<Duration>,
     pub default_lifetime: Option<Duration>,
     pub not_found_lifetime: Option<Duration>,
@@ -36,6 +39,9 @@ pub(crate) struct Rule {
     pub ignore_query: Vec<Glob>,
     pub keep_query: Vec<Glob>,
     pub sort_query: Option<bool>,
+    pub key_ignore_query: Vec<Glob>,
+    pub rewrite: Option<Template>,
+    pub index: Option<String>,
     pub request: Edits,
     pub response: Edits,
 }
@@ -73,100 +79,113 @@ impl Edits {
     }
 }
 
-/// The rules that match one path, a bit each.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Matched {
-    every_reading: u128,
-    /// Only of rules that bypass.
-    some_reading: u128,
+impl Rule {
+    fn narrows(&self) -> bool {
+        self.bypass == Some(true) || !self.bypass_cookies.is_empty()
+    }
 }
+
+/// The rules that apply to one URL, whoever asks for it: a bit each.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Matched(u128);
 
 /// At most [`MOST_RULES`].
 #[derive(Clone, Debug)]
 pub(crate) struct Rules(pub Vec<Rule>);
 
 impl Rules {
-    pub fn matching(&self, path: &Path<'_>) -> Matched {
-        let mut matched = Matched::default();
-        for (index, rule) in self.0.iter().enumerate() {
-            let paths = || rule.paths.iter();
-            let every = rule.paths.is_empty() || paths().any(|one| one.matches_every_reading(path));
-            let narrows = rule.bypass == Some(true) || !rule.bypass_cookies.is_empty();
-            let some = every || (narrows && paths().any(|one| one.matches_some_reading(path)));
-            matched.every_reading |= u128::from(every) << index;
-            matched.some_reading |= u128::from(some) << index;
-        }
-        matched
+    /// For a GET, as every request that the cache makes is.
+    pub fn matching(&self, target: &Target<'_>) -> Matched {
+        self.matching_method(target, &Method::GET)
     }
 
-    fn among(&self, bits: u128) -> impl Iterator<Item = &Rule> {
+    pub fn matching_method(&self, target: &Target<'_>, method: &Method) -> Matched {
+        let applies = |Rule { when, .. }: &Rule| {
+            !when.are_personal() && when.hold_for_url(target, method, Readings::All)
+        };
         let rules = self.0.iter().enumerate();
-        rules.filter_map(move |(index, rule)| (bits >> index & 1 == 1).then_some(rule))
+        Matched(rules.fold(0, |bits, (index, rule)| {
+            bits | u128::from(applies(rule)) << index
+        }))
     }
 
-    fn last<T>(&self, matched: Matched, setting: fn(&Rule) -> Option<T>) -> Option<T> {
-        self.among(matched.every_reading).filter_map(setting).last()
+    pub(super) fn among(&self, Matched(mut bits): Matched) -> impl Iterator<Item = &Rule> {
+        std::iter::from_fn(move || {
+            let rule = self.0.get(bits.trailing_zeros() as usize)?;
+            bits &= bits - 1;
+            Some(rule)
+        })
     }
 
-    /// For each rule, a digest of what it does to copies of the path, if anything.
+    pub(super) fn last<'a, T>(
+        &'a self,
+        matched: Matched,
+        setting: fn(&'a Rule) -> Option<T>,
+    ) -> Option<T> {
+        self.among(matched).filter_map(setting).last()
+    }
+
+    /// For each rule, a digest of what it does to copies of the URL, if anything.
     pub fn effects(&self, matched: Matched) -> impl Iterator<Item = Option<u64>> {
-        let applies = move |index: usize| matched.every_reading >> index & 1 == 1;
+        let applies = move |index: usize| matched.0 >> index & 1 == 1;
         (self.0.iter().enumerate()).map(move |(index, rule)| rule.effect.filter(|_| applies(index)))
     }
 
-    pub fn names(&self, matched: Matched) -> Vec<String> {
-        let rules = self.among(matched.some_reading);
-        rules.map(|rule| rule.name.clone()).collect()
+    pub fn names(&self, target: &Target<'_>, visit: &Visit<'_>) -> impl Iterator<Item = String> {
+        let readings = |rule: &Rule| match rule.narrows() {
+            true => Readings::Any,
+            false => Readings::All,
+        };
+        let rules = self
+            .0
+            .iter()
+            .filter(move |rule| rule.when.hold(target, visit, readings(rule)));
+        rules.map(|rule| rule.name.clone())
     }
 
-    pub fn bypass(&self, matched: Matched, request: &HeaderMap) -> bool {
+    pub fn bypass(&self, target: &Target<'_>, visit: &Visit<'_>) -> bool {
         let mut bypass = false;
-        for (index, rule) in self.0.iter().enumerate() {
-            if rule.bypass == Some(false) && matched.every_reading >> index & 1 == 1 {
-                bypass = false;
+        for rule in &self.0 {
+            if bypass && rule.bypass == Some(false) {
+                bypass = !rule.when.hold(target, visit, Readings::All);
             }
-            if matched.some_reading >> index & 1 == 1 {
-                bypass |= rule.bypass == Some(true) || has_cookie(request, &rule.bypass_cookies);
+            if !bypass && rule.narrows() && rule.when.hold(target, visit, Readings::Any) {
+                let is_listed = |name: &str, _: &str| any_matches(&rule.bypass_cookies, name);
+                bypass = rule.bypass == Some(true) || cookies::any(visit.headers, is_listed);
             }
         }
         bypass
     }
 
-    pub fn rewrites_queries(&self, matched: Matched) -> bool {
-        self.among(matched.every_reading).any(|rule| {
-            rule.sort_query == Some(true)
-                || !rule.ignore_query.is_empty()
-                || !rule.keep_query.is_empty()
-        })
+    /// If the origin is to judge each client, for how long its yes counts.
+    pub fn authorize(&self, matched: Matched) -> Option<Duration> {
+        self.last(matched, |rule| rule.authorize)
     }
 
-    /// The target for the key and for the origin, if it is not `target` itself.
-    pub fn rewrite(&self, matched: Matched, target: &str) -> Option<String> {
-        let rules = || self.among(matched.every_reading);
-        let sort = self.last(matched, |rule| rule.sort_query) == Some(true);
-        if !self.rewrites_queries(matched) {
-            return None;
-        }
-        let keeps = |name: &str| {
-            let name = decode(name);
-            let listed = |globs: &[Glob]| globs.iter().any(|glob| glob.matches(&name));
-            rules().all(|rule| {
-                !listed(&rule.ignore_query)
-                    && (rule.keep_query.is_empty() || listed(&rule.keep_query))
-            })
-        };
-        query::rewrite(target, keeps, sort)
+    /// Whether the cookies that [`Self::screen_request`] leaves are part of the key.
+    pub fn keeps_cookies(&self, matched: Matched) -> bool {
+        self.among(matched)
+            .any(|rule| !rule.keep_cookies.is_empty())
+    }
+
+    fn keeps_cookie(&self, matched: Matched, name: &str) -> bool {
+        self.among(matched)
+            .any(|rule| any_matches(&rule.keep_cookies, name))
     }
 
     pub fn policy(&self, matched: Matched, site: &Policy) -> Policy {
         let make_public = self.last(matched, |rule| rule.make_public) == Some(true);
         let stale_if_error = self.last(matched, |rule| rule.stale_if_error);
+        let authorize = self.authorize(matched).is_some();
         Policy {
             set_cookie: match site.set_cookie {
+                _ if authorize => SetCookie::Strip,
                 SetCookie::Pass if make_public => SetCookie::Strip,
                 choice => choice,
             },
-            heuristic_with_cookie: site.heuristic_with_cookie || make_public,
+            heuristic_with_cookie: site.heuristic_with_cookie
+                || make_public
+                || self.keeps_cookies(matched),
             stale_if_error: stale_if_error.unwrap_or(site.stale_if_error),
             overrides: Overrides {
                 lifetime: self.last(matched, |rule| rule.lifetime),
@@ -174,6 +193,7 @@ impl Rules {
                 not_found_lifetime: self.last(matched, |rule| rule.not_found_lifetime),
                 stale_while_revalidate: self.last(matched, |rule| rule.stale_while_revalidate),
                 make_public,
+                authorize,
             },
             ..site.clone()
         }
@@ -181,14 +201,13 @@ impl Rules {
 
     /// Removes the fields whose values the origin will not see, so that no copy varies by them.
     pub fn screen_request(&self, matched: Matched, headers: &mut HeaderMap) {
-        for name in self
-            .among(matched.every_reading)
-            .flat_map(|rule| rule.request.names())
-        {
+        for name in self.among(matched).flat_map(|rule| rule.request.names()) {
             headers.remove(name);
         }
         if self.last(matched, |rule| rule.drop_cookies) == Some(true) {
             headers.remove(COOKIE);
+        } else if self.keeps_cookies(matched) {
+            cookies::retain(headers, |name| self.keeps_cookie(matched, name));
         }
     }
 
@@ -197,16 +216,18 @@ impl Rules {
     pub fn screen_response(&self, matched: Matched, headers: &mut HeaderMap) {
         if self.last(matched, |rule| rule.drop_cookies) == Some(true) {
             headers.remove(SET_COOKIE);
+        } else if self.keeps_cookies(matched) {
+            cookies::retain_set(headers, |name| self.keeps_cookie(matched, name));
         }
     }
 
     pub fn edits_request(&self, matched: Matched, name: &HeaderName) -> bool {
-        let mut rules = self.among(matched.every_reading);
+        let mut rules = self.among(matched);
         rules.any(|rule| rule.request.names().any(|edited| edited == name))
     }
 
     pub fn edit_request(&self, matched: Matched, headers: &mut HeaderMap) {
-        for rule in self.among(matched.every_reading) {
+        for rule in self.among(matched) {
             rule.request.apply(headers, |_| true);
         }
     }
@@ -219,13 +240,17 @@ impl Rules {
         headers: &mut HeaderMap,
         is_personal: impl FnOnce(&HeaderMap) -> bool,
     ) {
-        let personal = self.among(matched.every_reading).next().is_some() && is_personal(headers);
-        for Rule { response, .. } in self.among(matched.every_reading) {
+        let personal = self.among(matched).next().is_some() && is_personal(headers);
+        for Rule { response, .. } in self.among(matched) {
             let harmless = !personal || response.forbids_sharing();
             response.apply(headers, |name| match is_tag_field(name) {
                 true => response.sets(name),
                 false => harmless || !CACHING_FIELDS.contains(name),
             });
+        }
+        // It tells copies apart exactly, which the key's hash does not, and does so for browsers too.
+        if self.keeps_cookies(matched) && !has_token(headers, VARY, "cookie") {
+            headers.append(VARY, HeaderValue::from_static("Cookie"));
         }
     }
 
@@ -241,7 +266,7 @@ impl Rules {
     }
 
     fn hidden_tags(&self, matched: Matched) -> impl Iterator<Item = &HeaderName> {
-        let edits = move || self.among(matched.every_reading).map(|rule| &rule.response);
+        let edits = move || self.among(matched).map(|rule| &rule.response);
         let removed = edits().flat_map(|edits| &edits.remove);
         removed
             .filter(|name| is_tag_field(name))
@@ -254,20 +279,6 @@ impl Rules {
     }
 }
 
-/// Names are read as loosely as any origin might read them.
-fn has_cookie(request: &HeaderMap, names: &[Glob]) -> bool {
-    let lines = request
-        .get_all(COOKIE)
-        .into_iter()
-        .filter(|_| !names.is_empty());
-    let mut pairs = lines.flat_map(|line| line.as_bytes().split(|byte| b";,".contains(byte)));
-    pairs.any(|pair| {
-        let name = pair.split(|byte| *byte == b'=').next().unwrap_or_default();
-        let name = decode(&String::from_utf8_lossy(name.trim_ascii())).to_lowercase();
-        // PHP turns these into underscores.
-        let mangled = name.replace(['.', ' ', '['], "_");
-        names
-            .iter()
-            .any(|glob| glob.matches(&name) || glob.matches(&mangled))
-    })
+pub(super) fn any_matches(globs: &[Glob], name: &str) -> bool {
+    globs.iter().any(|glob| glob.matches(name))
 }

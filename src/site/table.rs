@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{Path, PathPattern};
+use super::{PathPattern, Target};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Hosts {
@@ -68,7 +68,15 @@ impl<T> Table<T> {
         named.into_iter().flatten().chain(&self.every)
     }
 
-    pub fn find(&self, authority: &str, path: &Path<'_>) -> Option<Found<'_, T>> {
+    /// The sites that only some readings of `target` belong to.
+    pub fn contenders(&self, authority: &str, target: &Target<'_>) -> impl Iterator<Item = &T> {
+        let sites = self.sites_of(authority);
+        let sites = sites.map_while(|(prefix, site)| Some((prefix.as_ref()?, site)));
+        let sites = sites.take_while(|(prefix, _)| !prefix.matches_every_reading(target));
+        sites.filter_map(|(prefix, site)| prefix.matches_some_reading(target).then_some(site))
+    }
+
+    pub fn find(&self, authority: &str, path: &Target<'_>) -> Option<Found<'_, T>> {
         let mut contested = false;
         for (prefix, site) in self.sites_of(authority) {
             match prefix {

@@ -23,7 +23,7 @@ fn no_spelling_of_a_path_escapes_a_pattern_or_earns_another() {
         "/assets/%252e%252e%252fadmin/x",
         "/admin/../assets/x",
     ] {
-        let path = Path::of(spelling);
+        let path = Target::of(spelling);
         assert!(admin.matches_some_reading(&path), "{spelling}");
         assert!(!assets.matches_every_reading(&path), "{spelling}");
     }
@@ -32,18 +32,18 @@ fn no_spelling_of_a_path_escapes_a_pattern_or_earns_another() {
         "/assets/a%20b.css",
         "/assets/.a//b;v=1",
     ] {
-        let path = Path::of(honest);
+        let path = Target::of(honest);
         assert!(assets.matches_every_reading(&path), "{honest}");
         assert!(!admin.matches_some_reading(&path), "{honest}");
     }
-    assert!(PathPattern::new("/café/*").matches_every_reading(&Path::of("/caf%C3%A9/x")));
+    assert!(PathPattern::new("/café/*").matches_every_reading(&Target::of("/caf%C3%A9/x")));
 }
 
 #[test]
 fn a_path_with_endless_readings_might_be_anything() {
     let target = format!("/assets/%{}41", "25".repeat(100));
-    assert!(PathPattern::new("/admin").matches_some_reading(&Path::of(&target)));
-    assert!(!PathPattern::new("/assets/*").matches_every_reading(&Path::of(&target)));
+    assert!(PathPattern::new("/admin").matches_some_reading(&Target::of(&target)));
+    assert!(!PathPattern::new("/assets/*").matches_every_reading(&Target::of(&target)));
 }
 
 #[test]
@@ -61,7 +61,7 @@ fn the_closest_host_wins_and_then_the_longest_prefix() {
     table.insert(&named("www.a.test"), "/api/", "api");
     table.insert(&named("www.a.test"), "/api/v2/", "v2");
     let find = |host, path| {
-        let found = table.find(host, &Path::of(path))?;
+        let found = table.find(host, &Target::of(path))?;
         Some((*found.site, found.contested))
     };
     assert_eq!(find("www.a.test.:81", "/api/x"), Some(("api", false)));
@@ -74,5 +74,5 @@ fn the_closest_host_wins_and_then_the_longest_prefix() {
 
 #[test]
 fn a_pattern_that_ends_in_two_slashes_matches_its_own_path() {
-    assert!(PathPattern::new("/admin//").matches_some_reading(&Path::of("/admin//")));
+    assert!(PathPattern::new("/admin//").matches_some_reading(&Target::of("/admin//")));
 }

@@ -212,7 +212,7 @@ impl Head {
             match judge(invalidations, key.schemeless(), &self.tags, checked) {
                 Validity::Valid => {}
                 // Revalidating the URL's head decides whether its parts are still wanted.
-                Validity::Soft if key.suffix().is_some() => {}
+                Validity::Soft if key.is_of_a_part() => {}
                 Validity::Soft => drop(self.expired_at.set(self.age(now))),
                 Validity::Revalidate => self.distrust(),
                 Validity::Hard => self.purged.store(true, Ordering::Relaxed),

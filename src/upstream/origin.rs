@@ -3,7 +3,6 @@
 use std::time::SystemTime;
 
 use http::header::HOST;
-use http::uri::PathAndQuery;
 use http::{Request, Response, StatusCode};
 
 use crate::body::Body;
@@ -24,7 +23,7 @@ pub(super) async fn send(
 ) -> Result<Response<Body>, Failure> {
     let CacheRequest { key, site, .. } = request;
     let address = (request.address_as_host()).filter(|_| shown == ShownHost::Client);
-    let target = PathAndQuery::try_from(key.target()).map_err(|_| Failure::BadHost)?;
+    let target = site.origin_target(request.rules, request.target())?;
     let host = host_of(key)?;
     let make = || {
         let mut sent = Request::new(Body::empty());
@@ -46,6 +45,7 @@ pub(super) async fn send(
     // An error must not get the lifetime that was meant for the page.
     let is_error = response.status() >= StatusCode::BAD_REQUEST;
     let headers = response.headers_mut();
+    site.map_locations(key, headers);
     site.rules.screen_response(request.rules, headers);
     site.rules.edit_response(request.rules, headers, |fields| {
         let (policy, received) = (request.policy(), SystemTime::now());

@@ -14,7 +14,7 @@ pub(super) async fn needs_own_host(request: &CacheRequest, content: &mut Content
     };
     let refuses_the_stand_in = |status: StatusCode| match status.as_u16() {
         // A signature covers the host, and in a query it can have any name.
-        400 | 401 | 403 if semantics::is_signed(key.target(), &request.headers) => true,
+        400 | 401 | 403 if semantics::is_signed(request.target(), &request.headers) => true,
         401 | 403 => request.has_query(),
         // Lists of allowed hosts leave out the port.
         400 | 421 => !semantics::same_host_name(address.as_bytes(), key),

@@ -88,6 +88,10 @@ impl<U: Upstream, A: Admission> Fill<'_, U, A> {
         status: StatusCode,
         fields: &HeaderMap,
     ) -> Result<Storable, Refusal> {
+        // It may be about the parameters that the key leaves out, or repeat them in `Location`.
+        if self.request.sent.is_some() && !status.is_success() {
+            return Err(Refusal::Status);
+        }
         let (policy, request) = (self.request.policy(), &self.request.headers);
         semantics::assess(
             &policy,

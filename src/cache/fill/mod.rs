@@ -169,7 +169,7 @@ impl<'a, U: Upstream, A: Admission> Fill<'a, U, A> {
         let request = self.request;
         request.original.as_deref().filter(|original| {
             request.has_credentials
-                || semantics::is_signed(request.key.target(), &request.headers)
+                || semantics::is_signed(request.target(), &request.headers)
                 || (self.held).map_or(original.head, |copy| copy.head.is_validated_at_every_use())
                 || self.was_passed_lately(Scope::Everyone)
         })

@@ -121,7 +121,8 @@ impl Download {
         });
         let response = cache.get(&request, None).await;
         let (status, validators, body) = match response.content {
-            Content::Shared(whole) if whole.head.slices.is_none() => {
+            // Under `authorize`, the origin has not said that this client may have another version.
+            Content::Shared(whole) if whole.head.slices.is_none() && !request.is_gated() => {
                 (whole.head.status, whole.head.validators.clone(), whole.body)
             }
             _ if response.failure().is_some() => return None,

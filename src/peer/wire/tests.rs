@@ -9,6 +9,7 @@ const QUERIES: &str = r#""load"
 {"content":{"key":"http://a/","rules":1,"purpose":"probe","original":{"head":true,"fields":[["range","bytes=0-1"]]},"hides_tags":true}}
 {"variant-slice":{"key":"http://a/#own.f/1/9/x","rules":1,"purpose":"probe"}}
 {"content":{"key":"http://a/","rules":1,"purpose":"probe"}}
+{"content":{"key":"http://a/","sent":"/?s=1","rules":1,"purpose":"probe"}}
 {"content":{"key":"http://a/","rules":1,"digests":{"shape":2,"origin":3},"purpose":"probe"}}
 {"content":{"key":"http://a/","rules":1,"purpose":"gauge","zone":"east"}}
 {"content":{"key":"http://a/","rules":1,"purpose":{"climb":{"rank":0,"direct":true}},"has":7,"refresh":true,"offset":9}}

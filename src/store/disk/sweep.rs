@@ -207,7 +207,7 @@ impl Disk {
 
 /// Revalidating the URL's head decides whether its parts are still wanted.
 fn is_part(key: &Key) -> bool {
-    key.suffix().is_some()
+    key.is_of_a_part()
 }
 
 /// `None` if its segment has been dropped.

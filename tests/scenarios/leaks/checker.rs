@@ -122,7 +122,8 @@ async fn no_visitor_gets_anothers_bytes_without_leave() {
         let pages: Arc<[Page]> = pages.collect();
         let site = Arc::clone(&pages);
         let origin = Origin::start(move |seen| {
-            let page = site.iter().find(|page| page.target == seen.target);
+            let target = seen.target.replace("/elsewhere/", "/moved/");
+            let page = site.iter().find(|page| page.target == target);
             std::future::ready(page.unwrap().answer(&seen))
         })
         .await;

@@ -16,8 +16,8 @@ const SIZES: [usize; 2] = [SLICE + 1000, 2 * SLICE + 1000];
 
 /// The field by which the origin knows each visitor. The last two have nothing like a credential.
 pub const VISITORS: [(&str, &str); 8] = [
-    ("cookie", "ann"),
-    ("cookie", "bob"),
+    ("cookie", "id=ann"),
+    ("cookie", "id=bob"),
     ("authorization", "Bearer cat"),
     ("authorization", "Bearer dan"),
     ("x-api-key", "eve"),
@@ -95,7 +95,7 @@ enum Tag {
 }
 
 /// A rule's folder, and its settings.
-const RULES: [(&str, &str); 6] = [
+const RULES: [(&str, &str); 11] = [
     ("plain", "name = 'plain'"),
     ("lifetime", "lifetime = '1h'"),
     ("default", "default_lifetime = '1h'"),
@@ -107,6 +107,14 @@ const RULES: [(&str, &str); 6] = [
     (
         "header",
         "set_response_headers = 'Cache-Control: max-age=600'",
+    ),
+    ("gated", "authorize = '0s'\nkey_ignore_query = 'a'"),
+    ("remembered", "authorize = '1h'\nlifetime = '1h'"),
+    ("kept", "keep_cookies = 'id'\nlifetime = '1h'"),
+    ("keyless", "key_ignore_query = 'a'"),
+    (
+        "moved",
+        "path_regex = '^/moved(.*)'\nrewrite = '/elsewhere$1'\nmethod = 'GET'",
     ),
 ];
 
@@ -168,7 +176,7 @@ pub struct Page {
 
 impl Page {
     pub fn draw(number: usize, random: &mut StdRng) -> Self {
-        let rule = match random.random_bool(0.5) {
+        let rule = match random.random_bool(0.3) {
             true => "plain",
             false => RULES.choose(random).unwrap().0,
         };
@@ -244,12 +252,20 @@ impl Page {
     pub fn may_share_a_failure(&self, owner: Owner, reader: usize) -> bool {
         ["x-who", "accept"].contains(&VISITORS[owner.visitor].0)
             && self.terms_of(owner).0 != Leave::Forbidden
-            && !self.sets_a_cookie
+            && !self.gives_a_cookie()
             && !self.tells_apart(owner, reader)
     }
 
+    /// `keep_cookies` drops the one that the page sets.
+    fn gives_a_cookie(&self) -> bool {
+        self.sets_a_cookie && self.rule != "kept"
+    }
+
     fn tells_apart(&self, owner: Owner, reader: usize) -> bool {
-        let varies_by = |visitor: usize| self.vary.to_lowercase().contains(VISITORS[visitor].0);
+        let varies_by = |visitor: usize| {
+            let field = VISITORS[visitor].0;
+            self.vary.to_lowercase().contains(field) || (self.rule == "kept" && field == "cookie")
+        };
         varies_by(owner.visitor) || varies_by(reader)
     }
 
@@ -261,19 +277,23 @@ impl Page {
         if self.tells_apart(owner, reader) {
             return false;
         }
+        // Only the origin's 304 to the reader's own request lets these be shared.
+        if ["gated", "remembered"].contains(&self.rule) {
+            return self.tag == Tag::Common && !owner.is_error && !says("no-store");
+        }
         if field == "authorization" && !is_public {
             return false;
         }
         if self.rule == "public" {
             return true;
         }
-        if leave == Leave::Forbidden || (self.sets_a_cookie && settings.set_cookie == "pass") {
+        if leave == Leave::Forbidden || (self.gives_a_cookie() && settings.set_cookie == "pass") {
             return false;
         }
         let has_no_credential = ["x-who", "accept"].contains(&field)
             || (field == "cookie" && settings.guesses_with_cookie);
         let by_rule = match self.rule {
-            "lifetime" | "header" => true,
+            "lifetime" | "header" | "kept" => true,
             "default" => leave == Leave::Unstated,
             _ => false,
         };

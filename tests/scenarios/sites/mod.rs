@@ -1,8 +1,12 @@
 //! Several sites, their origins and rules, and reloads.
 
+mod authorize;
 mod examples;
+mod filters;
+mod keys;
 mod origins;
 mod reload;
+mod rewrites;
 mod rules;
 
 use serde_json::json;
@@ -21,6 +25,11 @@ async fn start(origin: Option<&Origin>, settings: &str) -> (Cluster, NamedTempFi
 
 async fn saying(name: &'static str) -> Origin {
     Origin::start(move |_| async move { cacheable(name) }).await
+}
+
+/// Each body is the target that the origin was asked for.
+async fn echoing() -> Origin {
+    Origin::start(|seen| async move { cacheable(seen.target) }).await
 }
 
 fn visit(cluster: &Cluster, node: usize, host: &str, target: &str) -> Call {

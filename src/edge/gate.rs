@@ -1,0 +1,149 @@
+//! `authorize`: no client gets a copy until the origin has said yes to that client's own request.
+//!
+//! The request goes to the origin as it came, but with the copy's entity tag in `If-None-Match`.
+//! Only a 304 for that tag is a yes. Whatever else the origin says is what the client gets.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use http::header::{CACHE_CONTROL, IF_MODIFIED_SINCE, IF_NONE_MATCH, PRAGMA};
+use http::{HeaderMap, HeaderName, StatusCode};
+use parking_lot::Mutex;
+use prometheus::IntCounter;
+use ring::digest::{Context, SHA256};
+
+use super::Parts;
+use super::client::Client;
+use super::pass::Pass;
+use super::reply::Reply;
+use crate::clock;
+use crate::message::Uncached;
+use crate::metrics::{Each, Registry};
+use crate::semantics::{Refusal, Validators};
+use crate::store::Head;
+use crate::store::invalidation::{Invalidation, Validity};
+
+/// What one remembered yes takes, with its table's slack.
+const ENTRY: usize = 100;
+
+/// Fields that say how to cache, and nothing of who asks or for what.
+const IMPERSONAL: [HeaderName; 4] = [CACHE_CONTROL, PRAGMA, IF_NONE_MATCH, IF_MODIFIED_SINCE];
+
+/// Names one request for one body. Cryptographic, since clients choose what goes into it.
+type Ticket = [u8; 32];
+
+#[derive(Clone, Copy, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+enum Outcome {
+    Remembered,
+    Allowed,
+    Refused,
+}
+
+pub(super) enum Decision {
+    /// With the fields of the origin's 304, which are this client's own.
+    Allowed(HeaderMap),
+    /// The origin's own response.
+    Refused(Box<Reply>),
+}
+
+pub(super) struct Gate {
+    /// Until when each counts.
+    allowed: Mutex<HashMap<Ticket, Instant>>,
+    capacity: usize,
+    outcomes: Each<Outcome, IntCounter>,
+}
+
+impl Gate {
+    pub fn new(memory_bytes: usize, registry: &Registry) -> Self {
+        Self {
+            allowed: Mutex::default(),
+            capacity: (memory_bytes / ENTRY).max(1),
+            outcomes: registry.counter_each(
+                "authorizations_total",
+                "Requests for a copy under `authorize`, by what the origin said.",
+                "result",
+            ),
+        }
+    }
+
+    /// `Err` if the origin's answer is in doubt.
+    pub async fn check(
+        &self,
+        parts: &Parts,
+        client: &Client,
+        head: &Head,
+        remember: Duration,
+    ) -> Result<Decision, Pass> {
+        let (ticket, asked) = (ticket(client, head), clock::now());
+        if self
+            .allowed
+            .lock()
+            .get(&ticket)
+            .is_some_and(|until| asked < *until)
+        {
+            self.outcomes[Outcome::Remembered].inc();
+            return Ok(Decision::Allowed(HeaderMap::new()));
+        }
+        let (tag, doubt) = (
+            head.validators.without_date(),
+            Uncached::Response(Refusal::Authorization),
+        );
+        if !tag.has_tag() {
+            return Err(doubt.into());
+        }
+        let reply = parts.passer.pass_unless(client, &tag).await;
+        let (status, fields) = (reply.response.status(), reply.response.headers());
+        if status == StatusCode::NOT_MODIFIED && tag.confirmed_by(fields) {
+            self.outcomes[Outcome::Allowed].inc();
+            self.remember(ticket, asked + remember, asked);
+            return Ok(Decision::Allowed(reply.response.into_parts().0.headers));
+        }
+        self.outcomes[Outcome::Refused].inc();
+        if status == StatusCode::NOT_MODIFIED {
+            return Err(doubt.into());
+        }
+        let has_changed =
+            status.is_success() && Validators::of(fields).has_tag() && !tag.confirmed_by(fields);
+        if has_changed && parts.cache.validity(&client.key, head, clock::now()) == Validity::Valid {
+            (parts.cluster).invalidate(Invalidation::url(client.key.schemeless()).soft());
+        }
+        Ok(Decision::Refused(Box::new(reply)))
+    }
+
+    /// A full table keeps the half that counts longest.
+    fn remember(&self, ticket: Ticket, until: Instant, now: Instant) {
+        if until <= now {
+            return;
+        }
+        let mut allowed = self.allowed.lock();
+        if allowed.len() >= self.capacity {
+            let mut ends: Vec<_> = allowed.values().copied().collect();
+            let (_, &mut middle, _) = ends.select_nth_unstable(self.capacity / 2);
+            allowed.retain(|_, until| *until > middle.max(now));
+        }
+        allowed.insert(ticket, until);
+    }
+}
+
+/// All that the origin could judge the request by. No part of it holds a line feed.
+fn ticket(client: &Client, head: &Head) -> Ticket {
+    let mut hash = Context::new(&SHA256);
+    let (method, address, uri) = (&client.parts.method, client.address, &client.parts.uri);
+    let line = format!(
+        "{} {address} {method} {uri} {}\n",
+        head.body_id.0, client.key
+    );
+    hash.update(line.as_bytes());
+    for (name, value) in client
+        .parts
+        .headers
+        .iter()
+        .filter(|(name, _)| !IMPERSONAL.contains(name))
+    {
+        for piece in [name.as_str().as_bytes(), b":", value.as_bytes(), b"\n"] {
+            hash.update(piece);
+        }
+    }
+    (hash.finish().as_ref().try_into()).expect("SHA-256 has 32 bytes")
+}
