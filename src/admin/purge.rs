@@ -44,7 +44,7 @@ pub(super) async fn purge(
         (None, None, Some(tag), false) if tag.trim().is_empty() => {
             return Err(Refused::bad_request("the tag is empty"));
         }
-        (None, None, Some(tag), false) => (vec![Invalidation::tag(tag.trim())], None),
+        (None, None, Some(tag), false) => (admin.parts.purger.of_tag(tag.trim()), None),
         (None, None, None, true) => (vec![Invalidation::all()], None),
         _ => {
             let cause = r#"give exactly one of "url", "prefix", "tag" and "all": true"#;

@@ -32,7 +32,7 @@ struct What {
     /// Every URL that starts with this absolute URL
     #[arg(long, value_name = "URL")]
     prefix: Option<String>,
-    /// Every response with this tag in Surrogate-Key, Cache-Tag or Cache-Groups
+    /// Every response with this tag in Surrogate-Key, Cache-Tag, Cache-Groups or a plug-in's field
     #[arg(long)]
     tag: Option<String>,
     /// Everything

@@ -27,7 +27,7 @@ impl Filter {
 
 fn to_https(client: &Client, tls_port: u16) -> Option<Reply> {
     let (method, target) = (&client.parts.method, client.parts.uri.path_and_query()?);
-    if method == "PURGE" || target == "*" || is_acme_challenge(target.path()) {
+    if super::purge::is_purge(method) || target == "*" || is_acme_challenge(target.path()) {
         return None;
     }
     let host = client.host.as_ref().map(|host| host.as_bytes());

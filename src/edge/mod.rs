@@ -185,6 +185,7 @@ impl Edge {
             Form::Only | Form::Plain => copy.share_body(),
         };
         copy.count_hit();
+        self.parts.purger.note_tags(head);
         schemes.count_hit(&client.key, &copy, now);
         let report = Report {
             ttl: Some(head.ttl(now)),
@@ -212,7 +213,7 @@ impl Edge {
             return Ok(Reply::failed(Failure::Loop));
         }
         // Never passed on: a success from the origin would invalidate, and so purge after all.
-        if client.parts.method == "PURGE" {
+        if purge::is_purge(&client.parts.method) {
             return Ok(Box::pin(self.parts.purger.answer(client)).await);
         }
         if let Some(reason) = client.never_cached {
@@ -276,6 +277,7 @@ impl Edge {
             Content::Shared(shared) => {
                 let (head, now) = (&shared.head, clock::now());
                 report.ttl = Some(head.ttl(now));
+                self.parts.purger.note_tags(head);
                 let body = self
                     .compressor
                     .apply(client, request, head, shared.body, now);

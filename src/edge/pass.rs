@@ -22,6 +22,7 @@ use crate::metrics::{Counted, Registry};
 use crate::origin::{self, Affinity, Endpoint, Exemption, Lane};
 use crate::peer::Peers;
 use crate::peer::detour::ThroughPeer;
+use crate::semantics;
 
 /// What a tunnel takes: a buffer for each direction, and its task.
 const TUNNEL: u64 = 20 << 10;
@@ -184,6 +185,7 @@ impl Passer {
             site.rules.screen_response(client.rules, headers);
         }
         site.rules.edit_response(client.rules, headers, |_| true);
+        semantics::remove_plug_in_tags(headers);
         // Only now: invalidation must read `Location` as the origin wrote it.
         finish_fields(client, headers);
         Ok(response)

@@ -49,7 +49,7 @@ impl Reply {
         report: Report,
         now: Instant,
     ) -> Self {
-        let mut headers = head.fields.to_map();
+        let mut headers = head.fields.for_client();
         form.describe(&mut headers);
         headers.insert(AGE, head.age(now).as_secs().min(1 << 31).into());
         let length = head.slices.map(|slices| slices.length).or(body.length());
@@ -138,6 +138,7 @@ impl Whole {
 /// section 4.3.2), so the response to a fill is cut to the client's range, but never to a 304.
 pub(super) fn private(client: &Client, private: Private) -> Response<Body> {
     let mut response = private.response;
+    semantics::remove_plug_in_tags(response.headers_mut());
     if private.as_asked || !client.wants_less_than_whole() {
         finish_fields(client, response.headers_mut());
         return response;

@@ -61,7 +61,8 @@ impl Parts {
             schemes.clone(),
             registry,
         );
-        let purger = Purger::new(settings.clone(), cluster.clone(), registry);
+        let invalidations = cache.store().invalidations().clone();
+        let purger = Purger::new(settings.clone(), cluster.clone(), invalidations, registry);
         let parts = edge::Parts {
             settings: settings.clone(),
             cluster: cluster.clone(),

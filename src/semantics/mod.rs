@@ -48,7 +48,10 @@ pub use storable::{
     Policy, Refusal, SetCookie, Storable, assess, is_about_the_request, is_event_stream,
     is_public_error,
 };
-pub use tags::{invalidated_groups, is_tag_field, tag_fields, tags};
+pub use tags::{
+    any_tag_in, invalidated_groups, invalidated_paths, is_plug_in_tag_field, is_standard_tag_field,
+    is_tag_field, remove_plug_in_tags, split_tags, standard_tags, tag_fields, tags,
+};
 pub use terms::{Terms, Usability};
 pub use validators::{Validators, merge_304};
 pub use vary::Variant;

@@ -5,11 +5,39 @@ use sfv::{BareItem, List, ListEntry, Parser};
 
 use super::syntax::{combined, lines};
 
+/// The fields in which applications give their tags to Varnish. Clients never get them.
+const PLUG_IN_FIELDS: [&str; 5] = [
+    "cache-tags",
+    "purge-cache-tags",
+    "x-cache-tags",
+    "x-magento-tags",
+    "xkey",
+];
+
 /// The tags of a response, sorted and distinct. Letter case matters.
-///
+pub fn tags(response: &HeaderMap) -> Vec<String> {
+    let mut tags = standard_tags(response);
+    for (name, line) in response.iter().filter(|(it, _)| is_plug_in_tag_field(it)) {
+        let line = String::from_utf8_lossy(line.as_bytes());
+        tags.extend(split_tags(&line).map(String::from));
+        tags.extend((!line.is_empty()).then(|| any_tag_in(name.as_str())));
+    }
+    distinct(tags.into_iter())
+}
+
+/// The tags in a line of a plug-in's field.
+pub fn split_tags(line: &str) -> impl Iterator<Item = &str> {
+    line.split([' ', '\t', ',']).filter(|tag| !tag.is_empty())
+}
+
+/// A tag of every response that has tags in this plug-in's field. No field can hold its name.
+pub fn any_tag_in(field: &str) -> String {
+    format!("\n{field}")
+}
+
 /// `Surrogate-Key` separates them by spaces, `Cache-Tag` by commas, and `Cache-Groups` is a list
 /// of strings (RFC 9875 2).
-pub fn tags(response: &HeaderMap) -> Vec<String> {
+pub fn standard_tags(response: &HeaderMap) -> Vec<String> {
     let spaced = lines(response, "surrogate-key").flat_map(|l| l.split(u8::is_ascii_whitespace));
     let listed = lines(response, "cache-tag").flat_map(|line| line.split(|&byte| byte == b','));
     let plain = spaced
@@ -19,6 +47,20 @@ pub fn tags(response: &HeaderMap) -> Vec<String> {
 }
 
 pub fn is_tag_field(name: &HeaderName) -> bool {
+    is_standard_tag_field(name) || is_plug_in_tag_field(name)
+}
+
+pub fn is_plug_in_tag_field(name: &HeaderName) -> bool {
+    PLUG_IN_FIELDS.contains(&name.as_str())
+}
+
+pub fn remove_plug_in_tags(response: &mut HeaderMap) {
+    while let Some(name) = response.keys().find(|it| is_plug_in_tag_field(it)).cloned() {
+        response.remove(name);
+    }
+}
+
+pub fn is_standard_tag_field(name: &HeaderName) -> bool {
     matches!(
         name.as_str(),
         "surrogate-key" | "cache-tag" | "cache-groups"
@@ -37,6 +79,18 @@ pub fn tag_fields(response: &HeaderMap) -> HeaderMap {
 /// within its own origin (RFC 9875 3).
 pub fn invalidated_groups(response: &HeaderMap) -> Vec<String> {
     distinct(groups(response, "cache-group-invalidation"))
+}
+
+/// The paths in Ghost's `X-Cache-Invalidate`. One that ends in `*` is a prefix.
+pub fn invalidated_paths<'a>(request: &HeaderMap, response: &'a HeaderMap) -> Vec<&'a str> {
+    const FIELD: &str = "x-cache-invalidate";
+    // An origin that echoes fields must not let a visitor choose what is purged.
+    if request.contains_key(FIELD) {
+        return Vec::new();
+    }
+    let lines = lines(response, FIELD).filter_map(|line| str::from_utf8(line).ok());
+    let paths = lines.flat_map(|line| line.split(',')).map(str::trim);
+    paths.filter(|path| path.starts_with('/')).collect()
 }
 
 /// Tokens count as well as strings: a forgotten pair of quotes should not leave old copies behind.

@@ -6,17 +6,31 @@
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
+use crate::semantics::is_plug_in_tag_field;
+
 pub(crate) struct Fields {
     /// With the length of each one's value.
     names: Box<[(HeaderName, usize)]>,
     /// End to end.
     values: Box<[u8]>,
+    /// How many names, and bytes of values, are for clients. Plug-ins' tags come after them.
+    shown: (u32, u32),
 }
 
 impl Fields {
     pub(super) fn new<'a>(fields: impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)>) -> Self {
         let (mut names, mut values) = (Vec::with_capacity(16), Vec::with_capacity(512));
+        let mut hidden = Vec::new();
         for (name, value) in fields {
+            if is_plug_in_tag_field(name) {
+                hidden.push((name, value));
+                continue;
+            }
+            names.push((name.clone(), value.len()));
+            values.extend_from_slice(value.as_bytes());
+        }
+        let shown = (names.len() as u32, values.len() as u32);
+        for (name, value) in hidden {
             names.push((name.clone(), value.len()));
             values.extend_from_slice(value.as_bytes());
         }
@@ -24,14 +38,32 @@ impl Fields {
         Self {
             names: names[..].into(),
             values: values[..].into(),
+            shown,
         }
     }
 
-    /// With room for two more: a reply adds `Age` and `Cache-Status`.
     pub fn to_map(&self) -> HeaderMap {
-        let mut map = HeaderMap::with_capacity(self.names.len() + 2);
-        let mut values = Bytes::copy_from_slice(&self.values);
-        for (name, length) in &self.names {
+        Self::unpack(&self.names, &self.values)
+    }
+
+    /// Without plug-ins' tags, which a hit does not even copy.
+    pub fn for_client(&self) -> HeaderMap {
+        let (names, bytes) = self.shown;
+        Self::unpack(
+            &self.names[..names as usize],
+            &self.values[..bytes as usize],
+        )
+    }
+
+    pub fn has_plug_in_tags(&self) -> bool {
+        self.names.len() > self.shown.0 as usize
+    }
+
+    /// With room for two more: a reply adds `Age` and `Cache-Status`.
+    fn unpack(names: &[(HeaderName, usize)], values: &[u8]) -> HeaderMap {
+        let mut map = HeaderMap::with_capacity(names.len() + 2);
+        let mut values = Bytes::copy_from_slice(values);
+        for (name, length) in names {
             if let Ok(value) = HeaderValue::from_maybe_shared(values.split_to(*length)) {
                 map.append(name, value);
             }

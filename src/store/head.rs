@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use http::header::{AGE, CONTENT_LENGTH, TRAILER};
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::fields::Fields;
@@ -60,6 +60,9 @@ impl Head {
         provenance: Provenance,
     ) -> Self {
         let is_kept = |name: &HeaderName| ![AGE, CONTENT_LENGTH, TRAILER].contains(name);
+        let fields = Fields::new(headers.iter().filter(|(name, _)| is_kept(name)));
+        // An earlier release made such a part, and left out whatever plug-ins' tags there were.
+        let lacks_tags = status == StatusCode::PARTIAL_CONTENT && !fields.has_plug_in_tags();
         Self {
             status,
             is_compressible: semantics::is_compressible(status, headers),
@@ -68,8 +71,9 @@ impl Head {
             tags: semantics::tags(headers)
                 .iter()
                 .map(|tag| Tag::new(tag))
+                .chain(lacks_tags.then(Tag::unknown))
                 .collect(),
-            fields: Fields::new(headers.iter().filter(|(name, _)| is_kept(name))),
+            fields,
             body_id: provenance.body_id,
             slices: None,
             requester: None,
@@ -97,7 +101,9 @@ impl Head {
             received: now,
             born,
         };
-        let tags = semantics::tag_fields(response);
+        let mut tags = semantics::tag_fields(response);
+        // Even an empty field tells it from a part whose plug-ins' tags are unknown.
+        tags.entry("xkey").or_insert(HeaderValue::from_static(""));
         Self::new(
             &HeaderMap::new(),
             StatusCode::PARTIAL_CONTENT,

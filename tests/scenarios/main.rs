@@ -22,6 +22,7 @@ mod metrics;
 mod protection;
 mod proxying;
 mod purge;
+mod purge_dialects;
 mod purge_log;
 mod purge_names;
 mod scaling;

@@ -12,7 +12,7 @@ import subprocess
 import sys
 import threading
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -38,8 +38,9 @@ ON_DISK = 'treering_store_objects{tier="disk"}'
 class Origin(ThreadingHTTPServer):
     """Pages that change under a validator that does not, so only a fetch anew shows the change."""
 
-    def __init__(self) -> None:
+    def __init__(self, tag_field: str) -> None:
         super().__init__(("127.0.0.1", 0), Handler)
+        self.tag_field = tag_field
         self.versions: Counter[str] = Counter()
         self.fetched: list[str] = []
 
@@ -57,7 +58,8 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         self.server.fetched.append(self.path)
         status, body = 200, self.server.body(self.path)
-        fields = {"ETag": '"1"', "Accept-Ranges": "bytes", "Surrogate-Key": f"tag-{self.path[-1]}"}
+        fields = {"ETag": '"1"', "Accept-Ranges": "bytes"}
+        fields[self.server.tag_field] = f"tag-{self.path[-1]}"
         if self.path == FILM:
             fields["Cache-Control"] = "max-age=3600"
         if "If-None-Match" in self.headers:
@@ -84,8 +86,10 @@ class Handler(BaseHTTPRequestHandler):
         pass
 
 
-def ask(port: int, method: str, target: str, body: str | None = None) -> tuple[int, bytes]:
-    fields = {"Content-Type": "application/json"} if body else {"Host": HOST}
+def ask(
+    port: int, method: str, target: str, body: str | None = None, more: Mapping[str, str] = {}
+) -> tuple[int, bytes]:
+    fields = {"Content-Type": "application/json"} if body else {"Host": HOST, **more}
     connection = http.client.HTTPConnection("127.0.0.1", port, timeout=60)
     try:
         connection.request(method, target, body, fields)
@@ -114,6 +118,7 @@ class Cluster:
             command += ["--cluster-listen", self.peers[index]]
             command += [word for peer in self.peers for word in ("--join", peer)]
             command += ["--set", f"disk.path={folder / f'disk-{index}'}"]
+            command += ["--set", "purge.allow=127.0.0.1"]
             # A busy machine must not pass for a frozen peer.
             command += ["--set", "cluster.peer_timeout=20s"]
             variables = {"TREERING_CLUSTER_SECRET": self.secret, "TREERING_LOG": "warn"}
@@ -162,6 +167,27 @@ class Cluster:
             sys.exit(f"FAILED: n{index} purges {what}: {status} {body!r}")
         return list(pages)
 
+    def purge_as_plug_in(self, index: int, ending: str, by_pattern: bool) -> list[str]:
+        """Changes and purges the pages whose path ends in this character."""
+        pages = [page for page in PAGES if page.endswith(ending)]
+        self.origin.versions.update(pages)
+        fields = {"X-Url": f"{ending}$"} if by_pattern else {"xkey": f"tag-{ending}"}
+        status, body = ask(self.nodes[index].port, "BAN", "/", more=fields)
+        if status != 200 or json.loads(body)["confirmed"] != len(self.nodes):
+            sys.exit(f"FAILED: n{index} purges {fields}: {status} {body!r}")
+        return pages
+
+    def require_current(self, when: str) -> None:
+        """As `read_all`, where the release may purge more than it must."""
+        wrong = self.wrong_pages()
+        require(not wrong, f"{when}: every page is current {wrong or ''}")
+        self.origin.take_fetched()
+
+    def switch(self, binary: str, indices: Sequence[int]) -> None:
+        for index in indices:
+            self.stop(index)
+        self.start(binary, indices)
+
     def write(self, index: int, page: str) -> list[str]:
         self.origin.versions[page] += 1
         if (status := ask(self.nodes[index].port, "POST", page)[0]) != 200:
@@ -182,15 +208,51 @@ class Cluster:
     def restart_all(self, binary: str, when: str) -> None:
         """Nothing stays in any memory, so every copy must come from a disk."""
         changed = self.purge_each_way(0)
-        for index in range(3):
-            self.stop(index)
-        self.start(binary, range(3))
+        self.switch(binary, range(3))
         self.read_all(when, changed)
 
 
-def main() -> None:
-    released = os.environ["TREERING_RELEASED_BINARY"]
-    with Lab() as lab, Origin() as origin:
+def check_plug_in_purges(released: str) -> None:
+    """The release reads neither these tags nor patterns, yet what it confirms must hold."""
+    with Lab() as lab, Origin("xkey") as origin:
+        threading.Thread(target=origin.serve_forever, daemon=True).start()
+        cluster = Cluster(lab, origin)
+        cluster.start(released, range(3))
+        cluster.require_current("the release serves pages with xkey")
+        cluster.switch(lab.binary, range(3))
+        cluster.read_all("its copies are purged by xkey", cluster.purge_as_plug_in(0, "1", False))
+        cluster.read_all("and by a pattern", cluster.purge_as_plug_in(0, "2", True))
+        cluster.purge_as_plug_in(0, FILM[-1], False)
+        cluster.require_current("its slices, which have no tags, are purged")
+
+        for ending, by_pattern in ("3", False), ("4", True):
+            kind = "a pattern" if by_pattern else "xkey"
+            cluster.purge_as_plug_in(0, ending, by_pattern)
+            cluster.switch(released, range(3))
+            cluster.require_current(f"the release opens disks with a purge by {kind}")
+            cluster.switch(lab.binary, [0, 1])
+            cluster.purge_as_plug_in(0, ending, by_pattern)
+            cluster.require_current(f"the release has confirmed a purge by {kind}")
+
+            cluster.stop(1)
+            cluster.purge_as_plug_in(0, ending, by_pattern)
+            cluster.stop(0)
+            cluster.start(lab.binary, [1])
+            cluster.require_current(f"the release has relayed a purge by {kind}")
+            applied = cluster.nodes[1].metric
+            label = "prefix" if by_pattern else "tag"
+            counts = [applied(f'treering_marks_total{{kind="{it}"}}') for it in (label, "all")]
+            require(counts == [1, 0], f"n1 has applied that purge and no wider one {counts}")
+            cluster.start(lab.binary, [0])
+            cluster.require_current("n0 is back")
+
+        cluster.purge(0, {"tag": "tag-5"}, [page for page in PAGES if page.endswith("5")])
+        cluster.require_current("the release has confirmed the API's purge of an xkey tag")
+        origin.shutdown()
+
+
+def check_rolling_upgrade(released: str) -> None:
+    with Lab() as lab, Origin("Surrogate-Key") as origin:
         require(not filecmp.cmp(released, lab.binary, shallow=False), "the two builds differ")
         threading.Thread(target=origin.serve_forever, daemon=True).start()
         cluster = Cluster(lab, origin)
@@ -222,4 +284,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    check_rolling_upgrade(os.environ["TREERING_RELEASED_BINARY"])
+    check_plug_in_purges(os.environ["TREERING_RELEASED_BINARY"])

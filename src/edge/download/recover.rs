@@ -74,8 +74,8 @@ impl Download {
     pub(super) async fn recover(&mut self, failure: Failure) -> Option<Body> {
         let hard = Invalidation::url(self.request.key.schemeless());
         match failure {
-            Failure::Changed => self.stop_slicing(hard).await,
-            Failure::RangeIgnored => self.stop_slicing(hard.soft()).await,
+            Failure::Changed => self.stop_slicing(hard.clone()).await,
+            Failure::RangeIgnored => self.stop_slicing(hard.clone().soft()).await,
             _ => {}
         }
         if !self.progress.has_begun() && failure != Failure::RangeIgnored {

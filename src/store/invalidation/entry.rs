@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::Reach;
+use super::{Pattern, Reach, fallback};
 use crate::semantics::{normal_prefix, normal_url};
 
 /// A longer prefix is cut to this many bytes, which purges more and bounds the cost of a check.
@@ -34,14 +34,22 @@ impl Tag {
         Self(xxh3_64_with_seed(name.as_bytes(), 2))
     }
 
+    /// Stands for the tags in plug-ins' fields, on a part that an earlier release stored without
+    /// them. No field can hold this name.
+    pub(in crate::store) fn unknown() -> Self {
+        Self::new("\nunknown")
+    }
+
     pub(super) fn hash(self) -> u64 {
         self.0
     }
 }
 
 /// One purge, or one invalidation by a write.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Invalidation {
+    /// If there is one, the target is only a [`fallback`].
+    preamble: Vec<Target>,
     /// By the normal form of a URL or a prefix.
     target: Target,
     /// By its text as it was given, which is all that a node of an earlier release compares.
@@ -114,13 +122,30 @@ impl Invalidation {
         Self::hard(Target::All)
     }
 
+    /// Every URL that matches. All of them begin with `prefix`, which may be empty.
+    pub fn pattern(pattern: &Pattern, prefix: &str) -> Self {
+        Self {
+            preamble: fallback::preamble_of(pattern),
+            ..Self::hard(Target::prefix(prefix))
+        }
+    }
+
+    /// Goes with a purge of tags that may be in plug-ins' fields, which an earlier release does
+    /// not read. Its nodes purge everything instead.
+    pub fn unknown_tags() -> Self {
+        Self {
+            preamble: vec![Target::Tag(Tag::unknown())],
+            ..Self::all()
+        }
+    }
+
     /// Makes copies stale instead of removing them.
     pub fn soft(self) -> Self {
         Self { soft: true, ..self }
     }
 
-    pub(crate) fn kind(self) -> InvalidationKind {
-        match self.target {
+    pub(crate) fn kind(&self) -> InvalidationKind {
+        match self.preamble.first().unwrap_or(&self.target) {
             Target::Url(_) => InvalidationKind::Url,
             Target::Prefix { .. } => InvalidationKind::Prefix,
             Target::Tag(_) => InvalidationKind::Tag,
@@ -128,18 +153,21 @@ impl Invalidation {
         }
     }
 
-    pub fn includes(self, other: Self) -> bool {
-        (other.entries()).all(|entry| self.entries().any(|own| own == entry))
+    pub fn includes(&self, other: &Self) -> bool {
+        self.preamble == other.preamble
+            && (other.entries()).all(|entry| self.entries().any(|own| own == entry))
     }
 
-    pub(super) fn entries(self) -> impl Iterator<Item = Entry> {
+    pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
         let as_given = Some(self.as_given).filter(|target| *target != self.target);
         let (targets, soft) = (as_given.into_iter().chain([self.target]), self.soft);
+        let targets = self.preamble.iter().copied().chain(targets);
         targets.map(move |target| Entry { target, soft })
     }
 
     fn hard(target: Target) -> Self {
         Self {
+            preamble: Vec::new(),
             target,
             as_given: target,
             soft: false,

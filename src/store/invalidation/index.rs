@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::entry::{Spellings, Target, prefixes, url_hash};
 use super::floors::{Floors, SavedFloors, SavedTable};
+use super::patterns::Patterns;
 use super::{Applied, Entry, Epoch, Reach, Swept, Tag, Validity};
 
 #[derive(Default)]
@@ -32,6 +33,7 @@ pub(in crate::store) struct Appendix {
     swept: Swept,
     doubted: Epoch,
     floors: SavedFloors,
+    patterns: Patterns,
 }
 
 impl Remains {
@@ -46,7 +48,8 @@ impl Remains {
 
 impl Appendix {
     pub(super) fn newest(&self) -> Epoch {
-        (self.swept.newest().max(self.doubted)).max(self.floors.newest())
+        let newest = self.floors.newest().max(self.patterns.newest());
+        newest.max(self.swept.newest()).max(self.doubted)
     }
 }
 
@@ -61,6 +64,10 @@ pub(super) struct Index {
     pub floors: Floors,
     /// Copies from before this epoch have an unknown age, and must be revalidated.
     pub doubted: Epoch,
+    pub patterns: Patterns,
+    /// The newest fallback that has left the log. Until a sweep has applied its preamble, an
+    /// earlier release that opens this disk must still purge for it.
+    pub retired_fallback: Epoch,
 }
 
 impl Index {
@@ -73,6 +80,8 @@ impl Index {
             swept: Swept::default(),
             floors: Floors::new(buckets),
             doubted: Epoch(0),
+            patterns: Patterns::default(),
+            retired_fallback: Epoch(0),
         }
     }
 
@@ -88,6 +97,8 @@ impl Index {
         let (wide, floors) = self.floors.save(self.swept);
         let all = self.stamps.get(&Target::All);
         let all_purged = all.map_or(Epoch(0), |all| all.hard);
+        let unswept = Some(self.retired_fallback).filter(|epoch| *epoch > self.swept.full);
+        let all_purged = all_purged.max(unswept.unwrap_or_default());
         let remains = Remains {
             stamps: stamps.filter(is_unlogged).collect(),
             floors: wide,
@@ -97,6 +108,7 @@ impl Index {
             swept: self.swept,
             doubted: self.doubted,
             floors,
+            patterns: self.patterns.clone(),
         };
         (remains, appendix)
     }
@@ -105,6 +117,7 @@ impl Index {
         let floors = match appendix {
             Some(appendix) => {
                 (self.swept, self.doubted) = (appendix.swept, appendix.doubted);
+                (self.patterns, self.retired_fallback) = (appendix.patterns, remains.floor);
                 appendix.floors
             }
             None => {
@@ -250,7 +263,10 @@ impl Index {
             .chain(tags.iter().copied().map(Target::Tag))
             .chain(prefixes)
             .map(|target| self.validity_of(target, since))
-            .fold(Validity::Valid, Validity::max)
+            .fold(
+                self.patterns.validity(url, since.max(swept.full)),
+                Validity::max,
+            )
     }
 
     pub fn validity_of(&self, target: Target, since: Epoch) -> Validity {

@@ -10,9 +10,11 @@
 //! longer: until a sweep has applied it to every stored copy. Then only a floor is left of it.
 
 mod entry;
+mod fallback;
 mod floors;
 mod index;
 mod mirror;
+mod patterns;
 mod saved;
 mod sweeps;
 #[cfg(test)]
@@ -30,8 +32,10 @@ pub(crate) use entry::InvalidationKind;
 pub(super) use entry::{Entry, UrlHashes};
 pub use entry::{Epoch, Invalidation, InvalidationId, Tag, Validity};
 use entry::{Spellings, Target};
+use fallback::Meaning;
 pub(super) use index::Appendix;
 use index::Index;
+pub use patterns::Pattern;
 pub(super) use saved::{Later, Snapshot};
 pub(super) use sweeps::{Reach, Swept};
 
@@ -113,6 +117,7 @@ impl Invalidations {
                     capacity * FLOORS_PER_INVALIDATION,
                     LEAST_BACKLOG.max(capacity / 4),
                 ),
+                preambles: fallback::Reader::default(),
                 last_wide_purge: Epoch(0),
                 counts: InvalidationCounts::default(),
             }),
@@ -132,8 +137,7 @@ impl Invalidations {
         self.state.read().capacity
     }
 
-    /// Applies a new invalidation of this node's own. It takes two numbers if it names two
-    /// spellings.
+    /// Applies a new invalidation of this node's own. It takes a number for each of its entries.
     pub fn issue(&self, invalidation: Invalidation) -> InvalidationId {
         let mut state = self.state.write();
         let mut id = InvalidationId {
@@ -285,6 +289,7 @@ struct State {
     log: VecDeque<(Applied, Entry)>,
     capacity: usize,
     index: Index,
+    preambles: fallback::Reader,
     last_wide_purge: Epoch,
     counts: InvalidationCounts,
 }
@@ -314,13 +319,28 @@ impl State {
         let (applied, issuer) = self.advance(id);
         if !matches!(invalidation.target, Target::Url(_)) {
             issuer.wide = Some(applied);
-            if !invalidation.soft {
-                self.last_wide_purge = applied.epoch;
-            }
         }
-        self.log.push_back((applied, invalidation));
-        self.index.insert(invalidation, applied);
-        match invalidation.target {
+        self.push(applied, invalidation);
+    }
+
+    /// Logs an entry, and indexes what it means.
+    fn push(&mut self, applied: Applied, entry: Entry) {
+        self.log.push_back((applied, entry));
+        let is_pattern = match self.preambles.read(applied.id.issuer, entry.target) {
+            Meaning::Nothing => return,
+            Meaning::Itself => false,
+            Meaning::Pattern(text) => self.index.patterns.insert(text, entry.soft, applied.epoch),
+        };
+        if is_pattern {
+            self.counts.prefix += 1;
+            return;
+        }
+        if !entry.soft && !matches!(entry.target, Target::Url(_)) {
+            self.last_wide_purge = applied.epoch;
+        }
+        self.index.insert(entry, applied);
+        match entry.target {
+            _ if fallback::is_preamble(entry.target) => {}
             Target::Url(_) => self.counts.url += 1,
             Target::Prefix { .. } => self.counts.prefix += 1,
             Target::Tag(_) => self.counts.tag += 1,
@@ -328,11 +348,23 @@ impl State {
         }
     }
 
+    /// A fallback goes with its preamble: alone in a saved log, it would be applied at a restart.
     fn drop_oldest(&mut self) {
-        let Some((applied, invalidation)) = self.log.pop_front() else {
-            return;
-        };
-        self.index.retire(invalidation.target, applied.epoch);
+        let mut follows_preamble = false;
+        while let Some((applied, entry)) = self.log.pop_front() {
+            self.retire(applied, entry);
+            if follows_preamble {
+                self.index.retired_fallback = applied.epoch;
+            }
+            follows_preamble = fallback::is_preamble(entry.target);
+            if !follows_preamble {
+                break;
+            }
+        }
+    }
+
+    fn retire(&mut self, applied: Applied, entry: Entry) {
+        self.index.retire(entry.target, applied.epoch);
         let issuer = self.issuers.entry(applied.id.issuer).or_default();
         if issuer.lost.is_none_or(|lost| lost.id.seq < applied.id.seq) {
             issuer.lost = Some(applied);
@@ -344,6 +376,7 @@ impl State {
     fn skip_to(&mut self, id: InvalidationId) {
         let (applied, issuer) = self.advance(id);
         issuer.lost = Some(applied);
+        self.preambles.reset(id.issuer);
         self.index.purge_before(applied.epoch);
         self.last_wide_purge = applied.epoch;
         self.counts.gaps += 1;

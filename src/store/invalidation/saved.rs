@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering;
 
 use serde::{Deserialize, Serialize};
 
-use super::entry::Target;
 use super::index::{Appendix, Remains};
 use super::{Applied, Entry, Epoch, InvalidationId, Invalidations, Issuer, Swept};
 
@@ -66,11 +65,7 @@ impl Invalidations {
         state.issuers = snapshot.issuers;
         state.index.restore(snapshot.remains, appendix);
         for (applied, entry) in snapshot.log {
-            state.log.push_back((applied, entry));
-            state.index.insert(entry, applied);
-            if !entry.soft && !matches!(entry.target, Target::Url(_)) {
-                state.last_wide_purge = applied.epoch;
-            }
+            state.push(applied, entry);
         }
         state.index.advance(later.swept);
         while state.log.len() > state.capacity {

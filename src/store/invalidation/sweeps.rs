@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::entry::{Spellings, Target};
 use super::floors::Table;
-use super::{Epoch, Invalidations, State, Tag, UrlHashes, Validity};
+use super::patterns::MOST_UNSWEPT;
+use super::{Epoch, Invalidations, Pattern, State, Tag, UrlHashes, Validity};
 
 /// Which invalidations a sweep applies to the disk. Either applies all of them to memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,6 +82,7 @@ impl Invalidations {
             Reach::Urls => state.epoch > swept,
             Reach::Full => {
                 state.last_wide_purge.max(state.index.floors.newest(reach)) > swept
+                    || state.index.patterns.newest() > swept
                     || !state.index.backlog(reach).is_empty()
             }
         }
@@ -103,6 +105,13 @@ impl Invalidations {
             }
             advanced.await;
         }
+    }
+
+    /// False while too many other patterns wait for a sweep.
+    pub fn has_room_for(&self, pattern: &Pattern) -> bool {
+        let index = &self.state.read().index;
+        let unswept = index.patterns.after(index.swept.full);
+        unswept.filter(|it| it.text() != pattern.text()).count() < MOST_UNSWEPT
     }
 
     pub(in crate::store) fn invalidated_urls(&self) -> InvalidatedUrls {
@@ -186,7 +195,10 @@ impl State {
                 let room = self.capacity + index.longest_backlog;
                 self.epoch.0.saturating_sub(swept.0) >= room as u64 / 2
             }
-            Reach::Full => index.backlog(reach).len() >= index.longest_backlog / 4,
+            Reach::Full => {
+                index.backlog(reach).len() >= index.longest_backlog / 4
+                    || index.patterns.after(swept).count() >= MOST_UNSWEPT / 2
+            }
         }
     }
 

@@ -23,13 +23,13 @@ fn each_kind_names_only_its_own_copies() {
         (Invalidation::all(), false),
     ] {
         let invalidations = Invalidations::new(1, ROOMY);
-        invalidations.issue(invalidation.soft());
+        invalidations.issue(invalidation.clone().soft());
         assert_eq!(
             invalidations.validity("a/x/1", &tags, START),
             Validity::Soft
         );
-        invalidations.issue(invalidation);
-        invalidations.issue(invalidation.soft());
+        invalidations.issue(invalidation.clone());
+        invalidations.issue(invalidation.clone().soft());
         assert_eq!(
             invalidations.validity("a/x/1", &tags, START),
             Validity::Hard
@@ -261,4 +261,86 @@ fn no_invalidation_is_overlooked_however_logs_overflow() {
             assert!(node.covers(&needs));
         }
     }
+}
+
+fn by_pattern(target: &str) -> Invalidation {
+    Invalidation::pattern(&Pattern::new("^a$", target).unwrap(), "a/")
+}
+
+fn restarted(node: &Invalidations, memory_bytes: usize) -> Invalidations {
+    let saved = postcard::to_stdvec(&node.snapshot()).unwrap();
+    let (snapshot, appendix) = postcard::from_bytes(&saved).unwrap();
+    let issuer = node.issuer() + 1;
+    Invalidations::restore(
+        issuer,
+        memory_bytes,
+        (snapshot, Some(appendix)),
+        Later::default(),
+    )
+}
+
+#[test]
+fn a_fallback_is_not_applied_wherever_the_log_is_cut() {
+    for later in 0..24 {
+        let node = Invalidations::new(1, 0);
+        node.issue(by_pattern(r"\.xml$"));
+        node.issue(Invalidation::unknown_tags());
+        for n in 0..later {
+            node.issue(Invalidation::url(&format!("b/{n}")));
+        }
+        for node in [&restarted(&restarted(&node, 0), 0), &node] {
+            assert_eq!(node.validity("a/x.xml", &[], START), Validity::Hard);
+            assert_eq!(node.validity("a/x", &[], START), Validity::Valid);
+            let part = node.validity("a/x", &[Tag::unknown()], START);
+            assert_eq!(part, Validity::Hard);
+        }
+    }
+}
+
+#[test]
+fn a_reader_without_the_appendix_purges_for_a_pattern_that_has_left_the_log() {
+    let node = Invalidations::new(1, 0);
+    node.issue(by_pattern(r"\.xml$"));
+    for n in 0..node.capacity() {
+        node.issue(Invalidation::url(&format!("b/{n}")));
+    }
+    let (snapshot, _) = restarted(&node, 0).snapshot();
+    let older = Invalidations::restore(9, 0, (snapshot, None), Later::default());
+    assert_eq!(older.validity("a/x.xml", &[], START), Validity::Hard);
+}
+
+#[test]
+fn a_fallback_holds_if_its_preamble_is_damaged() {
+    let entries: Vec<_> = by_pattern(r"sitemap\.xml$").entries().collect();
+    for missing in 0..entries.len() - 1 {
+        let mut entries = entries.clone();
+        entries.remove(missing);
+        let ids = (1..).map(|seq| InvalidationId { issuer: 1, seq });
+        let node = Invalidations::new(2, ROOMY);
+        node.apply(&Delta {
+            lost: Vec::new(),
+            invalidations: ids.zip(entries).collect(),
+        });
+        assert_eq!(node.validity("a/other", &[], START), Validity::Hard);
+    }
+}
+
+#[test]
+fn patterns_are_bounded_and_none_is_lost() {
+    let node = Invalidations::new(1, ROOMY);
+    let numbered = |n: usize| format!("^/{n}$");
+    let has_room = |n| node.has_room_for(&Pattern::new("^a$", &numbered(n)).unwrap());
+    for n in 0..patterns::MOST_UNSWEPT {
+        assert!(has_room(n));
+        node.issue(by_pattern(&numbered(n)));
+    }
+    assert!(has_room(0) && !has_room(999));
+    node.set_swept(Reach::Full, node.epoch());
+    assert!(has_room(999));
+
+    for n in 1000..1300 {
+        node.issue(by_pattern(&numbered(n)));
+    }
+    assert!(node.state.read().index.patterns.after(START).count() < 300);
+    assert_eq!(node.validity("a/1000", &[], START), Validity::Hard);
 }
