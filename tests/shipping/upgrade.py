@@ -220,10 +220,11 @@ def check_plug_in_purges(released: str) -> None:
         cluster.start(released, range(3))
         cluster.require_current("the release serves pages with xkey")
         cluster.switch(lab.binary, range(3))
+        cluster.purge_as_plug_in(0, FILM[-1], False)
+        require(not cluster.wrong_pages(), "its slices, which have no tags, are purged")
+        require(set(origin.take_fetched()) == {FILM}, "and nothing else is")
         cluster.read_all("its copies are purged by xkey", cluster.purge_as_plug_in(0, "1", False))
         cluster.read_all("and by a pattern", cluster.purge_as_plug_in(0, "2", True))
-        cluster.purge_as_plug_in(0, FILM[-1], False)
-        cluster.require_current("its slices, which have no tags, are purged")
 
         for ending, by_pattern in ("3", False), ("4", True):
             kind = "a pattern" if by_pattern else "xkey"
