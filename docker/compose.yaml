@@ -7,11 +7,11 @@ services:
     volumes:
       - ./origin.conf:/etc/nginx/conf.d/default.conf:ro
 
-  cache:
+  cache: &node
     build:
       context: ..
       dockerfile: docker/Dockerfile
-    environment:
+    environment: &settings
       TREERING_ORIGIN: http://origin:8000
       TREERING_CLUSTER_LISTEN: 0.0.0.0:7080
       # The service's name resolves to all its containers.
@@ -20,15 +20,22 @@ services:
       TREERING_ADMIN_TOKEN: ${TREERING_ADMIN_TOKEN:?make one with openssl rand -hex 32}
     deploy:
       replicas: 3
-    # Each container takes one port of each range.
-    ports:
-      - 127.0.0.1:8080-8089:8080
-      - 127.0.0.1:9080-9089:9080
     read_only: true
     cap_drop: [ALL]
     # Longer than the longest drain.
     stop_grace_period: 55s
     depends_on: [origin]
+
+  # Replicas cannot share a published port, so clients come through one node that is no URL's root.
+  edge:
+    <<: *node
+    environment:
+      <<: *settings
+      TREERING_NODE_ROLE: edge
+    deploy:
+      replicas: 1
+    ports:
+      - 127.0.0.1:8080:8080
 
   prometheus:
     image: prom/prometheus:v3.5.0

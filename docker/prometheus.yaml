@@ -8,7 +8,7 @@ rule_files:
 scrape_configs:
   - job_name: treering
     dns_sd_configs:
-      - names: [cache]
+      - names: [cache, edge]
         type: A
         port: 9080
         refresh_interval: 5s

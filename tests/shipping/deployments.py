@@ -87,21 +87,26 @@ def check_compose(lab: Lab) -> None:
                 host.write(target, (DOCKER / source).read_text())
 
     start_origin(network.hosts["origin"][0])
-    cache, hosts = services["cache"], network.hosts["cache"]
+    cache, hosts = services["cache"], network.hosts["cache"] + network.hosts["edge"]
     environment = image.environment | cache["environment"]
     serve, health = (
         image.commands["ENTRYPOINT"] + image.commands["CMD"],
         image.commands["HEALTHCHECK"],
     )
     require(hosts[0].start(health, environment).wait() == 1, "Compose: no node, no health")
-    processes = [host.start(serve, environment) for host in hosts]
+    processes = [
+        host.start(serve, image.environment | services[name]["environment"])
+        for name in ("cache", "edge")
+        for host in network.hosts[name]
+    ]
     wait_until(
         "the health checks pass",
         lambda: all(host.start(health, environment).wait() == 0 for host in hosts),
     )
     require_one_cluster("Compose", hosts)
     check_monitors(network, services["grafana"]["environment"])
-    for name in ("cache", "prometheus"):
+    require("ports" not in cache, "Compose: no replica publishes a port")
+    for name in ("edge", "prometheus"):
         published = [int(mapping.split(":")[-1]) for mapping in services[name]["ports"]]
         served = all(listens(network.hosts[name][0].ports[port]) for port in published)
         require(served, f"Compose: {name} listens on the ports that it publishes")
@@ -115,11 +120,14 @@ def check_monitors(network: Network, grafana_environment: dict[str, str]) -> Non
     config = yaml.safe_load(path.read_text())
     [job] = config["scrape_configs"]
     [discovery] = job.pop("dns_sd_configs")
-    targets = host.localize(f"{discovery['names'][0]}:{discovery['port']}").split(",")
+    names = ",".join(f"{name}:{discovery['port']}" for name in discovery["names"])
+    targets = host.localize(names).split(",")
     job["static_configs"] = [{"targets": targets}]
     path.write_text(yaml.safe_dump(config))
     prometheus = Prometheus(network.lab, path, host.ports[9090])
-    prometheus.wait_for(f"sum(treering_ready) == {len(network.hosts['cache'])}")
+    prometheus.wait_for(
+        f"sum(treering_ready) == {len(network.hosts['cache'] + network.hosts['edge'])}"
+    )
     require(prometheus.api("rules")["groups"], "Compose: Prometheus scrapes, and has the alerts")
 
     def provisioned(kind: str) -> Any:
