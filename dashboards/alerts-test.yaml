@@ -120,7 +120,7 @@ tests:
     interval: 1m
     input_series:
       - {series: 'treering_build_info{job="bad", instance="a"}', values: 1x30}
-      - {series: 'process_open_fds{job="bad", instance="a"}', values: 700x5 900x30}
+      - {series: 'process_open_fds{job="bad", instance="a"}', values: 550x5 700x30}
       - {series: 'process_max_fds{job="bad", instance="a"}', values: 1000x30}
       - {series: 'process_open_fds{job="another-program", instance="a"}', values: 900x30}
       - {series: 'process_max_fds{job="another-program", instance="a"}', values: 1000x30}
@@ -131,7 +131,63 @@ tests:
         exp_alerts:
           - exp_labels: {job: bad, instance: a, severity: warning}
             exp_annotations:
-              summary: a uses 90% of its limit on open files.
+              summary: a uses 70% of its limit on open files.
+
+  - name: a node refuses connections
+    interval: 1m
+    input_series:
+      - {series: 'treering_refused_total{job="bad", instance="a", reason="connections"}', values: 0x5 7x30}
+      - {series: 'treering_refused_total{job="rude", instance="a", reason="head-size"}', values: 0+9x30}
+    alert_rule_test:
+      - alertname: TreeringConnectionsRefused
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {job: bad, instance: a, severity: critical}
+            exp_annotations:
+              summary: a turns clients away. Raise limits.connections, or its limit on open files.
+      - {alertname: TreeringConnectionsRefused, eval_time: 15m}
+
+  - name: a disk fails once
+    interval: 1m
+    input_series:
+      - {series: 'treering_disk_errors_total{job="bad", instance="a", kind="write"}', values: 0x5 1x30}
+      - {series: 'treering_disk_errors_total{job="long-ago", instance="a", kind="read"}', values: 3x35}
+    alert_rule_test:
+      - alertname: TreeringDiskErrors
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {job: bad, instance: a, severity: warning}
+            exp_annotations:
+              summary: a has had errors on its disk. See its log.
+      - {alertname: TreeringDiskErrors, eval_time: 25m}
+
+  - name: a certificate cannot be loaded
+    interval: 1m
+    input_series:
+      - {series: 'treering_tls_certificates_failing{job="bad", instance="a"}', values: 1x30}
+      - {series: 'treering_tls_certificates_failing{job="renewing", instance="a"}', values: 0x8 1 1 0x20}
+    alert_rule_test:
+      - alertname: TreeringCertificateFailing
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {job: bad, instance: a, severity: warning}
+            exp_annotations:
+              summary: a cannot load a certificate, and serves its last good version.
+
+  - name: every node is gone
+    interval: 1m
+    input_series:
+      - {series: 'treering_build_info{job="bad", instance="a"}', values: 1x5 stale}
+      - {series: 'treering_build_info{job="one-left", instance="a"}', values: 1x5 stale}
+      - {series: 'treering_build_info{job="one-left", instance="b"}', values: 1x30}
+    alert_rule_test:
+      - {alertname: TreeringClusterGone, eval_time: 5m}
+      - alertname: TreeringClusterGone
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {job: bad, severity: critical}
+            exp_annotations:
+              summary: No node answers Prometheus.
 
   - name: two nodes each serve alone
     interval: 1m

@@ -65,14 +65,43 @@ groups:
           summary: The busiest node takes {{ $value | humanize }} times the mean of requests.
 
       - alert: TreeringOutOfFiles
-        expr: process_open_fds / process_max_fds > 0.8 and on (job, instance) treering_build_info
+        # Clients are refused once their connections alone take 75%.
+        expr: process_open_fds / process_max_fds > 0.6 and on (job, instance) treering_build_info
         for: 2m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} uses {{ $value | humanizePercentage }} of its limit on open files."
 
+      - alert: TreeringConnectionsRefused
+        expr: |
+          sum by (job, instance) (increase(treering_refused_total{reason=~"connections|descriptors"}[5m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} turns clients away. Raise limits.connections, or its limit on open files."
+
+      - alert: TreeringDiskErrors
+        expr: sum by (job, instance) (increase(treering_disk_errors_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has had errors on its disk. See its log."
+
+      - alert: TreeringCertificateFailing
+        expr: treering_tls_certificates_failing > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot load a certificate, and serves its last good version."
+
   - name: treering-cluster
     rules:
+      - alert: TreeringClusterGone
+        # Not by `up`: where nodes are discovered, their targets vanish with them.
+        expr: count by (job) (last_over_time(treering_build_info[1d])) unless count by (job) (treering_build_info)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No node answers Prometheus.
+
       - alert: TreeringClusterSplit
         expr: count by (job) (treering_ready) > min by (job) (sum by (job, instance) (treering_members))
         for: 5m
