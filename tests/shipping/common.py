@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
 
-from lab import Lab, fetch, program, wait_until
+from lab import REPOSITORY, Lab, Node, fetch, program, wait_until
 
 
 def require(condition: object, what: str) -> None:
@@ -68,3 +68,17 @@ def demo(binary: str, folder: Path) -> Iterator[int]:
             process.wait()
             watchdog.cancel()
     require(process.returncode == 0, "the demo exits 0")
+
+
+def serve_folder(lab: Lab, example: str) -> tuple[Path, list[Node]]:
+    """An empty folder that nginx serves, and three nodes before it with a file from config/."""
+    (folder := lab.folder / "public").mkdir()
+    server = f"root {folder}; log_not_found off; access_log {lab.folder / 'sent.log'} sent;"
+    origin = lab.nginx(server, http="log_format sent '$status $uri';")
+    return folder, lab.cluster(origin, 3, file=(REPOSITORY / "config" / example).read_text())
+
+
+def bodies_sent(lab: Lab, ending: str) -> int:
+    """How often that nginx has sent a whole file whose name has this ending."""
+    lines = (lab.folder / "sent.log").read_text().splitlines()
+    return sum(line.startswith("200 ") and line.endswith(ending) for line in lines)

@@ -4,22 +4,37 @@ use std::path::Path;
 
 use crate::support::client::get;
 use crate::support::cluster::Cluster;
-use crate::support::origin::{Origin, reply};
+use crate::support::origin::{Origin, Seen, reply};
 
-/// How many fetches two requests for each target cost, from an origin that states no lifetime.
+/// How many bodies two requests for each target cost, from an origin that states no lifetime.
 async fn fetches<const N: usize>(example: &str, requests: [(&str, &str); N]) -> [usize; N] {
-    let origin = Origin::start(|_| async { reply(200, &[], "") }).await;
+    let is_conditional = |seen: &Seen| seen.header("if-none-match").is_some();
+    let origin = Origin::start(move |seen: Seen| async move {
+        reply(
+            if is_conditional(&seen) { 304 } else { 200 },
+            &["etag: \"1\""],
+            "",
+        )
+    })
+    .await;
+    let bodies = || {
+        origin
+            .seen()
+            .iter()
+            .filter(|it| !is_conditional(it))
+            .count()
+    };
     let file = Path::new(env!("CARGO_MANIFEST_DIR"))
         .join("config")
         .join(example);
     let cluster = Cluster::from_file(Some(&origin), 1, &file).await;
     let mut counts = Vec::new();
     for (target, header) in requests {
-        let before = origin.fetches();
+        let before = bodies();
         for _ in 0..2 {
             assert_eq!(get(cluster.at(0), target).with(header).await.status, 200);
         }
-        counts.push(origin.fetches() - before);
+        counts.push(bodies() - before);
     }
     counts.try_into().unwrap()
 }
@@ -60,6 +75,11 @@ async fn live_video() {
 
 #[tokio::test]
 async fn a_download_mirror() {
-    let requests = [("/pool/a.deb", ANYONE), ("/pool/a.deb?mirror=2", ANYONE)];
-    assert_eq!(fetches("mirror.toml", requests).await, [1, 0]);
+    let requests = [
+        ("/pool/a.deb", ANYONE),
+        ("/pool/a.deb?mirror=2", ANYONE),
+        ("/a.git/info/refs", ANYONE),
+        ("/a.git/info/refs?service=git-upload-pack", ANYONE),
+    ];
+    assert_eq!(fetches("mirror.toml", requests).await, [1, 0, 1, 1]);
 }
