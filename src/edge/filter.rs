@@ -37,7 +37,7 @@ fn by_rule(client: &Client, answer: &Answer) -> Option<Reply> {
             Some(Reply::own(response, Uncached::Denied))
         }
         // A purge's sender would take a redirect for success.
-        Answer::Redirect(..) if client.parts.method == "PURGE" => None,
+        Answer::Redirect(..) if super::purge::is_purge(&client.parts.method) => None,
         Answer::Redirect(location, status) => {
             let mut response = page(*status, "This page is elsewhere.");
             response
@@ -58,7 +58,7 @@ fn page(status: StatusCode, text: &str) -> Response<Body> {
 
 fn to_https(client: &Client, tls_port: u16) -> Option<Reply> {
     let (method, target) = (&client.parts.method, client.parts.uri.path_and_query()?);
-    if method == "PURGE" || target == "*" || is_acme_challenge(target.path()) {
+    if super::purge::is_purge(method) || target == "*" || is_acme_challenge(target.path()) {
         return None;
     }
     let host = client.host.as_ref().map(|host| host.as_bytes());
