@@ -158,7 +158,11 @@ impl<'a, U: Upstream, A: Admission> Fill<'a, U, A> {
         let (copy, request) = (self.held?, self.request);
         // A copy that may not serve a signed-in visitor is not theirs to revalidate either.
         let is_theirs = copy.head.terms().serves_authorized() || !request.is_authorized();
-        let validators = copy.head.validators_for(&request.headers)?;
+        let mut validators = copy.head.validators_for(&request.headers)?;
+        // A 304 that may not be stored gives this request the copy's body, and no gate follows.
+        if request.is_gated() {
+            validators = validators.without_date();
+        }
         (is_theirs && (self.may_slice || copy.head.slices.is_none())).then_some((copy, validators))
     }
 

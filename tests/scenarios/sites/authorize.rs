@@ -10,7 +10,7 @@ use tempfile::NamedTempFile;
 use super::start;
 use crate::support::client::{Call, call, get};
 use crate::support::cluster::Cluster;
-use crate::support::files::file;
+use crate::support::files::{LONG_AGO, file};
 use crate::support::origin::{Origin, reply};
 use crate::support::pattern;
 
@@ -195,4 +195,24 @@ async fn a_date_alone_or_no_store_shares_nothing() {
             (3.0, 3)
         );
     }
+}
+
+#[tokio::test]
+async fn a_stale_copy_is_not_confirmed_for_a_stranger_by_its_date() {
+    let origin = Origin::start(|seen| async move {
+        match (
+            seen.header("authorization"),
+            seen.header("if-modified-since"),
+        ) {
+            (Some(_), _) => reply(200, &["etag: \"1\"", LONG_AGO], "secret"),
+            (None, Some(_)) => reply(304, &["cache-control: no-store"], ""),
+            (None, None) => reply(200, &["cache-control: no-store"], "log in"),
+        }
+    })
+    .await;
+    let (cluster, _file) = start(Some(&origin), "[[rule]]\nauthorize = '0s'").await;
+    get(cluster.at(0), "/").with("authorization: ann").await;
+    (cluster.purge(0, serde_json::json!({"all": true, "soft": true}))).await;
+
+    assert_eq!(get(cluster.at(0), "/").await.text(), "log in");
 }
