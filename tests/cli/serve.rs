@@ -5,7 +5,7 @@ use std::sync::{Arc, Barrier};
 
 use rustix::process::Signal;
 
-use crate::http::{Server, dead_port, get, response};
+use crate::http::{Server, dead_port, get, response, send};
 use crate::process::{Node, SECRET, cluster, eventually, member, run, serve, treering};
 
 #[test]
@@ -176,4 +176,14 @@ fn logs_have_no_secret_and_no_colour() {
     node.process.signal(Signal::TERM);
     let log = node.process.finish().stderr;
     assert!(!log.contains(SECRET) && !log.contains('\x1b'), "{log}");
+}
+
+#[test]
+fn a_purge_that_is_not_understood_is_logged() {
+    let origin = Server::origin();
+    let mut node = Node::start(serve(origin.address).args(["--set", "purge.allow=127.0.0.1"]));
+    let reply = send(node.address, "BAN", "/", "cache-tags: a.*\r\n", "").unwrap();
+    assert_eq!(reply.status, 400);
+    let line = node.process.line_with("refused BAN");
+    assert!(line.contains("cache-tags is not a list of tags"), "{line}");
 }
