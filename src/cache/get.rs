@@ -303,7 +303,7 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
     ) -> CacheResponse {
         match self.upstream.follow(request, route, held).await {
             Next::Response(response) => return response,
-            Next::Here(route) => return self.get_boxed(request, route).await,
+            Next::Here(route) => return self.get_boxed(request, Some(route)).await,
             Next::Origin => {}
         }
         // Hit-for-pass and lost peers lead here from any rank.
@@ -323,12 +323,12 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
     }
 
     /// Ends the recursion of types from [`Self::get`] through [`Self::fetch`].
-    fn get_boxed<'a>(
+    pub(super) fn get_boxed<'a>(
         self: &'a Arc<Self>,
         request: &'a Arc<CacheRequest>,
-        route: Route,
+        route: Option<Route>,
     ) -> BoxFuture<'a, CacheResponse> {
-        Box::pin(self.get(request, Some(route)))
+        Box::pin(self.get(request, route))
     }
 
     /// Stores and shares a body that needs no fetch. `make` gives it, unless a flight has it already.

@@ -7,7 +7,9 @@ use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use http::{Request, StatusCode};
+use http_body_util::BodyExt;
 
+use super::transfers::Pace;
 use super::{Admission, Cache, Upstream};
 use crate::body::Body;
 use crate::clock;
@@ -15,7 +17,7 @@ use crate::message::{
     CacheRequest, CacheResponse, Content, Failure, Rank, Report, Shared, ShownHost,
 };
 use crate::origin::Lane;
-use crate::semantics::{Fit, Key, SLICE, Slice};
+use crate::semantics::{Fit, Key, SLICE, Slice, Slices};
 use crate::store::invalidation::{Epoch, Validity};
 use crate::store::{BodyId, Head};
 
@@ -28,7 +30,7 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
     pub(super) fn cut_into_slices(
         self: &Arc<Self>,
         request: &CacheRequest,
-        head: &Head,
+        head: &Arc<Head>,
         body: Body,
         born: Epoch,
         now: Instant,
@@ -37,13 +39,49 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
             && let Some(seed) = request.for_slice(head, slices.seed)
             && let Some(slice) = Slice::of(&seed.key)
         {
-            let head = Head::of_part(&head.fields.to_map(), BodyId(rand::random()), born, now);
-            let (head, idle) = (Arc::new(head), request.site.origin.silence());
-            let bytes = slices.bytes(slices.seed..request.slices_wanted().end);
+            let fields = head.fields.to_map();
+            let part = Arc::new(Head::of_part(&fields, BodyId(rand::random()), born, now));
+            let in_order = Slices::come_in_order(&fields);
+            let end = match in_order {
+                true => slices.count(),
+                false => request.slices_wanted().end,
+            };
+            let (bytes, idle) = (
+                slices.bytes(slices.seed..end),
+                request.site.origin.silence(),
+            );
             let body =
-                (self.transfers).open(slice.file(), Arc::clone(&head), body, bytes, idle, now);
-            self.share(&seed, Rank::ROOT, || Shared::new(head, body));
+                (self.transfers).open(slice.file(), Arc::clone(&part), body, bytes, idle, now);
+            if let Some(pace) = in_order
+                .then(|| self.transfers.pace(&slice.file()))
+                .flatten()
+            {
+                tokio::spawn(Arc::clone(self).store_in_order(
+                    request.clone(),
+                    Arc::clone(head),
+                    pace,
+                ));
+            }
+            self.share(&seed, Rank::ROOT, || Shared::new(part, body));
         }
+    }
+
+    /// Asks for each slice in turn, so that its root stores it whether or not a client reads so far.
+    async fn store_in_order(
+        self: Arc<Self>,
+        request: CacheRequest,
+        head: Arc<Head>,
+        pace: Pace,
+    ) -> Option<()> {
+        for index in 1..head.slices?.count() {
+            pace.allow(index * SLICE);
+            let slice = request.for_slice(&head, index)?;
+            let Content::Shared(mut slice) = self.get_boxed(&slice, None).await.content else {
+                return None;
+            };
+            while slice.body.frame().await.transpose().ok()?.is_some() {}
+        }
+        Some(())
     }
 
     /// The slice that `request` is for, from a response that is still open at this node.
@@ -52,8 +90,10 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
         request: &CacheRequest,
     ) -> Option<CacheResponse> {
         let slice = Slice::of(&request.key)?;
-        let (left, wanted) = (self.transfers.left(&slice.file())?, slice.bytes().start);
-        if !left.contains(&wanted) || wanted - left.start > MOST_SKIPPED * SLICE {
+        let (file, wanted) = (slice.file(), slice.bytes().start);
+        let is_paced = self.transfers.until_allowed(&file, wanted).await;
+        let left = self.transfers.left(&file)?;
+        if !left.contains(&wanted) || (!is_paced && wanted - left.start > MOST_SKIPPED * SLICE) {
             return None;
         }
         // Another reader may be yet to reach these, and have no other way to get them.

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::timeout;
 
 use crate::body::{Body, BoxError};
@@ -36,6 +36,18 @@ struct Open {
     left: Range<u64>,
     used: Instant,
     orders: mpsc::UnboundedSender<Order>,
+    /// Set if it has a [`Pace`].
+    allowed: Option<watch::Receiver<u64>>,
+}
+
+/// Holds back requests for the slices beyond an offset, for as long as it lives. Were they to skip
+/// ahead, the slices in between would not reach their roots.
+pub(super) struct Pace(watch::Sender<u64>);
+
+impl Pace {
+    pub fn allow(&self, offset: u64) {
+        self.0.send_replace(offset);
+    }
 }
 
 struct Order {
@@ -74,6 +86,7 @@ impl Transfers {
                 left,
                 used,
                 orders,
+                allowed: None,
             },
         );
         let transfer = Transfer {
@@ -87,6 +100,26 @@ impl Transfers {
         let (sink, slice) = pipe(&first);
         tokio::spawn(transfer.run(first, sink));
         slice
+    }
+
+    pub fn pace(&self, file: &str) -> Option<Pace> {
+        let (pace, allowed) = watch::channel(0);
+        self.0.lock().get_mut(file)?.allowed = Some(allowed);
+        Some(Pace(pace))
+    }
+
+    /// False, at once, unless `file` is open and has a [`Pace`]. This forms no cycle: the pace waits
+    /// only for earlier slices.
+    pub async fn until_allowed(&self, file: &str, offset: u64) -> bool {
+        let allowed = self
+            .0
+            .lock()
+            .get(file)
+            .and_then(|open| open.allowed.clone());
+        match allowed {
+            Some(mut allowed) => allowed.wait_for(|allowed| offset <= *allowed).await.is_ok(),
+            None => false,
+        }
     }
 
     /// The bytes of `file` that an open response still holds.

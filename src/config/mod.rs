@@ -8,6 +8,7 @@ mod certificate;
 mod compression;
 mod conditions;
 mod error;
+mod error_pages;
 mod file;
 mod frontend;
 mod latency;

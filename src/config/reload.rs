@@ -2,12 +2,15 @@
 
 use super::{Config, ConfigError, Secret};
 
-const RELOADED: [&str; 22] = [
+const RELOADED: &[&str] = &[
     "cache.client_reload",
     "cache.heuristic_max",
     "cache.heuristic_with_cookie",
+    "cache.obey",
     "cache.set_cookie",
     "cache.stale_if_error",
+    "error_pages.intercept",
+    "error_pages.path",
     "health.interval",
     "health.path",
     "http1.title_case",

@@ -24,6 +24,7 @@ use super::value::{
 use crate::placement::Scheme;
 use crate::routing::{Entry, Strategy};
 use crate::semantics::SetCookie;
+use crate::semantics::dialects::Dialect;
 
 /// The checked settings of one node.
 #[derive(Clone, Debug)]
@@ -355,6 +356,7 @@ pub(crate) struct Cache {
     pub heuristic_max: Duration,
     pub heuristic_with_cookie: bool,
     pub stale_if_error: Duration,
+    pub dialects: Vec<Dialect>,
     pub max_variants: usize,
 }
 
@@ -366,8 +368,18 @@ impl Cache {
             heuristic_max: r.get("cache.heuristic_max", "1d", duration),
             heuristic_with_cookie: r.get("cache.heuristic_with_cookie", "false", flag),
             stale_if_error: r.get("cache.stale_if_error", "0s", duration),
+            dialects: Self::read_dialects(r),
             max_variants: r.get("cache.max_variants", "16", whole(1..=1024)),
         }
+    }
+
+    pub(super) fn read_dialects(r: &mut Reader) -> Vec<Dialect> {
+        let mut dialects = r.list("cache.obey", |name: &str| {
+            choice(&name.to_ascii_lowercase())
+        });
+        dialects.sort_unstable();
+        dialects.dedup();
+        dialects
     }
 }
 

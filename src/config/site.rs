@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::reader::Reader;
 use super::value::{choice, duration, flag, period};
-use super::{Cache, Http1, Limits, Origin, Timeouts, rule};
+use super::{Cache, Http1, Limits, Origin, Timeouts, error_pages, rule};
 use crate::semantics::{self, Overrides, Policy};
-use crate::site::{Filters, Hosts, Rules};
+use crate::site::{ErrorPages, Filters, Hosts, Rules};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Site {
@@ -18,6 +18,7 @@ pub(crate) struct Site {
     pub policy: Policy,
     pub rules: Rules,
     pub filters: Arc<Filters>,
+    pub error_pages: Option<Arc<ErrorPages>>,
 }
 
 /// The settings that a site has unless its table says otherwise.
@@ -51,6 +52,7 @@ impl Site {
         if lacks_default && !sites.is_empty() {
             for key in [
                 "rule",
+                "error_pages.path",
                 "origin_addresses",
                 "origin_ca",
                 "origin_protocol",
@@ -73,7 +75,9 @@ impl Site {
         inherited: &Inherited,
     ) -> Option<Self> {
         let (rules, filters) = rule::read_all(r);
+        let error_pages = error_pages::read(r).map(Arc::new);
         Some(Self {
+            error_pages,
             hosts: vec![Hosts::Every],
             prefix: "/".into(),
             origin: Origin::read(r, timeouts, &inherited.limits, inherited.http1)?,
@@ -83,6 +87,7 @@ impl Site {
                 heuristic_max: cache.heuristic_max,
                 heuristic_with_cookie: cache.heuristic_with_cookie,
                 stale_if_error: cache.stale_if_error,
+                dialects: cache.dialects.clone(),
                 overrides: Overrides::default(),
             },
             rules,
@@ -106,6 +111,10 @@ impl Site {
             flag,
         );
         r.replace(&mut cache.stale_if_error, "cache.stale_if_error", duration);
+        let dialects = Cache::read_dialects(r);
+        if r.is_given("cache.obey") {
+            cache.dialects = dialects;
+        }
         r.replace(&mut timeouts.connect, "timeouts.connect", period);
         r.replace(&mut timeouts.first_byte, "timeouts.first_byte", period);
         r.replace(&mut timeouts.silence, "timeouts.silence", period);

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use http::HeaderMap;
+use http::header::{CONTENT_LENGTH, TRAILER};
+use http::{HeaderMap, Response};
 use prometheus::IntCounter;
 use tokio::sync::Semaphore;
 
@@ -30,6 +31,9 @@ pub(super) struct Compressor {
     min_size: Option<u64>,
     threads: Arc<Semaphore>,
     encoders: Arc<Semaphore>,
+    /// For responses that are not stored, under `compression.private`. Each lives as long as its
+    /// client reads, so slow ones must not take the others.
+    private_encoders: Option<Arc<Semaphore>>,
     made: IntCounter,
 }
 
@@ -41,12 +45,43 @@ impl Compressor {
             min_size: settings.enabled.then_some(settings.min_size),
             threads: Arc::new(Semaphore::new(config.workers)),
             encoders: Arc::new(Semaphore::new(config.workers * ENCODERS_A_THREAD)),
+            private_encoders: (settings.private)
+                .then(|| Arc::new(Semaphore::new(config.workers * ENCODERS_A_THREAD))),
             made: registry.counter("compressions_total", "Bodies that this node compressed."),
         }
     }
 
     pub fn is_on(&self) -> bool {
         self.min_size.is_some()
+    }
+
+    pub fn takes_private(&self) -> bool {
+        self.private_encoders.is_some()
+    }
+
+    /// Compresses a response that is not stored, as its client has `wanted`, unless the node is busy.
+    pub fn apply_to_private(&self, wanted: Option<Compression>, response: &mut Response<Body>) {
+        let (length, headers) = (response.body().length(), response.headers());
+        if length.is_some_and(|length| Some(length) < self.min_size)
+            || !semantics::is_compressible(response.status(), headers)
+            || semantics::is_event_stream(headers)
+            || headers.contains_key(TRAILER)
+        {
+            return;
+        }
+        let permit = || {
+            Arc::clone(self.private_encoders.as_ref()?)
+                .try_acquire_owned()
+                .ok()
+        };
+        let Some((how, permit)) = wanted.and_then(|how| Some((how, permit()?))) else {
+            return Form::Plain.describe(response.headers_mut());
+        };
+        self.made.inc();
+        Form::Compressed(how).describe(response.headers_mut());
+        response.headers_mut().remove(CONTENT_LENGTH);
+        let body = std::mem::replace(response.body_mut(), Body::empty());
+        *response.body_mut() = compress(body, how, Arc::clone(&self.threads), permit);
     }
 
     /// The form that `client` should get of a body of `length`, if that is known.

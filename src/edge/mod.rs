@@ -14,12 +14,14 @@
 //! | `pass`, `if_match` | requests that no copy answers |
 //! | `reply`, `partial`, `multipart` | a 304, a range or a head, made from a whole response |
 //! | `compression`, `download` | compressed forms, and large files joined from slices |
+//! | `finish` | error pages, and compression of what is not stored |
 //! | `hottest`, `metrics` | what is counted |
 
 mod client;
 mod compression;
 mod download;
 mod filter;
+mod finish;
 mod forwarding;
 mod gate;
 pub(crate) mod hottest;
@@ -47,6 +49,7 @@ use self::client::Client;
 use self::compression::{Compressor, Form};
 use self::download::Download;
 pub(crate) use self::filter::Filter;
+use self::finish::Finish;
 use self::gate::{Decision, Gate};
 use self::hottest::Hottest;
 use self::metrics::Metrics;
@@ -132,7 +135,9 @@ impl Edge {
         let (key, head) = (&client.key, &client.parts);
         (self.hottest).count(key.as_str(), now - self.started, rand::random());
         let bound = self.parts.schemes.bound(key, &head.method, &head.headers);
-        let finish = move |reply: Reply| {
+        let last_touches = Finish::of(&client, &self.compressor);
+        let finish = move |mut reply: Reply| {
+            last_touches.apply(&mut reply, &self.compressor);
             if let Some(bound) = bound {
                 bound.end(&reply.report, reply.response.status(), clock::now() - now);
             }
@@ -295,6 +300,7 @@ impl Edge {
             mut report,
             trail,
         } = response;
+        let is_private = matches!(content, Content::Private(_));
         let response = match content {
             Content::Shared(shared) => {
                 let (head, now) = (&shared.head, clock::now());
@@ -317,6 +323,7 @@ impl Edge {
             response,
             report,
             trail,
+            is_private,
         })
     }
 
@@ -340,6 +347,7 @@ impl Edge {
             mut response,
             report,
             trail,
+            ..
         } = reply;
         if let Some(status) = self.signature.header(&trail.entries, &report) {
             response.headers_mut().append(CACHE_STATUS, status);

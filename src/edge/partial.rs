@@ -54,6 +54,7 @@ pub(super) async fn check(
                 response: reply::private(client, private),
                 report: response.report,
                 trail: response.trail,
+                is_private: true,
             });
             Err(Pass {
                 reason,

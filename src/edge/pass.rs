@@ -114,7 +114,11 @@ impl Passer {
         match result {
             Ok(response) => {
                 let report = Report::forwarded(forward, Some(response.status()));
-                Reply::new(response, report.because(Detail::Uncached(reason)))
+                let reply = Reply::new(response, report.because(Detail::Uncached(reason)));
+                Reply {
+                    is_private: true,
+                    ..reply
+                }
             }
             Err(failure) => {
                 let mut reply = Reply::failed(failure);
@@ -188,7 +192,7 @@ impl Passer {
         origin::allow_silence(&response);
         let switched_to = response.headers().get(UPGRADE).cloned();
         tidy_response(&mut response);
-        site.map_locations(key, response.headers_mut());
+        site.translate(key, response.headers_mut());
 
         let status = response.status();
         if status == StatusCode::SWITCHING_PROTOCOLS {

@@ -17,6 +17,8 @@ pub(super) struct Reply {
     pub response: Response<Body>,
     pub report: Report,
     pub trail: Trail,
+    /// It is the origin's response to this client alone.
+    pub is_private: bool,
 }
 
 impl Reply {
@@ -25,6 +27,7 @@ impl Reply {
             response,
             report,
             trail: Trail::default(),
+            is_private: false,
         }
     }
 

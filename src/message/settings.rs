@@ -120,6 +120,7 @@ impl Settings {
                 origin: Arc::clone(origin),
                 policy: given.policy.clone(),
                 rules: given.rules.clone(),
+                error_pages: given.error_pages.clone(),
                 filters: Arc::clone(&given.filters),
                 stamps: Stamps::new(given, before.map(|site| &site.stamps)),
             });

@@ -1,6 +1,7 @@
 //! One site, and a URL as that site's rules see it.
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use http::HeaderMap;
 use http::uri::PathAndQuery;
@@ -8,8 +9,8 @@ use http::uri::PathAndQuery;
 use super::Failure;
 use super::stamps::Stamps;
 use crate::origin::Origin;
-use crate::semantics::{self, Key, Policy};
-use crate::site::{Filters, Matched, Rules};
+use crate::semantics::{self, Key, Policy, dialects};
+use crate::site::{ErrorPages, Filters, Matched, Rules};
 
 pub(crate) struct Site {
     pub name: String,
@@ -17,6 +18,7 @@ pub(crate) struct Site {
     pub policy: Policy,
     pub rules: Rules,
     pub filters: Arc<Filters>,
+    pub error_pages: Option<Arc<ErrorPages>>,
     pub stamps: Stamps,
 }
 
@@ -38,8 +40,12 @@ impl Site {
         PathAndQuery::try_from(&*target.ok_or(Failure::BadPath)?).map_err(|_| Failure::BadHost)
     }
 
-    /// Makes the URLs in the origin's `response` to `key` those that clients use.
-    pub fn map_locations(&self, key: &Key, response: &mut HeaderMap) {
+    /// Makes the URLs in the origin's `response` to `key` those that clients use, and translates what
+    /// it says to caches.
+    pub fn translate(&self, key: &Key, response: &mut HeaderMap) {
+        if !self.policy.dialects.is_empty() {
+            dialects::translate(response, &self.policy.dialects, SystemTime::now());
+        }
         let origin = self.origin.config();
         semantics::strip_base(
             response,

@@ -43,8 +43,14 @@ impl Stamps {
     pub fn new(site: &config::Site, before: Option<&Self>) -> Self {
         let authority = site.origin.authority.as_str().to_ascii_lowercase() + &site.origin.path;
         let https = site.origin.tls_name.as_ref().map_or("", |_| " https");
+        let dialects = site
+            .policy
+            .dialects
+            .iter()
+            .flat_map(|it| [" ", it.as_str()]);
+        let dialects = String::from_iter(dialects);
         let policy = format!(
-            "{} {} {} {}",
+            "{} {} {} {}{dialects}",
             site.policy.set_cookie.as_str(),
             site.policy.heuristic_max.as_millis(),
             site.policy.heuristic_with_cookie,

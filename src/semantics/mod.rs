@@ -7,6 +7,7 @@ mod compression;
 mod conditional;
 mod credentials;
 mod date;
+pub mod dialects;
 mod directives;
 mod encoding;
 mod fields;

@@ -37,6 +37,27 @@ impl Slices {
         sliceable.then_some(Self { length, seed: 0 })
     }
 
+    /// For a 200 whose slices can be had only from that very response. If it has no strong
+    /// validator to name them by, it gets a tag made of `body_id`. A weak tag must stay.
+    pub fn in_order(response: &mut HeaderMap, length: u64, body_id: u64) -> Option<Self> {
+        if Validators::of(response).strong().is_none() {
+            let tag = HeaderValue::try_from(format!("\"treering-{body_id:x}\"")).ok();
+            let tag = tag.filter(|_| !response.contains_key(ETAG))?;
+            response.insert(ETAG, tag);
+        }
+        response.remove(ACCEPT_RANGES);
+        Some(Self { length, seed: 0 })
+    }
+
+    /// Whether those of a sliced `response` come [`Self::in_order`].
+    pub fn come_in_order(response: &HeaderMap) -> bool {
+        !response.contains_key(ACCEPT_RANGES)
+    }
+
+    pub fn count(self) -> u64 {
+        self.length.div_ceil(SLICE)
+    }
+
     /// For a 206 that holds exactly the slices of these `indices`.
     pub fn of_part(response: &HeaderMap, indices: Range<u64>) -> Option<Self> {
         let (range, length) = content_range(response)?;

@@ -7,6 +7,7 @@ use http::{HeaderMap, HeaderName, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::credentials::{has_credentials, has_credentials_beside_cookies};
+use super::dialects::Dialect;
 use super::directives::{Directive, Directives};
 use super::freshness::{explicit_lifetime, heuristic_lifetime, initial_age};
 use super::overrides::{Overrides, is_personal};
@@ -45,6 +46,8 @@ pub struct Policy {
     pub heuristic_with_cookie: bool,
     /// The `stale-if-error` of a response that states none and does not forbid stale use.
     pub stale_if_error: Duration,
+    /// In order.
+    pub dialects: Vec<Dialect>,
     pub overrides: Overrides,
 }
 
@@ -56,6 +59,7 @@ impl Default for Policy {
             heuristic_max: Duration::from_secs(24 * 60 * 60),
             heuristic_with_cookie: false,
             stale_if_error: Duration::ZERO,
+            dialects: Vec::new(),
             overrides: Overrides::default(),
         }
     }

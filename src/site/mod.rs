@@ -2,6 +2,7 @@
 
 mod conditions;
 mod cookies;
+mod error_pages;
 mod filters;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzz;
@@ -15,6 +16,7 @@ mod targets;
 mod tests;
 
 pub(crate) use conditions::{Conditions, PairPattern, Visit};
+pub(crate) use error_pages::ErrorPages;
 pub(crate) use filters::{Action, Answer, Filter, Filters};
 pub(crate) use path::{Glob, PathPattern, Target};
 pub(crate) use path_regex::{PathRegex, Template};

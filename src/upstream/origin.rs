@@ -45,7 +45,7 @@ pub(super) async fn send(
     // An error must not get the lifetime that was meant for the page.
     let is_error = response.status() >= StatusCode::BAD_REQUEST;
     let headers = response.headers_mut();
-    site.map_locations(key, headers);
+    site.translate(key, headers);
     site.rules.screen_response(request.rules, headers);
     site.rules.edit_response(request.rules, headers, |fields| {
         let (policy, received) = (request.policy(), SystemTime::now());

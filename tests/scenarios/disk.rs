@@ -4,7 +4,7 @@ use tempfile::tempdir;
 
 use crate::support::client::{at_once, get};
 use crate::support::cluster::Cluster;
-use crate::support::origin::{Origin, cacheable};
+use crate::support::origin::{Origin, cacheable, reply};
 use crate::support::{eventually, pattern};
 
 const SIZE: usize = 64 * 1024;
@@ -41,4 +41,45 @@ async fn what_memory_evicts_is_served_from_disk_to_clients_and_to_a_new_root() {
     }
 
     assert_eq!(origin.fetches(), PAGES);
+}
+
+#[tokio::test]
+async fn a_file_larger_than_memory_is_stored_though_its_origin_serves_no_ranges() {
+    let film = pattern("film", 30_000_000);
+    let served = film.clone();
+    let origin = Origin::start(move |seen| {
+        let fields: &[&str] = match &*seen.target {
+            "/tagged" => &["cache-control: max-age=600", "etag: \"1\""],
+            "/lying" => &[
+                "cache-control: max-age=600",
+                "etag: \"1\"",
+                "accept-ranges: bytes",
+            ],
+            _ => &["cache-control: max-age=600"],
+        };
+        std::future::ready(reply(200, fields, served.clone()))
+    })
+    .await;
+    let folders = [(); 3].map(|()| tempdir().unwrap());
+    let mut cluster = Cluster::start(&origin, 0, &["memory.limit=24MiB"]).await;
+    for folder in &folders {
+        cluster
+            .grow(&[&format!("disk.path={}", folder.path().display())])
+            .await;
+    }
+
+    for (fetched, path) in ["/bare", "/tagged", "/lying"].into_iter().enumerate() {
+        if path != "/bare" {
+            let end = get(cluster.at(0), path)
+                .with("range: bytes=29000000-29000009")
+                .await;
+            assert_eq!(end.body, film[29_000_000..29_000_010]);
+        }
+        for _ in 0..2 {
+            for answer in at_once(cluster.crowd(3, path)).await {
+                assert!(answer.body == film);
+            }
+        }
+        assert_eq!(origin.fetches(), fetched + 1, "{path}");
+    }
 }

@@ -56,7 +56,11 @@ impl<U: Upstream, A: Admission> Fill<'_, U, A> {
         let (mut parts, mut body) = response.into_parts();
         let slices = slices.or_else(|| {
             let length = body.length().filter(|_| may_slice)?;
-            self.slices_of(status, &parts.headers, length)
+            let by_range = self.slices_of(status, &parts.headers, length);
+            by_range.or_else(|| {
+                let in_order = || Slices::in_order(&mut parts.headers, length, fetched.body_id.0);
+                self.needs_the_disk(status, length).then(in_order)?
+            })
         });
         for sibling in cache.store.copies(&request.key, now) {
             (sibling.head.variant).lend_vary(&request.headers, &mut parts.headers);
@@ -128,6 +132,14 @@ impl<U: Upstream, A: Admission> Fill<'_, U, A> {
     ) -> Option<Slices> {
         let least = WORTH_SLICING.min(self.cache.largest_body()).max(SLICE);
         let is_worth_it = self.may_slice && status == StatusCode::OK && length > least;
-        is_worth_it.then(|| Slices::of_whole(fields, length))?
+        (is_worth_it && !self.ignores_ranges).then(|| Slices::of_whole(fields, length))?
+    }
+
+    /// Whether a body is too large for memory, and yet so small that the disk keeps all its slices.
+    /// The loss of one could be made good only by fetching them all.
+    fn needs_the_disk(&self, status: StatusCode, length: u64) -> bool {
+        let room = self.cache.store.disk().map_or(0, |disk| disk.limit() / 2);
+        let least = self.cache.largest_body().max(SLICE);
+        self.may_slice && status == StatusCode::OK && least < length && length <= room
     }
 }

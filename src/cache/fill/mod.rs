@@ -38,6 +38,8 @@ pub(super) struct Fill<'a, U, A> {
     sent: SystemTime,
     born: Epoch,
     may_slice: bool,
+    /// It has answered a range with the whole, whatever it says.
+    ignores_ranges: bool,
 }
 
 /// The status that the origin gave, and what came of it.
@@ -104,6 +106,7 @@ impl<'a, U: Upstream, A: Admission> Fill<'a, U, A> {
             sent: SystemTime::now(),
             born,
             may_slice: cache.hit_for_pass.get(key, Scope::Slices, now).is_none(),
+            ignores_ranges: false,
         }
     }
 
@@ -257,7 +260,7 @@ impl<'a, U: Upstream, A: Admission> Fill<'a, U, A> {
         let request = self.request;
         let has_range = (request.original.as_deref()).is_some_and(|it| it.range().is_some());
         let was_too_large = has_range && self.was_passed_lately(Scope::Ranges);
-        if !self.may_slice || !(request.offset >= SLICE || was_too_large) {
+        if !self.may_slice || self.ignores_ranges || !(request.offset >= SLICE || was_too_large) {
             return Ok(None);
         }
         let wanted = request.slices_wanted();
@@ -269,8 +272,7 @@ impl<'a, U: Upstream, A: Admission> Fill<'a, U, A> {
                 .map(|slices| Fetched::from_part(response, Some(slices))),
             StatusCode::RANGE_NOT_SATISFIABLE => None,
             _ => {
-                // It ignores ranges, whatever it says.
-                self.may_slice = false;
+                self.ignores_ranges = true;
                 Some(Fetched::whole(response))
             }
         })

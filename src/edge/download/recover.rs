@@ -13,7 +13,7 @@ use crate::cache::Upstream;
 use crate::clock;
 use crate::message::{CacheRequest, Content, Failure, ShownHost};
 use crate::origin::Lane;
-use crate::semantics::Validators;
+use crate::semantics::{Slices, Validators};
 use crate::store::invalidation::{Invalidation, Validity};
 
 /// What a client has been sent of a file.
@@ -75,6 +75,10 @@ impl Download {
         let hard = Invalidation::url(self.request.key.schemeless());
         match failure {
             Failure::Changed => self.stop_slicing(hard.clone()).await,
+            // Revalidation would keep a head whose missing slice can never be had.
+            Failure::RangeIgnored if Slices::come_in_order(&self.head.fields.to_map()) => {
+                self.stop_slicing(hard.clone()).await;
+            }
             Failure::RangeIgnored => self.stop_slicing(hard.clone().soft()).await,
             _ => {}
         }

@@ -170,6 +170,10 @@ impl Disk {
         &self.invalidations
     }
 
+    pub fn limit(&self) -> u64 {
+        self.limit
+    }
+
     /// Writes copies and invalidations as they come. It never returns.
     pub async fn run(self: Arc<Self>) {
         tokio::join!(self.write_copies(), self.write_invalidations());

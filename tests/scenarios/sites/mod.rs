@@ -3,6 +3,7 @@
 mod authorize;
 mod examples;
 mod filters;
+mod from_nginx;
 mod keys;
 mod origins;
 mod reload;
