@@ -53,11 +53,12 @@ async def slow_link(lab: Lab, origin: Origin, verdicts: Verdicts) -> None:
             return await seconds(nodes[number % 3], f"{path}?{number % 1000}")
 
         # Long enough for the first ejection to end.
-        waits = await steadily(60, 45, read)
+        reading = asyncio.create_task(steadily(60, 45, read))
+        await asyncio.sleep(15)
+        shown, waits = await asyncio.to_thread(ejections, nodes), await reading
         share = sum(wait > 5 for wait in waits) / len(waits)
         what = f"requests over 5 s, one node of four sending 2 Mbit/s, with{kind} ETags"
         verdicts.check(what, f"{share:.1%}, at worst {max(waits):.1f} s", "1%", share <= 0.01)
-        shown = ejections(nodes)
         verdicts.check("ejected", shown, "n3, by the others", shown == ["n3 slow-link"] * 3)
         run("tc", "qdisc del dev lo root")
         for node in nodes:

@@ -3,7 +3,7 @@
 //! | as that grows | |
 //! |---|---|
 //! | at once | the store shrinks, down to an eighth of its share |
-//! | past half of the limit | large bodies are streamed and not stored, unless they are popular |
+//! | past half of the limit | large bodies are streamed and not stored, unless they are popular or read quickly |
 //! | past eleven sixteenths | slow readers are cut, the slowest first |
 
 mod charge;

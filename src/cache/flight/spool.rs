@@ -19,6 +19,8 @@ use crate::budget::{Charge, MemoryBudget};
 
 /// How long, in all, a reader that has fallen a whole window behind may hold the others up.
 const GRACE: Duration = Duration::from_millis(500);
+/// How long, in all, a body that is [`State::is_on_trial`] may wait for its reader.
+const TRIAL: Duration = Duration::from_millis(100);
 /// A chunk below this is copied, since it pins the whole buffer that it was read into.
 const SMALL_CHUNK: usize = 2048;
 const CHUNK_OVERHEAD: u64 = 64;
@@ -51,6 +53,9 @@ struct State {
     whole: bool,
     /// It has had several readers, or is fetched often.
     is_popular: bool,
+    /// Memory is short, so it stays whole only if its reader keeps up, and so will not pin it.
+    is_on_trial: bool,
+    waited_on_trial: Duration,
     length: Option<u64>,
     end: Option<Result<(), Cut>>,
     readers: HashMap<u64, Cursor>,
@@ -71,6 +76,8 @@ enum Obstacle {
     Everyone,
     /// The window is full of bytes that only slow readers need.
     Laggards,
+    /// It is on trial, and its reader has bytes left to read.
+    Trial,
 }
 
 impl Spool {
@@ -86,6 +93,8 @@ impl Spool {
                 counted: 0,
                 whole: true,
                 is_popular: false,
+                is_on_trial: false,
+                waited_on_trial: Duration::ZERO,
                 length: None,
                 end: None,
                 readers: HashMap::new(),
@@ -146,7 +155,9 @@ impl Spool {
         state.held += chunk.len() as u64;
         state.count(cost(&chunk));
         state.chunks.push_back(chunk);
-        state.whole &= state.may_stay_whole();
+        state.is_on_trial = !state.is_popular && !state.fits(state.budget.allowance(false));
+        let is_favoured = state.is_popular || state.is_on_trial;
+        state.whole &= !is_favoured || state.fits(state.budget.allowance(true));
         let kept = state.held * u64::from(state.whole);
         state.to_be_stored.set(kept);
         state.wake_readers();
@@ -207,6 +218,11 @@ impl Spool {
                         return false;
                     }
                 }
+                Some(Obstacle::Trial) => {
+                    let began = Instant::now();
+                    let _ = tokio::time::timeout(TRIAL, self.progress.notified()).await;
+                    self.state.lock().note_wait_on_trial(began.elapsed());
+                }
                 Some(Obstacle::Laggards) => {
                     let began = Instant::now();
                     let _ = tokio::time::timeout(GRACE / 4, self.progress.notified()).await;
@@ -224,8 +240,7 @@ impl State {
     }
 
     /// A body that is known to outgrow a reduced allowance is given up before it has filled it.
-    fn may_stay_whole(&self) -> bool {
-        let allowance = self.budget.allowance(self.is_popular);
+    fn fits(&self, allowance: u64) -> bool {
         let known = self
             .length
             .unwrap_or(0)
@@ -240,7 +255,10 @@ impl State {
             return Some(Obstacle::NoReaders);
         }
         if self.whole {
-            return None;
+            let is_behind = |cursor: &Cursor| cursor.next_chunk < self.chunks.len();
+            let waits =
+                self.is_on_trial && !self.is_popular && self.readers.values().any(is_behind);
+            return waits.then_some(Obstacle::Trial);
         }
         let positions = || self.readers.values().map(|cursor| cursor.next_chunk);
         let (slowest, fastest) = (positions().min()?, positions().max()?);
@@ -273,6 +291,14 @@ impl State {
         self.wake_readers();
         self.readers.clear();
         self.drop_before(self.dropped + self.chunks.len());
+    }
+
+    fn note_wait_on_trial(&mut self, waited: Duration) {
+        self.waited_on_trial += waited;
+        if self.waited_on_trial >= TRIAL && !self.is_popular {
+            self.whole = false;
+            self.to_be_stored.set(0);
+        }
     }
 
     /// Charges a wait to the readers in the older half of the window, and cuts those out of grace.
@@ -327,7 +353,7 @@ impl http_body::Body for Reader {
         if let Some(chunk) = state.chunks.get(cursor.next_chunk - state.dropped) {
             cursor.next_chunk += 1;
             this.read += chunk.len() as u64;
-            if !state.whole {
+            if !state.whole || state.is_on_trial {
                 this.spool.progress.notify_one();
             }
             return Poll::Ready(Some(Ok(Frame::data(chunk.clone()))));

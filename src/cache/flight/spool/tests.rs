@@ -40,17 +40,11 @@ fn drain(reader: &mut Reader) -> (Vec<u8>, Option<Result<(), Cut>>) {
 
 #[test]
 fn bodies_pinned_by_slow_readers_shrink_what_a_spool_keeps() {
-    for (pinned, is_popular, kept) in [
-        (140 * MIB, false, 4 * MIB),
-        (174 * MIB, true, 10 * MIB),
-        (512 * MIB, true, 64 << 10),
-    ] {
+    for (pinned, kept) in [(174 * MIB, 10 * MIB), (512 * MIB, 64 << 10)] {
         let budget = budget(256 * MIB);
         budget.pinned.set(pinned as i64);
         let (spool, reader) = Spool::new(Arc::clone(&budget));
-        if is_popular {
-            spool.mark_popular();
-        }
+        spool.mark_popular();
         spool.push(vec![0; kept as usize - CHUNK / 2].into());
         assert!(spool.assemble(&Bytes::new()).is_some());
         spool.push(chunk(0));
@@ -171,4 +165,21 @@ fn slow_readers_of_a_stored_body_read_that_and_hold_nothing_of_their_own() {
     assert_eq!(drain(&mut reader), (vec![2], Some(Ok(()))));
     drop((spool, reader));
     assert_eq!(budget.flights.get(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn when_memory_is_short_a_body_stays_whole_only_for_a_reader_who_keeps_up() {
+    for keeps_up in [true, false] {
+        let budget = budget(256 * MIB);
+        budget.pinned.set(176 * MIB as i64);
+        let (spool, mut reader) = Spool::new(budget);
+        for number in 0..20 {
+            spool.push(chunk(number));
+            if keeps_up {
+                drain(&mut reader);
+            }
+            let _ = tokio::time::timeout(2 * TRIAL, spool.room(true, FOREVER)).await;
+        }
+        assert_eq!(spool.assemble(&Bytes::new()).is_some(), keeps_up);
+    }
 }
