@@ -33,10 +33,23 @@ class Case:
     status: str
     # Each node's own settings. The client asks the last.
     nodes: tuple[tuple[str, ...], ...] = ((),)
+    file: str = ""
+
+
+def redirects(condition: str) -> str:
+    """A thousand rules, none of which matches."""
+    return "".join(f"[[rule]]\n{condition.format(n)}\nredirect = '/new'\n" for n in range(1000))
 
 
 CASES = [
     Case("hit", lambda _: "/page", r'^"n0"; hit'),
+    Case("hit, 1,000 redirects", lambda _: "/page", "hit", file=redirects("path = '/page{}'")),
+    Case(
+        "hit, 1,000 redirects by pattern",
+        lambda _: "/page",
+        "hit",
+        file=redirects(r"path_regex = '^/page/{}/(\d+)$'"),
+    ),
     Case("pass-through", lambda _: "/private", r"detail=private$"),
     Case("stored miss", lambda number: f"/page?{number}", r"fwd-status=200; ttl=\d+; stored$"),
     Case(
@@ -97,7 +110,7 @@ def measure(case: Case, keep: Path | None) -> Cost:
         lab.wrapper += [f"--callgrind-out-file={lab.folder}/profile.%p"]
         # No URL turns hot, and a node that valgrind slows does not pass for a frozen one.
         settings = ["workers=1", "routing.threshold=1000000", "cluster.peer_timeout=60s"]
-        nodes = lab.cluster(origin, len(case.nodes), settings, own=case.nodes)
+        nodes = lab.cluster(origin, len(case.nodes), settings, own=case.nodes, file=case.file)
         connection = HTTPConnection("127.0.0.1", nodes[-1].port, timeout=60)
         ask(connection, case, range(WARM_UP))
         control(nodes, "--zero")

@@ -156,13 +156,15 @@ impl Settings {
 
     /// `key` is that of the URL as it was asked for.
     pub fn locate(&self, key: Key) -> Option<Located> {
-        let asked = Target::of(key.target());
-        let found = self.sites.find(key.authority(), &asked)?;
+        let (authority, target) = key.parts();
+        let asked = Target::of(target);
+        let found = self.sites.find(authority, &asked)?;
         let (all, site) = (&found.site.rules, Arc::clone(found.site));
         let (rules, mut contested) = (all.matching(&asked), found.contested);
-        let sent = all.sent_target(rules, key.target());
-        let for_key = all.key_target(rules, sent.as_deref().unwrap_or(key.target()));
-        let hidden = (for_key.as_ref()).map(|_| sent.as_deref().unwrap_or(key.target()).into());
+        let sent = all.sent_target(rules, target);
+        let whole = sent.as_deref().unwrap_or(target);
+        let for_key = all.key_target(rules, whole);
+        let hidden = for_key.is_some().then(|| whole.into());
         let key = match for_key.or(sent) {
             None => key,
             Some(target) => {

@@ -192,7 +192,8 @@ impl Key {
         self.parts().1
     }
 
-    fn parts(&self) -> (&str, &str) {
+    /// Authority and target.
+    pub fn parts(&self) -> (&str, &str) {
         let text = self.schemeless();
         let end = text.bytes().position(|byte| matches!(byte, b'/' | b'*'));
         text.split_at(end.unwrap_or(text.len()))

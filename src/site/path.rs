@@ -33,10 +33,10 @@ pub(crate) struct Target<'a> {
 
 impl<'a> Target<'a> {
     pub fn of(target: &'a str) -> Self {
-        let (raw, query) = target.split_once('?').unzip();
+        let mark = memchr::memchr(b'?', target.as_bytes());
         Self {
-            raw: raw.unwrap_or(target),
-            query,
+            raw: &target[..mark.unwrap_or(target.len())],
+            query: mark.map(|at| &target[at + 1..]),
             others: OnceCell::new(),
         }
     }
