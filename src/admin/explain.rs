@@ -123,11 +123,10 @@ impl Matches {
         let Subject {
             method, headers, ..
         } = subject;
-        let host = HeaderValue::from_str(asked.authority()).ok();
         let visit = Visit {
             method,
             headers,
-            host: host.as_ref(),
+            key: asked,
             address: &|| subject.from,
         };
         let (site, target) = (&url.site, Target::of(asked.target()));

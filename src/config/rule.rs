@@ -39,6 +39,14 @@ const SHAPE_NO_COPY: [&str; 12] = [
     "path_regex",
 ];
 const BYPASSES: [&str; 2] = ["bypass", "bypass_cookies"];
+const EDITS: [&str; 6] = [
+    "rewrite",
+    "index",
+    "set_request_headers",
+    "remove_request_headers",
+    "set_response_headers",
+    "remove_response_headers",
+];
 const ANSWERS: [&str; 3] = ["deny", "redirect", "redirect_status"];
 
 pub(super) enum Table {
@@ -130,6 +138,14 @@ fn check(r: &mut Reader, rule: &Rule) {
         && let Some(key) = r.key_beside(&[&["name"], &conditions::KEYS, &BYPASSES])
     {
         r.refuse(&key, "would let one visitor shape the copy that others get; a rule with `header`, `cookie`, `from`, `not_from`, or `HEAD` without `GET`, can only deny, redirect or bypass");
+    }
+    if !methods.is_empty()
+        && !methods
+            .iter()
+            .any(|it| matches!(*it, Method::GET | Method::HEAD))
+        && let Some(key) = r.key_beside(&[&["name"], &conditions::KEYS, &BYPASSES, &EDITS])
+    {
+        r.refuse(&key, "has no effect, since only GET and HEAD are cached");
     }
     let left_out = || rule.ignore_query.iter().chain(&rule.key_ignore_query);
     if rule.effect.is_some()

@@ -104,6 +104,10 @@ fn a_fault_in_a_site_or_rule_names_its_line_and_key() {
             "[[rule]]\npath = 'admin'",
             "line 2: rule.path: must be a path",
         ),
+        (
+            "[[rule]]\nmethod = 'POST'\nauthorize = '1s'",
+            "line 3: rule.authorize: has no effect",
+        ),
         ("[[rule]]\npath = []", "line 2: rule.path: is empty"),
         (
             "[[rule]]\npath_regex = '(a'",

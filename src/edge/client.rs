@@ -59,11 +59,20 @@ impl Client {
         let Arrival {
             address, is_tls, ..
         } = arrival;
-        let (parts, body) = request.into_parts();
+        let (mut parts, body) = request.into_parts();
         if parts.method == Method::CONNECT {
             return Err(Failure::NoTunnels);
         }
         let host = host_of(&parts)?;
+        // An absolute target may have a query and no path.
+        if parts
+            .uri
+            .path_and_query()
+            .is_some_and(|it| it.as_str().starts_with('?'))
+        {
+            let target = format!("/?{}", parts.uri.query().unwrap_or_default());
+            parts.uri = target.try_into().map_err(|_| Failure::BadHost)?;
+        }
         let https = is_tls || settings.trusts(address) && was_https(&parts.headers);
         let target = parts.uri.path_and_query().map(|target| target.as_str());
         let target = target.filter(|&target| target != "*" || parts.method == Method::OPTIONS);
@@ -75,7 +84,7 @@ impl Client {
         let visit = Visit {
             method: &parts.method,
             headers: &parts.headers,
-            host: host.as_ref(),
+            key: &url.key,
             address: &|| settings.visitor_behind(address, &parts.headers),
         };
         let (asked, all) = (Target::of(target), &url.site.rules);

@@ -6,8 +6,8 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use http::header::{CACHE_CONTROL, IF_MODIFIED_SINCE, IF_NONE_MATCH, PRAGMA};
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::header::{CACHE_CONTROL, DATE, IF_MODIFIED_SINCE, IF_NONE_MATCH, PRAGMA, SET_COOKIE};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 use ring::digest::{Context, SHA256};
@@ -19,12 +19,14 @@ use super::reply::Reply;
 use crate::clock;
 use crate::message::Uncached;
 use crate::metrics::{Each, Registry};
-use crate::semantics::{Refusal, Validators};
+use crate::semantics::{self, Refusal, Validators};
 use crate::store::Head;
 use crate::store::invalidation::{Invalidation, Validity};
 
-/// What one remembered yes takes, with its table's slack.
-const ENTRY: usize = 100;
+/// The most that a yes may have in fields of its own, and still be remembered.
+const MOST_OWN_BYTES: usize = 512;
+/// What one takes at most, with its table's slack.
+const ENTRY: usize = MOST_OWN_BYTES + 200;
 
 /// Fields that say how to cache, and nothing of who asks or for what.
 const IMPERSONAL: [HeaderName; 4] = [CACHE_CONTROL, PRAGMA, IF_NONE_MATCH, IF_MODIFIED_SINCE];
@@ -47,9 +49,14 @@ pub(super) enum Decision {
     Refused(Box<Reply>),
 }
 
+struct Yes {
+    until: Instant,
+    /// Those of the 304's fields in which the copy, which is another client's response, differs.
+    own: Box<[(HeaderName, HeaderValue)]>,
+}
+
 pub(super) struct Gate {
-    /// Until when each counts.
-    allowed: Mutex<HashMap<Ticket, Instant>>,
+    allowed: Mutex<HashMap<Ticket, Yes>>,
     capacity: usize,
     outcomes: Each<Outcome, IntCounter>,
 }
@@ -67,23 +74,29 @@ impl Gate {
         }
     }
 
-    /// `Err` if the origin's answer is in doubt.
+    /// `Err` if the origin's answer is in doubt. It is not asked if it has sent the copy in answer to
+    /// this very request, which `is_its_own` says: a link may work only once.
     pub async fn check(
         &self,
         parts: &Parts,
         client: &Client,
-        head: &Head,
+        (head, is_its_own): (&Head, bool),
         remember: Duration,
     ) -> Result<Decision, Pass> {
         let (ticket, asked) = (ticket(client, head), clock::now());
-        if self
+        if is_its_own {
+            self.outcomes[Outcome::Allowed].inc();
+            self.remember(ticket, Box::default(), asked + remember, asked);
+            return Ok(Decision::Allowed(HeaderMap::new()));
+        }
+        if let Some(yes) = self
             .allowed
             .lock()
             .get(&ticket)
-            .is_some_and(|until| asked < *until)
+            .filter(|yes| asked < yes.until)
         {
             self.outcomes[Outcome::Remembered].inc();
-            return Ok(Decision::Allowed(HeaderMap::new()));
+            return Ok(Decision::Allowed(yes.own.iter().cloned().collect()));
         }
         let (tag, doubt) = (
             head.validators.without_date(),
@@ -96,7 +109,9 @@ impl Gate {
         let (status, fields) = (reply.response.status(), reply.response.headers());
         if status == StatusCode::NOT_MODIFIED && tag.confirmed_by(fields) {
             self.outcomes[Outcome::Allowed].inc();
-            self.remember(ticket, asked + remember, asked);
+            if let Some(own) = own_fields(fields, &head.fields.to_map()) {
+                self.remember(ticket, own, asked + remember, asked);
+            }
             return Ok(Decision::Allowed(reply.response.into_parts().0.headers));
         }
         self.outcomes[Outcome::Refused].inc();
@@ -105,25 +120,53 @@ impl Gate {
         }
         let has_changed =
             status.is_success() && Validators::of(fields).has_tag() && !tag.confirmed_by(fields);
-        if has_changed && parts.cache.validity(&client.key, head, clock::now()) == Validity::Valid {
+        // A stranger may have got a page that asks for a login.
+        let is_known = client.sent.is_some() || semantics::has_credentials(&client.parts.headers);
+        if has_changed
+            && is_known
+            && parts.cache.validity(&client.key, head, clock::now()) == Validity::Valid
+        {
             (parts.cluster).invalidate(Invalidation::url(client.key.schemeless()).soft());
         }
         Ok(Decision::Refused(Box::new(reply)))
     }
 
     /// A full table keeps the half that counts longest.
-    fn remember(&self, ticket: Ticket, until: Instant, now: Instant) {
+    fn remember(
+        &self,
+        ticket: Ticket,
+        own: Box<[(HeaderName, HeaderValue)]>,
+        until: Instant,
+        now: Instant,
+    ) {
         if until <= now {
             return;
         }
         let mut allowed = self.allowed.lock();
         if allowed.len() >= self.capacity {
-            let mut ends: Vec<_> = allowed.values().copied().collect();
+            let mut ends: Vec<_> = allowed.values().map(|yes| yes.until).collect();
             let (_, &mut middle, _) = ends.select_nth_unstable(self.capacity / 2);
-            allowed.retain(|_, until| *until > middle.max(now));
+            allowed.retain(|_, yes| yes.until > middle.max(now));
         }
-        allowed.insert(ticket, until);
+        allowed.insert(ticket, Yes { until, own });
     }
+}
+
+/// `None` if they are too large to remember.
+fn own_fields(yes: &HeaderMap, copy: &HeaderMap) -> Option<Box<[(HeaderName, HeaderValue)]>> {
+    let differs = |name: &HeaderName| {
+        ![DATE, SET_COOKIE].contains(name) && yes.get_all(name) != copy.get_all(name)
+    };
+    let own = || yes.iter().filter(|(name, _)| differs(name));
+    let size = own().map(|field| size_of::<(HeaderName, HeaderValue)>() + field.1.len());
+    // Copied, since a value would pin the whole buffer that it was read into.
+    let detach = |(name, value): (&HeaderName, &HeaderValue)| {
+        Some((
+            name.clone(),
+            HeaderValue::from_bytes(value.as_bytes()).ok()?,
+        ))
+    };
+    (size.sum::<usize>() <= MOST_OWN_BYTES).then(|| own().map(detach).collect())?
 }
 
 /// All that the origin could judge the request by. No part of it holds a line feed.

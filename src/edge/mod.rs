@@ -255,10 +255,15 @@ impl Edge {
         let mut response = cache.get_loaded(&request, None, now).await;
         let mut own_fields = HeaderMap::new();
         if let Some(remember) = client.site.rules.authorize(client.rules)
-            && let Content::Shared(shared) = &response.content
+            && let Content::Shared(shared) = &mut response.content
         {
-            let head = Arc::clone(&shared.head);
-            match Box::pin(self.gate.check(&self.parts, client, &head, remember)).await? {
+            let (head, is_its_own) = (Arc::clone(&shared.head), shared.take_own_mark());
+            match Box::pin(
+                self.gate
+                    .check(&self.parts, client, (&head, is_its_own), remember),
+            )
+            .await?
+            {
                 Decision::Allowed(fields) => own_fields = fields,
                 Decision::Refused(reply) => return Ok(*reply),
             }

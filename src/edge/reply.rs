@@ -178,6 +178,9 @@ pub(super) fn private(client: &Client, private: Private) -> Response<Body> {
 /// The edits that every response gets on its way to a client, and no stored copy has.
 pub(super) fn finish_fields(client: &Client, headers: &mut HeaderMap) {
     client.site.rules.hide_tags(client.rules, headers);
+    if !client.site.policy.dialects.is_empty() {
+        semantics::dialects::hide_translation(headers);
+    }
     map_location(client.host.as_ref(), &client.key, headers);
 }
 

@@ -3,13 +3,15 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use http::{HeaderMap, HeaderName, Response};
+use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use serde::{Deserialize, Serialize};
 
 use super::{Detail, Failure, Report, Trail, Uncached};
 use crate::body::{Body, SMALL};
 use crate::semantics::Refusal;
 use crate::store::{Head, Stored};
+
+const OWN: HeaderName = HeaderName::from_static("treering-own");
 
 pub(crate) struct CacheResponse {
     pub content: Content,
@@ -135,6 +137,16 @@ impl Shared {
             personal: HeaderMap::new(),
             stale_reason: None,
         }
+    }
+
+    /// Says that the origin gave it for this very request. As a `personal` field, the mark crosses
+    /// links, and reaches neither waiters nor the store.
+    pub fn mark_as_own(&mut self) {
+        self.personal.insert(OWN, HeaderValue::from_static("?1"));
+    }
+
+    pub fn take_own_mark(&mut self) -> bool {
+        self.personal.remove(OWN).is_some()
     }
 }
 

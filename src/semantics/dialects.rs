@@ -8,6 +8,9 @@ use http::{HeaderMap, HeaderName};
 
 use super::syntax::{delta_seconds, members, sole, split_once};
 
+/// A directive that means nothing, and shows that the field is a translation.
+const MARK: &str = ", translated";
+
 /// Of two that a response has, the earlier here counts.
 #[derive(
     Clone,
@@ -40,9 +43,16 @@ pub fn translate(response: &mut HeaderMap, dialects: &[Dialect], now: SystemTime
             Dialect::SurrogateControl => of_surrogate(members(response, name.clone())),
         };
         response.remove(name);
-        if let Some(Ok(directives)) = directives.map(|text| text.try_into()) {
+        if let Some(Ok(directives)) = directives.map(|text| (text + MARK).try_into()) {
             response.entry(CDN_CACHE_CONTROL).or_insert(directives);
         }
+    }
+}
+
+/// Keeps a translation from caches further down, which it was not meant for.
+pub fn hide_translation(response: &mut HeaderMap) {
+    if sole(response, CDN_CACHE_CONTROL).is_some_and(|it| it.ends_with(MARK.as_bytes())) {
+        response.remove(CDN_CACHE_CONTROL);
     }
 }
 
@@ -71,6 +81,7 @@ fn of_surrogate<'a>(directives: impl Iterator<Item = &'a [u8]>) -> Option<String
         let seconds = |time| delta_seconds(time).map(|it| it.as_secs());
         match (name.as_str(), seconds(extension)) {
             ("no-store" | "no-store-remote", _) => Some("no-store".into()),
+            ("private" | "no-cache" | "must-revalidate", _) => Some(name.clone()),
             ("max-age", Some(more)) => {
                 Some(format!("max-age={}, stale-if-error={more}", seconds(time)?))
             }
@@ -82,5 +93,10 @@ fn of_surrogate<'a>(directives: impl Iterator<Item = &'a [u8]>) -> Option<String
     };
     let for_all = directives.filter(|directive| !directive.contains(&b';'));
     let translated: Vec<_> = for_all.filter_map(translate).collect();
-    (!translated.is_empty()).then(|| translated.join(", "))
+    // Stale windows alone must not take the place of `Cache-Control`.
+    let is_decisive = |it: &String| !it.starts_with("stale-") && it != "must-revalidate";
+    translated
+        .iter()
+        .any(is_decisive)
+        .then(|| translated.join(", "))
 }

@@ -38,12 +38,17 @@ impl Slices {
     }
 
     /// For a 200 whose slices can be had only from that very response. If it has no strong
-    /// validator to name them by, it gets a tag made of `body_id`. A weak tag must stay.
-    pub fn in_order(response: &mut HeaderMap, length: u64, body_id: u64) -> Option<Self> {
+    /// validator to name them by, it gets a tag made of `body_id`. The origin cannot confirm such a
+    /// tag, so its `terms` must let it be used without that.
+    pub fn in_order(
+        response: &mut HeaderMap,
+        terms: Terms,
+        length: u64,
+        body_id: u64,
+    ) -> Option<Self> {
         if Validators::of(response).strong().is_none() {
             let tag = HeaderValue::try_from(format!("\"treering-{body_id:x}\"")).ok();
-            let tag = tag.filter(|_| !response.contains_key(ETAG))?;
-            response.insert(ETAG, tag);
+            response.insert(ETAG, tag.filter(|_| !terms.lifetime.is_zero())?);
         }
         response.remove(ACCEPT_RANGES);
         Some(Self { length, seed: 0 })

@@ -7,6 +7,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use ipnet::IpNet;
 
 use super::{Glob, PathPattern, PathRegex, Target, cookies, query};
+use crate::semantics::Key;
 
 /// An empty list always holds.
 #[derive(Clone, Debug, Default)]
@@ -35,8 +36,8 @@ pub(super) enum Readings {
 pub(crate) struct Visit<'a> {
     pub method: &'a Method,
     pub headers: &'a HeaderMap,
-    /// As the client named it, which may be in its target.
-    pub host: Option<&'a HeaderValue>,
+    /// It has the host in normal form.
+    pub key: &'a Key,
     pub address: &'a dyn Fn() -> IpAddr,
 }
 
@@ -133,11 +134,13 @@ impl Conditions {
         }
     }
 
-    /// Whether the path matches as it was sent, and yet not in every reading.
+    /// Whether the path matches in some readings, and not in all.
     pub(super) fn are_in_doubt(&self, target: &Target<'_>) -> bool {
-        any_of(&self.paths, |one| one.matches(target.path()))
-            && any_of(&self.regexes, |one| one.matches(target.path()))
-            && !self.hold_for_path(target, Readings::All)
+        let matches = |reading: &str| {
+            any_of(&self.paths, |one| one.matches(reading))
+                && any_of(&self.regexes, |one| one.matches(reading))
+        };
+        target.some_reading(matches) && !self.hold_for_path(target, Readings::All)
     }
 
     fn hold_for_visitor(&self, visit: &Visit<'_>) -> bool {
@@ -145,10 +148,14 @@ impl Conditions {
             let matches = |line: &HeaderValue| {
                 values.matches(&String::from_utf8_lossy(line.as_bytes()).to_lowercase())
             };
-            match name == HOST {
-                true => visit.host.is_some_and(matches),
-                false => visit.headers.get_all(name).iter().any(matches),
-            }
+            let is_the_host = || {
+                let host = visit.key.authority();
+                values.matches(host)
+                    || host
+                        .rsplit_once(':')
+                        .is_some_and(|(host, _)| values.matches(host))
+            };
+            visit.headers.get_all(name).iter().any(matches) || (name == HOST && is_the_host())
         };
         let has_cookie = |one: &PairPattern| {
             cookies::any(visit.headers, |name, value| {

@@ -2,11 +2,15 @@
 
 use super::path::decode;
 
-/// `target` with the parameters that `keeps` allows by name; `None` if that changes nothing.
-pub(super) fn rewrite(target: &str, keeps: impl Fn(&str) -> bool, sort: bool) -> Option<String> {
+/// `target` with the parameters that `keeps` allows, given their names and whole texts; `None` if that changes nothing.
+pub(super) fn rewrite(
+    target: &str,
+    keeps: impl Fn(&str, &str) -> bool,
+    sort: bool,
+) -> Option<String> {
     let (path, query) = target.split_once('?')?;
     let mut kept: Vec<_> = query.split('&').collect();
-    kept.retain(|parameter| !parameter.is_empty() && keeps(name(parameter)));
+    kept.retain(|parameter| !parameter.is_empty() && keeps(name(parameter), parameter));
     if sort {
         // Stable, since the order of one name's values can matter.
         kept.sort_by_key(|parameter| name(parameter));

@@ -31,7 +31,7 @@ impl Rules {
 
     /// `None` if it is sent as it was `asked`.
     pub fn sent_target(&self, matched: Matched, asked: &str) -> Option<String> {
-        let keeps = |name: &str| {
+        let keeps = |name: &str, _: &str| {
             let name = decode(name);
             self.among(matched).all(|rule| {
                 !any_matches(&rule.ignore_query, &name)
@@ -44,11 +44,13 @@ impl Rules {
 
     /// `None` if the key has all that is `sent`.
     pub fn key_target(&self, matched: Matched, sent: &str) -> Option<String> {
-        let keeps = |name: &str| {
+        // To some origins, a `;` begins another parameter, which the key must not lack.
+        let keeps = |name: &str, whole: &str| {
             let name = decode(name);
-            !self
-                .among(matched)
-                .any(|rule| any_matches(&rule.key_ignore_query, &name))
+            whole.contains(';')
+                || !self
+                    .among(matched)
+                    .any(|rule| any_matches(&rule.key_ignore_query, &name))
         };
         (self.hides_parameters(matched)).then(|| query::rewrite(sent, keeps, false))?
     }

@@ -50,6 +50,7 @@ async fn a_file_larger_than_memory_is_stored_though_its_origin_serves_no_ranges(
     let origin = Origin::start(move |seen| {
         let fields: &[&str] = match &*seen.target {
             "/tagged" => &["cache-control: max-age=600", "etag: \"1\""],
+            "/weak" => &["cache-control: max-age=600", "etag: W/\"1\""],
             "/lying" => &[
                 "cache-control: max-age=600",
                 "etag: \"1\"",
@@ -68,7 +69,10 @@ async fn a_file_larger_than_memory_is_stored_though_its_origin_serves_no_ranges(
             .await;
     }
 
-    for (fetched, path) in ["/bare", "/tagged", "/lying"].into_iter().enumerate() {
+    for (fetched, path) in ["/bare", "/tagged", "/weak", "/lying"]
+        .into_iter()
+        .enumerate()
+    {
         if path != "/bare" {
             let end = get(cluster.at(0), path)
                 .with("range: bytes=29000000-29000009")

@@ -117,8 +117,9 @@ async fn proxy_cache_purge() {
         ("/similar", "x-cache-tags: p-12,pt-post"),
     ];
     let tags = ["x-purge-method: tags", "x-cache-tags-pattern: p-1|p-9"];
-    let requests: [(_, &[_]); 3] = [
+    let requests: [(_, &[_]); 4] = [
         ("PURGE /", &tags),
+        ("PURGE /t[ae]g.*", &["x-purge-method: regex"]),
         ("PURGE /tagged", &["x-purge-method: default"]),
         ("PURGE /tag.*", &["x-purge-method: regex"]),
     ];

@@ -14,7 +14,7 @@ use crate::body::Body;
 use crate::cache::{Admission, Upstream};
 use crate::message::{Content, Failure, Private, Shared, ShownHost, StaleReason, take_fields};
 use crate::origin;
-use crate::semantics::{self, Refusal, SLICE, Slices, Storable};
+use crate::semantics::{self, Refusal, SLICE, Slices, Storable, Validators};
 use crate::store::{Head, Provenance};
 
 /// A response that has begun to arrive is kept whole up to here: hanging up on it wastes what the
@@ -58,8 +58,18 @@ impl<U: Upstream, A: Admission> Fill<'_, U, A> {
             let length = body.length().filter(|_| may_slice)?;
             let by_range = self.slices_of(status, &parts.headers, length);
             by_range.or_else(|| {
-                let in_order = || Slices::in_order(&mut parts.headers, length, fetched.body_id.0);
-                self.needs_the_disk(status, length).then(in_order)?
+                // Under `authorize`, the origin must know the copy's tag.
+                let may_retag =
+                    !request.is_gated() || Validators::of(&parts.headers).strong().is_some();
+                let in_order = || {
+                    Slices::in_order(
+                        &mut parts.headers,
+                        storable.terms,
+                        length,
+                        fetched.body_id.0,
+                    )
+                };
+                (may_retag && self.needs_the_disk(status, length)).then(in_order)?
             })
         });
         for sibling in cache.store.copies(&request.key, now) {
@@ -79,12 +89,16 @@ impl<U: Upstream, A: Admission> Fill<'_, U, A> {
             let body = std::mem::replace(&mut body, Body::empty());
             cache.cut_into_slices(request, &head, body, self.born, now);
         }
-        Some(Content::Shared(Shared {
+        let mut shared = Shared {
             head,
             body,
             personal,
             stale_reason: (!storable.terms.lifetime.is_zero()).then_some(StaleReason::JustFetched),
-        }))
+        };
+        if request.is_gated() {
+            shared.mark_as_own();
+        }
+        Some(Content::Shared(shared))
     }
 
     pub(super) fn assess(

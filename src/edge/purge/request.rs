@@ -149,8 +149,10 @@ fn read_ban(host: Option<String>, target: String) -> Result<Vec<Named>, String> 
 fn read_target(target: &str, is_declared_pattern: bool) -> Vec<Named> {
     let prefix = (target.strip_suffix(".*")).or_else(|| target.strip_suffix('*'));
     let literal = prefix.map_or_else(|| Named::Url(target.into()), |it| Named::Prefix(it.into()));
+    let has_operators =
+        |it: &str| with_bare_operators(it).contains(|sign| "[]()|?+*{}^$".contains(sign));
     let is_pattern = looks_like_a_pattern(&with_bare_operators(prefix.unwrap_or(target)))
-        || (is_declared_pattern && prefix.is_none());
+        || (is_declared_pattern && prefix.is_none_or(has_operators));
     let pattern = is_pattern.then(|| Named::Pattern {
         host: None,
         target: with_bare_operators(target),

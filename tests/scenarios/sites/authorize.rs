@@ -216,3 +216,38 @@ async fn a_stale_copy_is_not_confirmed_for_a_stranger_by_its_date() {
 
     assert_eq!(get(cluster.at(0), "/").await.text(), "log in");
 }
+
+#[tokio::test]
+async fn each_client_keeps_its_own_headers_and_a_link_is_used_once() {
+    let origin = Origin::start(|seen| async move {
+        let user = seen.header("authorization").unwrap_or("nobody");
+        let (token, tag) = (
+            format!("x-token: {user}"),
+            format!("etag: \"{}\"", user.len()),
+        );
+        file(&seen, &[&token, &tag], &Bytes::from("page"))
+    })
+    .await;
+    let (cluster, _file) = start(Some(&origin), "[[rule]]\nauthorize = '1h'").await;
+
+    for (node, user) in [
+        (0, "ann"),
+        (1, "bob"),
+        (1, "bob"),
+        (0, "ann"),
+        (1, "nobody"),
+        (1, "bob"),
+    ] {
+        let mut request = get(cluster.at(node), "/");
+        if user != "nobody" {
+            request = request.with(&format!("authorization: {user}"));
+        }
+        let answer = request.await;
+        assert_eq!(
+            (answer.header("x-token"), answer.header("treering-own")),
+            (Some(user), None)
+        );
+    }
+
+    assert_eq!(origin.fetches(), 3);
+}

@@ -69,7 +69,7 @@ async fn a_spelling_that_leads_to_another_site_is_denied_too() {
 async fn all_conditions_must_hold_even_for_a_page_that_is_stored() {
     let origin = saying("page").await;
     let settings = "trusted_proxies = '127.0.0.1'\n\
-        [[rule]]\nheader = 'User-Agent: *BadBot*'\ndeny = true\n\
+        [[rule]]\nheader = ['User-Agent: *BadBot*', 'Host: admin.test']\ndeny = true\n\
         [[rule]]\ncookie = ['banned_*', 'role=guest']\nmethod = 'GET'\ndeny = true\n\
         [[rule]]\nmethod = 'POST'\nnot_from = ['10.0.0.0/8', '::1']\ndeny = true\n\
         [[rule]]\nfrom = '192.0.2.0/24'\ndeny = true\n\
@@ -77,6 +77,7 @@ async fn all_conditions_must_hold_even_for_a_page_that_is_stored() {
     let (cluster, _file) = start(Some(&origin), settings).await;
     for (method, header, status) in [
         ("GET", "user-agent: Firefox", 200),
+        ("GET", "host: Admin.test.:81", 403),
         ("GET", "user-agent: a badbot/2", 403),
         ("HEAD", "cookie: a=1; banned_since=2", 403),
         ("GET", "cookie: role=guest", 403),

@@ -51,6 +51,12 @@ async fn other_caches_lifetime_headers_count_where_a_site_says_so() {
         ),
         ("surrogate-control: max-age=600;other", "no-cache", false),
         ("surrogate-control: no-store", "max-age=600", false),
+        (
+            "surrogate-control: private, max-age=60",
+            "max-age=600",
+            false,
+        ),
+        ("surrogate-control: stale-if-error=60", "max-age=600", true),
     ];
     for (page, (line, usual, is_stored)) in cases.into_iter().enumerate() {
         for (host, is_stored) in [("a.test", is_stored), ("b.test", usual != "no-cache")] {
@@ -65,6 +71,7 @@ async fn other_caches_lifetime_headers_count_where_a_site_says_so() {
                 let name = line.split(':').next().unwrap();
                 assert_eq!(answer.header(name).is_none(), host == "a.test");
                 assert_eq!(answer.header("cache-control"), Some(usual));
+                assert_eq!(answer.header("cdn-cache-control"), None);
             }
             assert_eq!(origin.fetches() - before == 1, is_stored, "{host} {line}");
         }

@@ -52,6 +52,8 @@ async fn parameters_that_the_key_leaves_out_still_reach_the_origin() {
     let origin = echoing().await;
     let settings = "[[rule]]\nkey_ignore_query = 'sig*'\nignore_query = 'utm'";
     let (cluster, _file) = start(Some(&origin), settings).await;
+    get(cluster.at(0), "/?sig=1;p=evil").await;
+    assert_eq!(get(cluster.at(0), "/").await.text(), "/");
     for page in 0..6 {
         for node in 0..3 {
             let answer = get(cluster.at(node), &format!("/?sig={node}&p={page}&utm")).await;

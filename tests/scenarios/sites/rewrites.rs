@@ -1,6 +1,8 @@
 //! `rewrite`, `index`, and an origin that has a path.
 
 use serde_json::json;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 
 use super::{echoing, start};
 use crate::support::client::{call, get};
@@ -91,4 +93,27 @@ async fn the_origins_redirects_lose_its_path() {
         let answer = request.with(&format!("x-to: {said}")).await;
         assert_eq!(answer.header("location"), Some(seen));
     }
+}
+
+#[tokio::test]
+async fn no_spelling_goes_around_a_rewrite_or_an_index() {
+    let origin = echoing().await;
+    let settings =
+        "[[rule]]\npath_regex = '^/dl/(.*)$'\nrewrite = '/dl/public/$1'\n[[rule]]\nindex = 'i'";
+    let (cluster, _file) = start(Some(&origin), settings).await;
+    for target in [
+        "/./dl/secret",
+        "/x/../dl/secret",
+        "//dl/secret",
+        "/dl;/secret",
+    ] {
+        assert_eq!(get(cluster.at(0), target).await.status, 400, "{target}");
+    }
+
+    let mut socket = TcpStream::connect(cluster.at(0)).await.unwrap();
+    let request = b"POST http://a.test?x HTTP/1.1\r\nHost: a.test\r\nConnection: close\r\n\r\n";
+    socket.write_all(request).await.unwrap();
+    let mut response = String::new();
+    socket.read_to_string(&mut response).await.unwrap();
+    assert!(response.ends_with("/i?x"), "{response}");
 }
