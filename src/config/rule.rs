@@ -23,21 +23,8 @@ const FIXED: [&str; 10] = [
     "upgrade",
 ];
 
-/// These choose requests or their keys. What is stored under a key is the same without them.
-const SHAPE_NO_COPY: [&str; 12] = [
-    "name",
-    "path",
-    "query",
-    "method",
-    "header",
-    "cookie",
-    "from",
-    "not_from",
-    "ignore_query",
-    "keep_query",
-    "sort_query",
-    "path_regex",
-];
+/// These choose keys, as conditions choose requests. What is stored under a key is the same without them.
+const CHOOSE_KEYS: [&str; 3] = ["ignore_query", "keep_query", "sort_query"];
 const BYPASSES: [&str; 2] = ["bypass", "bypass_cookies"];
 const EDITS: [&str; 6] = [
     "rewrite",
@@ -94,12 +81,13 @@ fn read_rule(r: &mut Reader, number: usize) -> Rule {
     let shown = shown.chain(when.regexes.iter().map(|regex| regex.as_str()));
     let unnamed = shown.fold(format!("#{number}"), |name, path| format!("{name} {path}"));
     let rewrite = read_template(r, "rewrite", &when);
-    // The groups of `path_regex`, which is last, shape what a rewrite asks for.
-    let shape_no_copy = &SHAPE_NO_COPY[..SHAPE_NO_COPY.len() - usize::from(rewrite.is_some())];
+    let mut shape_no_copy = [&["name"][..], &conditions::KEYS, &CHOOSE_KEYS].concat();
+    // Its groups shape what a rewrite asks for.
+    shape_no_copy.retain(|key| *key != "path_regex" || rewrite.is_none());
     Rule {
         name: r.optional("name", label).unwrap_or(unnamed),
         digest: r.digest(),
-        effect: r.digest_without(shape_no_copy),
+        effect: r.digest_without(&shape_no_copy),
         when,
         bypass: r.optional("bypass", flag),
         bypass_cookies: r.list("bypass_cookies", |text: &str| Ok(Glob(text.to_lowercase()))),
