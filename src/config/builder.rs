@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use super::error::{ConfigError, Place};
 use super::reader::{Given, Layer, Raw, Reader};
 use super::secret::SecretKind;
-use super::{Config, file};
+use super::{Config, bucket, file};
 use crate::text;
 
 impl Config {
@@ -65,7 +65,7 @@ impl ConfigBuilder {
         self
     }
 
-    /// Takes the process's `TREERING_` variables. An empty one counts as unset.
+    /// Takes the process's `TREERING_` variables, and the `AWS_` keys for a bucket. An empty one counts as unset.
     pub fn env(self) -> Self {
         let lossy = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
         self.variables(std::env::vars_os().map(|(name, value)| (lossy(name), lossy(value))))
@@ -73,7 +73,9 @@ impl ConfigBuilder {
 
     pub(super) fn variables(mut self, all: impl Iterator<Item = (String, String)>) -> Self {
         for (name, value) in all {
-            if name.starts_with("TREERING_") && !value.is_empty() {
+            if (name.starts_with("TREERING_") || bucket::VARIABLES.contains(&name.as_str()))
+                && !value.is_empty()
+            {
                 self.variables.entry(name).or_insert(value);
             }
         }

@@ -3,6 +3,7 @@
 //! A setting is a field in `settings.rs` and one line in the `read` function below it. That line
 //! makes its key known to the file, the environment, `--set` and the spelling suggestions.
 
+mod bucket;
 mod builder;
 mod certificate;
 mod compression;
@@ -22,6 +23,7 @@ mod site;
 mod tests;
 pub(crate) mod value;
 
+pub(crate) use bucket::Bucket;
 pub use builder::ConfigBuilder;
 pub(crate) use certificate::{BadPair, Certificate, Pair};
 pub use error::ConfigError;

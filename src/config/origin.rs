@@ -1,6 +1,7 @@
 //! How one site's origin is reached.
 
 use std::fmt;
+use std::net::Ipv4Addr;
 use std::path::Path;
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use rustls::pki_types::{CertificateDer, ServerName};
 
 use super::reader::Reader;
 use super::value::{choice, host_and_port, period, server};
-use super::{Http1, Limits, Timeouts};
+use super::{Bucket, Http1, Limits, Timeouts};
 use crate::site::Target;
 
 /// A reload keeps the connections of an origin whose settings are equal.
@@ -26,6 +27,8 @@ pub(crate) struct Origin {
     pub ca: Vec<CertificateDer<'static>>,
     /// Each is `HOST:PORT`. Never empty.
     pub addresses: Vec<String>,
+    /// Set if requests are to be signed.
+    pub bucket: Option<Bucket>,
     pub protocol: Protocol,
     pub title_case: bool,
     pub health_path: Option<PathAndQuery>,
@@ -59,6 +62,7 @@ impl Origin {
         let protocol = r.get("origin_protocol", "auto", choice);
         let ca = r.path("origin_ca").map(|path| authorities(&path));
         let ca = ca.and_then(|ca| ca.map_err(|cause| r.refuse("origin_ca", cause)).ok());
+        let bucket = Bucket::read(r);
         let health_path = r.optional("health.path", target);
         let health_interval = r.get("health.interval", "5s", period);
 
@@ -77,12 +81,19 @@ impl Origin {
         } else if !https && ca.is_some() {
             r.refuse("origin_ca", "needs an https:// origin");
         }
+        let may_name_a_bucket = host.contains('.') && host.parse::<Ipv4Addr>().is_err();
+        if bucket.is_some() && path.is_empty() && !may_name_a_bucket {
+            let cause =
+                "must name the bucket, as in `https://HOST/BUCKET` or `https://BUCKET.HOST`";
+            r.refuse("origin", cause);
+        }
         Some(Self {
             authority,
             path,
             tls_name: tls_name.filter(|_| https),
             ca: ca.unwrap_or_default(),
             addresses,
+            bucket,
             protocol,
             title_case: http1.title_case,
             health_path,

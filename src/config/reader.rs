@@ -101,9 +101,13 @@ impl Reader {
                 return self.refuse(key, "takes tables in a file, each under double brackets");
             }
         };
+        // No variable sets a table's settings, but a site may need the keys of a bucket.
+        let mut keys = self.variables.clone();
+        keys.retain(|name, _| super::bucket::VARIABLES.contains(&name.as_str()));
         for (place, file) in tables {
             let mut reader = Self {
                 file,
+                variables: keys.clone(),
                 table: Some(place),
                 ..Self::default()
             };
@@ -112,6 +116,10 @@ impl Reader {
                 self.fail(error.within(key));
             }
         }
+    }
+
+    pub(super) fn variable(&self, name: &str) -> Option<&str> {
+        self.variables.get(name).map(String::as_str)
     }
 
     pub(super) fn is_given(&self, key: &str) -> bool {

@@ -2,7 +2,7 @@
 
 use super::{Config, ConfigError, Secret};
 
-const RELOADED: [&str; 22] = [
+const RELOADED: [&str; 24] = [
     "cache.client_reload",
     "cache.heuristic_max",
     "cache.heuristic_with_cookie",
@@ -18,6 +18,8 @@ const RELOADED: [&str; 22] = [
     "origin_addresses",
     "origin_ca",
     "origin_protocol",
+    "origin_s3_keys",
+    "origin_s3_region",
     "purge.allow",
     "rule",
     "site",

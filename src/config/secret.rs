@@ -8,7 +8,7 @@ use crate::text;
 const MIN_BYTES: usize = 16;
 
 /// Text that must reach no log.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Secret(pub String);
 
 impl fmt::Debug for Secret {

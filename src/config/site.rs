@@ -54,6 +54,7 @@ impl Site {
                 "origin_addresses",
                 "origin_ca",
                 "origin_protocol",
+                "origin_s3_region",
                 "health.path",
             ] {
                 if r.is_given(key) {
@@ -73,6 +74,10 @@ impl Site {
         inherited: &Inherited,
     ) -> Option<Self> {
         let (rules, filters) = rule::read_all(r);
+        if r.is_given("origin_s3_region") && rules.0.iter().any(|it| it.authorize.is_some()) {
+            let cause = "signs every request, so a rule's `authorize` would let everyone in";
+            r.refuse("origin_s3_region", cause);
+        }
         Some(Self {
             hosts: vec![Hosts::Every],
             prefix: "/".into(),

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use futures_util::future::join_all;
 use http::Request;
@@ -10,6 +11,7 @@ use http::header::{HOST, USER_AGENT};
 use http::uri::PathAndQuery;
 use prometheus::IntGauge;
 
+use super::bucket;
 use super::dial::Dialer;
 use crate::body::Body;
 use crate::metrics::Counted;
@@ -57,6 +59,7 @@ async fn check(dialer: &Dialer, address: SocketAddr, path: &PathAndQuery) -> any
             .header(HOST, dialer.config.authority.as_str())
             .header(USER_AGENT, "treering-health")
             .body(Body::empty())?;
+        let request = bucket::sign(&dialer.config, request, SystemTime::now);
         let mut connection = dialer.connect_to(address, dialer.config.protocol).await?;
         let status = connection.send(request).await?.status();
         anyhow::ensure!(

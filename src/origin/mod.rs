@@ -2,6 +2,7 @@
 
 mod addresses;
 mod affinity;
+mod bucket;
 mod capped_reader;
 mod connection;
 mod detour;
@@ -18,11 +19,12 @@ mod names;
 mod pool;
 mod repair;
 mod response_body;
+mod sigv4;
 mod streaming;
 mod upload;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use http::{Request, Response};
 use parking_lot::Mutex;
@@ -136,7 +138,7 @@ impl Origin {
         self.pool.prune();
     }
 
-    /// Sends what `make` gives, as it is: its URI is the target alone, and it has its `Host`. `make`
+    /// Sends what `make` gives, as it is unless to a bucket: its URI is the target alone, and it has its `Host`. `make`
     /// is first called when the request leaves the queue. It is called again for each further
     /// attempt, and the body that it gives then is not used.
     pub async fn send(
@@ -168,9 +170,14 @@ impl Origin {
         if lane == Lane::Fill {
             self.pool.dialer.budget.until_shed().await;
         }
-        let (mut request, began) = (make(), clock::now());
+        let (request, is_bucket) = (make(), self.config().bucket.is_some());
+        if is_bucket && let Some(response) = bucket::refusal(&request) {
+            return Ok(response);
+        }
+        let sign = |request| bucket::sign(self.config(), request, SystemTime::now);
+        let (mut request, began) = (sign(request), clock::now());
         let exchange = Exchange::new(self, permit, &mut request);
-        let result = exchange.run(request, make, detour).await;
+        let result = exchange.run(request, || sign(make()), detour).await;
         let now = clock::now();
         match result {
             Ok(_) => {
@@ -182,7 +189,11 @@ impl Origin {
             }
             Err(_) => {}
         }
-        result
+        if !is_bucket {
+            return result;
+        }
+        let screened = Box::pin(bucket::screen(result?)).await;
+        screened.map_err(|cause| self.warn(Fault::Broken, &cause))
     }
 
     async fn connect(&self, needs: &Needs, detour: &dyn Detour) -> Result<Connection, Fault> {

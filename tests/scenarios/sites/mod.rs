@@ -1,6 +1,7 @@
 //! Several sites, their origins and rules, and reloads.
 
 mod authorize;
+mod buckets;
 mod examples;
 mod filters;
 mod keys;
