@@ -2,7 +2,8 @@
 
 use std::fmt;
 use std::net::Ipv4Addr;
-use std::path::Path;
+use std::os::unix::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use http::uri::{Authority, PathAndQuery};
@@ -25,8 +26,9 @@ pub(crate) struct Origin {
     pub tls_name: Option<ServerName<'static>>,
     /// The trusted roots. If empty, the system's are used.
     pub ca: Vec<CertificateDer<'static>>,
-    /// Each is `HOST:PORT`. Never empty.
+    /// Each is `HOST:PORT`. Empty only if there are `sockets`.
     pub addresses: Vec<String>,
+    pub sockets: Vec<PathBuf>,
     /// Set if requests are to be signed.
     pub bucket: Option<Bucket>,
     pub protocol: Protocol,
@@ -58,7 +60,13 @@ impl Origin {
         http1: Http1,
     ) -> Option<Self> {
         let url = r.optional("origin", url);
-        let mut addresses = r.list("origin_addresses", host_and_port);
+        let (mut addresses, mut sockets) = (Vec::new(), Vec::new());
+        for address in r.list("origin_addresses", address) {
+            match address {
+                Address::Tcp(name) => addresses.push(name),
+                Address::Unix(path) => sockets.push(path),
+            }
+        }
         let protocol = r.get("origin_protocol", "auto", choice);
         let ca = r.path("origin_ca").map(|path| authorities(&path));
         let ca = ca.and_then(|ca| ca.map_err(|cause| r.refuse("origin_ca", cause)).ok());
@@ -68,7 +76,7 @@ impl Origin {
 
         let ((https, authority), path) = url?;
         let host = authority.host();
-        if addresses.is_empty() {
+        if addresses.is_empty() && sockets.is_empty() {
             let port = authority.port_u16().unwrap_or(if https { 443 } else { 80 });
             addresses.push(format!("{host}:{port}"));
         }
@@ -93,6 +101,7 @@ impl Origin {
             tls_name: tls_name.filter(|_| https),
             ca: ca.unwrap_or_default(),
             addresses,
+            sockets,
             bucket,
             protocol,
             title_case: http1.title_case,
@@ -122,7 +131,26 @@ impl fmt::Display for Origin {
     }
 }
 
+enum Address {
+    Tcp(String),
+    Unix(PathBuf),
+}
+
+fn address(text: &str) -> Result<Address, String> {
+    match text.strip_prefix("unix:") {
+        Some(path) if path.starts_with('/') => SocketAddr::from_pathname(path)
+            .map(|_| Address::Unix(path.into()))
+            .map_err(|error| format!("`{path}` cannot be a socket: {error}")),
+        _ => host_and_port(text)
+            .map(Address::Tcp)
+            .map_err(|cause| format!("{cause}; a socket is `unix:/PATH`")),
+    }
+}
+
 fn url(text: &str) -> Result<((bool, Authority), String), String> {
+    if text.starts_with("unix:") {
+        return Err("must be a URL; name the socket in `origin_addresses`".into());
+    }
     let host = text.find("://").map_or(0, |end| end + "://".len());
     let path = text[host..].find('/').map_or(text.len(), |at| host + at);
     let (server, path) = (server(&text[..path])?, text[path..].trim_end_matches('/'));

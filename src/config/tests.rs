@@ -150,6 +150,10 @@ fn a_fault_in_a_site_or_rule_names_its_line_and_key() {
             "line 2: rule.set_response_headers: no rule may",
         ),
         (
+            "origin_addresses = 'unix:app.sock'",
+            "line 1: origin_addresses: must be HOST:PORT",
+        ),
+        (
             "origin_ca = '/dev/null'",
             "line 1: origin_ca: /dev/null holds no certificate",
         ),

@@ -2,26 +2,29 @@
 
 use std::collections::{HashMap, HashSet};
 use std::io;
-use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use super::names::Names;
+use super::socket::Address;
+use crate::config;
 
 /// How long an address that failed a request is tried late.
 const REST: Duration = Duration::from_secs(10);
 
 pub(super) struct Addresses {
     names: Names,
+    sockets: Vec<Address>,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    known: Vec<SocketAddr>,
-    resting_until: HashMap<SocketAddr, Instant>,
-    unhealthy: HashSet<SocketAddr>,
+    known: Vec<Address>,
+    resting_until: HashMap<Address, Instant>,
+    unhealthy: HashSet<Address>,
     turn: usize,
 }
 
@@ -34,43 +37,50 @@ enum Standing {
 }
 
 impl Addresses {
-    pub fn new(names: &[String]) -> Self {
+    pub fn new(origin: &config::Origin) -> Self {
+        let socket = |path: &PathBuf| Address::Unix(path.as_path().into());
         Self {
-            names: Names::new(names),
+            names: Names::new(&origin.addresses),
+            sockets: origin.sockets.iter().map(socket).collect(),
             state: Mutex::default(),
         }
     }
 
     /// The addresses, in the order in which to try them.
-    pub async fn resolve(&self, timeout: Duration) -> io::Result<Vec<SocketAddr>> {
-        let found = self.names.addresses(timeout).await?;
+    pub async fn resolve(&self, timeout: Duration) -> io::Result<Vec<Address>> {
+        let mut found = self.sockets.clone();
+        match self.names.addresses(timeout).await {
+            Ok(ports) => found.extend(ports.into_iter().map(Address::Tcp)),
+            Err(error) if found.is_empty() => return Err(error),
+            Err(_) => {}
+        }
         let mut state = self.state.lock();
         state.learn(found);
         Ok(state.order(Instant::now()))
     }
 
-    pub fn note_failure(&self, address: SocketAddr) {
-        (self.state.lock().resting_until).insert(address, Instant::now() + REST);
+    pub fn note_failure(&self, address: &Address) {
+        (self.state.lock().resting_until).insert(address.clone(), Instant::now() + REST);
     }
 
-    pub fn note_check(&self, address: SocketAddr, passed: bool) {
+    pub fn note_check(&self, address: &Address, passed: bool) {
         let mut state = self.state.lock();
         if passed {
-            state.unhealthy.remove(&address);
-            state.resting_until.remove(&address);
+            state.unhealthy.remove(address);
+            state.resting_until.remove(address);
         } else {
-            state.unhealthy.insert(address);
+            state.unhealthy.insert(address.clone());
         }
     }
 
     /// Whether an open connection to `address` should give way to one elsewhere.
-    pub fn avoids(&self, address: SocketAddr) -> bool {
+    pub fn avoids(&self, address: &Address) -> bool {
         self.state.lock().avoids(address, Instant::now())
     }
 }
 
 impl State {
-    fn learn(&mut self, mut found: Vec<SocketAddr>) {
+    fn learn(&mut self, mut found: Vec<Address>) {
         found.sort_unstable();
         found.dedup();
         (self.resting_until).retain(|address, _| found.contains(address));
@@ -78,7 +88,7 @@ impl State {
         self.known = found;
     }
 
-    fn standing(&self, address: &SocketAddr, now: Instant) -> Standing {
+    fn standing(&self, address: &Address, now: Instant) -> Standing {
         if self.unhealthy.contains(address) {
             Standing::FailsItsCheck
         } else if (self.resting_until.get(address)).is_some_and(|until| now < *until) {
@@ -89,17 +99,17 @@ impl State {
     }
 
     /// The best take turns to be first. The others are still tried, last.
-    fn order(&mut self, now: Instant) -> Vec<SocketAddr> {
+    fn order(&mut self, now: Instant) -> Vec<Address> {
         let mut order = self.known.clone();
         order.sort_by_key(|address| self.standing(address, now));
-        let best = order.partition_point(|address| !self.avoids(*address, now));
+        let best = order.partition_point(|address| !self.avoids(address, now));
         order[..best].rotate_left(self.turn.checked_rem(best).unwrap_or(0));
         self.turn = self.turn.wrapping_add(1);
         order
     }
 
-    fn avoids(&self, address: SocketAddr, now: Instant) -> bool {
-        let own = self.standing(&address, now);
+    fn avoids(&self, address: &Address, now: Instant) -> bool {
+        let own = self.standing(address, now);
         own > Standing::Up && (self.known.iter()).any(|other| self.standing(other, now) < own)
     }
 }
@@ -110,17 +120,18 @@ mod tests {
 
     #[test]
     fn addresses_take_turns_and_one_that_is_down_comes_last() {
-        let [a, b] = [1, 2].map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
+        let [a, b] = [1, 2].map(|port| Address::Tcp(([127, 0, 0, 1], port).into()));
         let (mut state, now) = (State::default(), Instant::now());
         let later = now + Duration::from_secs(1);
-        state.learn(vec![a, b]);
-        assert_eq!([state.order(now), state.order(now)], [[a, b], [b, a]]);
-        state.resting_until.insert(a, later);
-        assert_eq!([state.order(now), state.order(now)], [[b, a], [b, a]]);
-        assert!(state.avoids(a, now) && !state.avoids(a, later));
-        state.resting_until.insert(b, later);
-        assert!(!state.avoids(a, now) && state.order(now).len() == 2);
+        state.learn(vec![a.clone(), b.clone()]);
+        let (ab, ba) = (&state.known.clone(), &vec![b.clone(), a.clone()]);
+        assert_eq!([&state.order(now), &state.order(now)], [ab, ba]);
+        state.resting_until.insert(a.clone(), later);
+        assert_eq!([&state.order(now), &state.order(now)], [ba, ba]);
+        assert!(state.avoids(&a, now) && !state.avoids(&a, later));
+        state.resting_until.insert(b.clone(), later);
+        assert!(!state.avoids(&a, now) && state.order(now).len() == 2);
         state.unhealthy.insert(b);
-        assert_eq!([state.order(now), state.order(now)], [[a, b], [a, b]]);
+        assert_eq!([&state.order(now), &state.order(now)], [ab, ab]);
     }
 }

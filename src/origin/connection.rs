@@ -1,12 +1,12 @@
 //! A handle for sending one request: a whole HTTP/1.1 connection, or a stream of an HTTP/2 one.
 
-use std::net::SocketAddr;
 use std::time::Instant;
 
 use futures_util::future::Either;
 use http::{Request, Response};
 use tokio::io::{AsyncRead, AsyncWrite};
 
+use super::socket::Address;
 use super::{http1, http2};
 use crate::body::{Body, BoxError};
 
@@ -20,7 +20,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 pub(super) struct Connection {
     pub sender: Sender,
     /// `None` for a detour.
-    pub address: Option<SocketAddr>,
+    pub address: Option<Address>,
     pub opened: Instant,
 }
 
@@ -44,7 +44,7 @@ pub(super) enum Failed {
 }
 
 impl Connection {
-    pub fn new(sender: Sender, address: Option<SocketAddr>) -> Self {
+    pub fn new(sender: Sender, address: Option<Address>) -> Self {
         Self {
             sender,
             address,
@@ -86,7 +86,8 @@ impl Connection {
         };
         Some(Self {
             sender: Sender::Http2(sender.share(weight)),
-            ..*self
+            address: self.address.clone(),
+            opened: self.opened,
         })
     }
 

@@ -1,24 +1,20 @@
 //! Opening a connection: an address that answers, TLS, and the choice of protocol.
 
 use std::io;
-use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rustls::{ClientConfig, RootCertStore};
-use socket2::{SockRef, TcpKeepalive};
-use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use super::addresses::Addresses;
 use super::connection::{Connection, Io, Sender};
+use super::socket::Address;
 use super::{http1, http2};
 use crate::budget::MemoryBudget;
 use crate::config::{self, Protocol};
-
-const KEEPALIVE: Duration = Duration::from_secs(60);
 
 /// A connection after TLS, if the origin has any, and before its first byte of HTTP.
 pub(crate) struct Transport {
@@ -38,7 +34,7 @@ impl Dialer {
     pub fn new(config: &config::Origin, budget: MemoryBudget) -> Self {
         Self {
             config: config.clone(),
-            addresses: Addresses::new(&config.addresses),
+            addresses: Addresses::new(config),
             tls: config.tls_name.is_some().then(|| connector(config)),
             budget,
             round_trip: Mutex::default(),
@@ -64,16 +60,16 @@ impl Dialer {
     }
 
     /// Tries the addresses in turn, each for its share of the time that is left.
-    async fn try_each<T, F>(&self, attempt: impl Fn(SocketAddr) -> F) -> io::Result<T>
+    async fn try_each<T, F>(&self, attempt: impl Fn(Address) -> F) -> io::Result<T>
     where
         F: Future<Output = io::Result<T>>,
     {
         let (began, budget) = (Instant::now(), self.config.connect);
         let addresses = self.addresses.resolve(budget / 2).await?;
         let mut failure = timed_out();
-        for (tried, &address) in addresses.iter().enumerate() {
+        for (tried, address) in addresses.iter().enumerate() {
             let share = budget.saturating_sub(began.elapsed()) / (addresses.len() - tried) as u32;
-            failure = match timeout(share, attempt(address)).await {
+            failure = match timeout(share, attempt(address.clone())).await {
                 Ok(Ok(connected)) => return Ok(connected),
                 Ok(Err(error)) => error,
                 Err(_) => timed_out(),
@@ -83,19 +79,15 @@ impl Dialer {
         Err(failure)
     }
 
-    pub async fn connect_to(
-        &self,
-        address: SocketAddr,
-        protocol: Protocol,
-    ) -> io::Result<Connection> {
-        let transport = self.secure(address, protocol).await?;
+    pub async fn connect_to(&self, address: Address, protocol: Protocol) -> io::Result<Connection> {
+        let transport = self.secure(address.clone(), protocol).await?;
         self.handshake(transport, Some(address)).await
     }
 
-    async fn secure(&self, address: SocketAddr, protocol: Protocol) -> io::Result<Transport> {
+    async fn secure(&self, address: Address, protocol: Protocol) -> io::Result<Transport> {
         let stream = self.open(address).await?;
         let (Some(tls), Some(name)) = (&self.tls, &self.config.tls_name) else {
-            let (io, is_http2) = (Box::new(stream), protocol == Protocol::Http2);
+            let (io, is_http2) = (stream, protocol == Protocol::Http2);
             return Ok(Transport { io, is_http2 });
         };
         let offer = match protocol {
@@ -113,7 +105,7 @@ impl Dialer {
     pub async fn handshake(
         &self,
         Transport { io, is_http2 }: Transport,
-        address: Option<SocketAddr>,
+        address: Option<Address>,
     ) -> io::Result<Connection> {
         let (config, budget) = (&self.config, &self.budget);
         let sender = match is_http2 {
@@ -123,13 +115,10 @@ impl Dialer {
         Ok(Connection::new(sender, address))
     }
 
-    async fn open(&self, address: SocketAddr) -> io::Result<TcpStream> {
+    async fn open(&self, address: Address) -> io::Result<Box<dyn Io>> {
         let began = Instant::now();
-        let stream = TcpStream::connect(address).await?;
+        let stream = address.connect().await?;
         self.record_round_trip(began.elapsed());
-        stream.set_nodelay(true)?;
-        // Event streams and tunnels may be silent for ever, so TCP keep-alive detects a dead host.
-        SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
         Ok(stream)
     }
 

@@ -199,7 +199,10 @@ impl<'a> Exchange<'a> {
             _ => {
                 self.blame(connection);
                 let addresses = &self.origin.pool.dialer.addresses;
-                let has_another = connection.address.is_none_or(|it| addresses.avoids(it));
+                let has_another = connection
+                    .address
+                    .as_ref()
+                    .is_none_or(|it| addresses.avoids(it));
                 (repeats && has_another).then_some(Via::NewConnection)
             }
         };
@@ -208,7 +211,7 @@ impl<'a> Exchange<'a> {
     }
 
     fn blame(&self, connection: &Connection) {
-        if let Some(address) = connection.address {
+        if let Some(address) = &connection.address {
             self.origin.pool.dialer.addresses.note_failure(address);
         }
     }

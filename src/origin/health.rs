@@ -1,7 +1,6 @@
 //! Active health checks.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -13,6 +12,7 @@ use prometheus::IntGauge;
 
 use super::bucket;
 use super::dial::Dialer;
+use super::socket::Address;
 use crate::body::Body;
 use crate::metrics::Counted;
 
@@ -28,12 +28,12 @@ pub(super) async fn watch(dialer: Arc<Dialer>, path: PathAndQuery, unhealthy: In
             .unwrap_or_default();
         let checks: Vec<_> = addresses
             .iter()
-            .map(|address| check(dialer, *address, &path))
+            .map(|address| check(dialer, address.clone(), &path))
             .collect();
         let results = join_all(checks).await;
         failing.retain(|address, _| addresses.contains(address));
         for (address, result) in addresses.into_iter().zip(results) {
-            dialer.addresses.note_check(address, result.is_ok());
+            dialer.addresses.note_check(&address, result.is_ok());
             match result {
                 Ok(()) => {
                     if failing.remove(&address).is_some() {
@@ -41,7 +41,10 @@ pub(super) async fn watch(dialer: Arc<Dialer>, path: PathAndQuery, unhealthy: In
                     }
                 }
                 Err(cause) => {
-                    if failing.insert(address, Counted::new(&unhealthy)).is_none() {
+                    if failing
+                        .insert(address.clone(), Counted::new(&unhealthy))
+                        .is_none()
+                    {
                         tracing::warn!(
                             "origin {config} at {address} fails its health check: {cause}"
                         );
@@ -53,7 +56,7 @@ pub(super) async fn watch(dialer: Arc<Dialer>, path: PathAndQuery, unhealthy: In
     }
 }
 
-async fn check(dialer: &Dialer, address: SocketAddr, path: &PathAndQuery) -> anyhow::Result<()> {
+async fn check(dialer: &Dialer, address: Address, path: &PathAndQuery) -> anyhow::Result<()> {
     let exchange = async {
         let request = Request::get(path.as_str())
             .header(HOST, dialer.config.authority.as_str())

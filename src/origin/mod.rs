@@ -20,6 +20,7 @@ mod pool;
 mod repair;
 mod response_body;
 mod sigv4;
+mod socket;
 mod streaming;
 mod upload;
 
@@ -99,7 +100,7 @@ impl Origin {
         self.config().silence
     }
 
-    /// The smoothed time that a TCP connection takes to open, once one has; or that of the quickest
+    /// The smoothed time that a connection takes to open, once one has; or that of the quickest
     /// recent response if it is longer, since a balancer nearby may accept for a server far away.
     pub fn round_trip(&self) -> Option<Duration> {
         let quickest = self.history.lock().quickest_response();

@@ -134,7 +134,7 @@ impl Pool {
 
     fn is_wanted(&self, connection: &Connection) -> bool {
         let age = connection.opened.elapsed();
-        let is_current = match connection.address {
+        let is_current = match &connection.address {
             Some(address) => {
                 age < MAX_AGE && !self.dialer.addresses.avoids(address) && !self.reach.is_cut_off()
             }

@@ -9,6 +9,7 @@ mod origins;
 mod reload;
 mod rewrites;
 mod rules;
+mod unix_sockets;
 
 use serde_json::json;
 use tempfile::NamedTempFile;
