@@ -59,8 +59,11 @@ async fn a_cms_with_logins() {
         ("/post", editor),
         ("/wp-admin/", ANYONE),
         ("/wp-content/uploads/a.png", editor),
+        ("/wp-content/themes/a/style.css?ver=1", editor),
+        ("/wp-content/plugins/a/captcha.php/a.png", ANYONE),
+        ("/?add-to-cart=5", ANYONE),
     ];
-    assert_eq!(fetches("cms.toml", requests).await, [1, 2, 2, 1]);
+    assert_eq!(fetches("cms.toml", requests).await, [1, 2, 2, 1, 1, 2, 2]);
 }
 
 #[tokio::test]
