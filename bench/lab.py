@@ -178,15 +178,15 @@ class Lab(ExitStack):
 
     def cluster(
         self,
-        origin: Server | int,
+        origin: Server | int | None,
         size: int,
         settings: Sequence[str] = (),
         core: int | None = None,
         own: Sequence[Sequence[str]] = (),
         file: str = "",
     ) -> list[Node]:
-        """`size` processes, once their views agree. `origin` may be just a port, `own` has further
-        settings for each, and `file` is the text of a settings file."""
+        """`size` processes, once their views agree. `origin` may be just a port, or left to the
+        file. `own` has further settings for each, and `file` is the text of a settings file."""
         origin_port = origin.port if isinstance(origin, Server) else origin
         (config := self.folder / "treering.toml").write_text(file)
         nodes, peers = [], [self.free_port() for _ in range(size)]
@@ -194,7 +194,7 @@ class Lab(ExitStack):
         for index, peer in enumerate(peers):
             port, admin = self.free_port(), self.free_port()
             command = [*self.wrapper, self.binary, "serve"]
-            command += ["--origin", f"http://127.0.0.1:{origin_port}"]
+            command += ["--origin", f"http://127.0.0.1:{origin_port}"] if origin_port else []
             command += ["--name", f"n{index}", "--listen", f"127.0.0.1:{port}"]
             command += ["--admin", f"127.0.0.1:{admin}", "--cluster-listen", f"127.0.0.1:{peer}"]
             command += ["--config", str(config)] if file else []

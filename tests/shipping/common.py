@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import http.client
 import json
 import re
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
@@ -70,12 +72,61 @@ def demo(binary: str, folder: Path) -> Iterator[int]:
     require(process.returncode == 0, "the demo exits 0")
 
 
-def serve_folder(lab: Lab, example: str) -> tuple[Path, list[Node]]:
+def spawn_quietly(lab: Lab, command: Sequence[str]) -> Path:
+    """Starts a talkative server, and returns its log. The end of that is shown if a check fails."""
+    path = lab.folder / f"{Path(command[0]).name}.log"
+    with path.open("w") as log:
+        process = subprocess.Popen(command, cwd=lab.folder, stdout=log, stderr=log)
+
+    def stop(failure: type[BaseException] | None, *_: object) -> None:
+        process.kill()
+        process.wait()
+        if failure:
+            print(path.name, *path.read_text().splitlines()[-20:], sep="\n")
+
+    lab.push(stop)
+    return path
+
+
+def example(name: str) -> str:
+    return (REPOSITORY / "config" / name).read_text()
+
+
+@dataclass
+class Answer:
+    status: int
+    headers: http.client.HTTPMessage
+    body: bytes
+
+    @property
+    def is_hit(self) -> bool:
+        return "; hit" in self.headers.get("Cache-Status", "")
+
+
+def ask(
+    port: int,
+    target: str,
+    headers: Mapping[str, str] | None = None,
+    method: str = "GET",
+    body: bytes | None = None,
+) -> Answer:
+    with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=60)) as connection:
+        connection.request(method, target, body, headers or {})
+        response = connection.getresponse()
+        return Answer(response.status, response.headers, response.read())
+
+
+def received(nodes: Sequence[Node]) -> float:
+    """The bytes of all bodies that the origin has sent to these nodes."""
+    return sum(node.metric("treering_origin_received_bytes_total") for node in nodes)
+
+
+def serve_folder(lab: Lab, name: str) -> tuple[Path, list[Node]]:
     """An empty folder that nginx serves, and three nodes before it with a file from config/."""
     (folder := lab.folder / "public").mkdir()
     server = f"root {folder}; log_not_found off; access_log {lab.folder / 'sent.log'} sent;"
     origin = lab.nginx(server, http="log_format sent '$status $uri';")
-    return folder, lab.cluster(origin, 3, file=(REPOSITORY / "config" / example).read_text())
+    return folder, lab.cluster(origin, 3, file=example(name))
 
 
 def bodies_sent(lab: Lab, ending: str) -> int:

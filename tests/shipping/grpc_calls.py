@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
-from common import require
+from common import example, require
 from lab import Lab, Node
 
 TIMEOUT = 60
@@ -120,7 +120,7 @@ def check_cancelling(channel: grpc.Channel, service: Service) -> None:
 def main() -> None:
     with Lab() as lab:
         service = Service()
-        nodes = lab.cluster(service.serve(lab), 3, ["origin_protocol=http2"])
+        nodes = lab.cluster(service.serve(lab), 3, file=example("grpc.toml"))
         for node in nodes:
             with connect(node) as channel:
                 check_unary(channel)
