@@ -133,11 +133,18 @@ def check_editing(nodes: list[Node]) -> None:
     require(visitor.open("/wp-admin/").status == 302, "a visitor is sent to the login")
 
 
+def check_https(node: Node) -> None:
+    """As if a proxy that the node trusts had ended TLS."""
+    page = ask(node.port, "/wp-login.php", {"Host": HOST, "X-Forwarded-Proto": "https"}).body
+    require(f'action="https://{HOST}/'.encode() in page, "WordPress learns that a visit is HTTPS")
+
+
 def main() -> None:
     with Lab() as lab:
         start_database(lab)
         origin = start_wordpress(lab, Path(sys.argv[1]))
         check_editing(lab.cluster(origin, 3, file=example("cms.toml")))
+        check_https(lab.alone(origin, ["trusted_proxies=127.0.0.1"]))
 
 
 if __name__ == "__main__":
