@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use super::Secret;
 use super::reader::Reader;
+use super::{Config, Secret};
 use crate::text;
 
 /// The names that AWS's own tools use, both as variables and, in lower case, in their file.
@@ -35,6 +35,9 @@ impl Bucket {
         };
         let (key, bucket) = match file {
             Some(path) => ("origin_s3_keys", Self::from_file(region, &path)),
+            None if VARIABLES.iter().all(|name| r.variable(name).is_none()) => {
+                return Some(Self::without_keys(region));
+            }
             None => {
                 let bucket = Self::new(region, |name| r.variable(name)).map_err(|cause| {
                     format!("{cause}; set it, or name a file of keys in `origin_s3_keys`")
@@ -43,6 +46,16 @@ impl Bucket {
             }
         };
         bucket.map_err(|cause| r.refuse(key, cause)).ok()
+    }
+
+    /// Passes `treering check`, on a machine that need not hold the keys. No node starts with it.
+    fn without_keys(region: String) -> Self {
+        Self {
+            region,
+            key_id: Secret(String::new()),
+            secret_key: Secret(String::new()),
+            session_token: None,
+        }
     }
 
     fn from_file(region: String, path: &Path) -> Result<Self, String> {
@@ -71,6 +84,11 @@ impl Bucket {
             session_token: session_token?,
         })
     }
+}
+
+pub(super) fn lacks_keys(config: &Config) -> bool {
+    let mut buckets = config.sites.iter().flat_map(|site| &site.origin.bucket);
+    buckets.any(|bucket| bucket.key_id.0.is_empty())
 }
 
 /// The value of a line `name = value` that is under `[default]`, or under no heading.
@@ -138,7 +156,7 @@ mod tests {
     fn settings_that_cannot_work_or_would_open_too_much_are_refused() {
         let with_login = format!("{SITE}[[site.rule]]\nauthorize = '1s'");
         for (result, expected) in [
-            (Config::from_toml(SITE), "AWS_ACCESS_KEY_ID is missing"),
+            (Config::from_toml(SITE), "a bucket needs keys"),
             (with_file("aws_access_key_id = hush"), "_KEY is missing"),
             (with_file("aws_access_key_id = hush up"), "one word"),
             (read(&SITE.replace("/files", "")), "must name the bucket"),

@@ -129,14 +129,26 @@ impl ConfigBuilder {
                 cause,
             ));
         }
+        if bucket::lacks_keys(&checked.config) {
+            let cause = "a bucket needs keys: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or \
+                name a file in `origin_s3_keys`";
+            return Err(ConfigError::new(
+                Place::Caller,
+                Some("origin_s3_region"),
+                cause,
+            ));
+        }
         Ok(checked)
     }
 
-    /// Like `build`, for a machine that need not hold the cluster secret. Returns the notes.
+    /// Like `build`, for a machine that need not hold the secrets. Returns the notes.
     pub(crate) fn check(&self) -> Result<Vec<String>, ConfigError> {
         let Checked { config, mut notes } = self.read()?;
         if config.cluster.lacks_secret() {
             notes.push("`serve` will need TREERING_CLUSTER_SECRET, which is not set here".into());
+        }
+        if bucket::lacks_keys(&config) {
+            notes.push("`serve` will need a bucket's AWS_ keys, which are not set here".into());
         }
         Ok(notes)
     }
