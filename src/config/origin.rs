@@ -1,7 +1,9 @@
 //! How one site's origin is reached.
 
 use std::fmt;
-use std::path::Path;
+use std::net::Ipv4Addr;
+use std::os::unix::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use http::uri::{Authority, PathAndQuery};
@@ -11,7 +13,7 @@ use rustls::pki_types::{CertificateDer, ServerName};
 
 use super::reader::Reader;
 use super::value::{choice, host_and_port, period, server};
-use super::{Http1, Limits, Timeouts};
+use super::{Bucket, Http1, Limits, Timeouts};
 use crate::site::Target;
 
 /// A reload keeps the connections of an origin whose settings are equal.
@@ -24,8 +26,11 @@ pub(crate) struct Origin {
     pub tls_name: Option<ServerName<'static>>,
     /// The trusted roots. If empty, the system's are used.
     pub ca: Vec<CertificateDer<'static>>,
-    /// Each is `HOST:PORT`. Never empty.
+    /// Each is `HOST:PORT`. Empty only if there are `sockets`.
     pub addresses: Vec<String>,
+    pub sockets: Vec<PathBuf>,
+    /// Set if requests are to be signed.
+    pub bucket: Option<Bucket>,
     pub protocol: Protocol,
     pub title_case: bool,
     pub health_path: Option<PathAndQuery>,
@@ -55,16 +60,23 @@ impl Origin {
         http1: Http1,
     ) -> Option<Self> {
         let url = r.optional("origin", url);
-        let mut addresses = r.list("origin_addresses", host_and_port);
+        let (mut addresses, mut sockets) = (Vec::new(), Vec::new());
+        for address in r.list("origin_addresses", address) {
+            match address {
+                Address::Tcp(name) => addresses.push(name),
+                Address::Unix(path) => sockets.push(path),
+            }
+        }
         let protocol = r.get("origin_protocol", "auto", choice);
         let ca = r.path("origin_ca").map(|path| authorities(&path));
         let ca = ca.and_then(|ca| ca.map_err(|cause| r.refuse("origin_ca", cause)).ok());
+        let bucket = Bucket::read(r);
         let health_path = r.optional("health.path", target);
         let health_interval = r.get("health.interval", "5s", period);
 
         let ((https, authority), path) = url?;
         let host = authority.host();
-        if addresses.is_empty() {
+        if addresses.is_empty() && sockets.is_empty() {
             let port = authority.port_u16().unwrap_or(if https { 443 } else { 80 });
             addresses.push(format!("{host}:{port}"));
         }
@@ -77,12 +89,20 @@ impl Origin {
         } else if !https && ca.is_some() {
             r.refuse("origin_ca", "needs an https:// origin");
         }
+        let may_name_a_bucket = host.contains('.') && host.parse::<Ipv4Addr>().is_err();
+        if bucket.is_some() && path.is_empty() && !may_name_a_bucket {
+            let cause =
+                "must name the bucket, as in `https://HOST/BUCKET` or `https://BUCKET.HOST`";
+            r.refuse("origin", cause);
+        }
         Some(Self {
             authority,
             path,
             tls_name: tls_name.filter(|_| https),
             ca: ca.unwrap_or_default(),
             addresses,
+            sockets,
+            bucket,
             protocol,
             title_case: http1.title_case,
             health_path,
@@ -111,7 +131,26 @@ impl fmt::Display for Origin {
     }
 }
 
+enum Address {
+    Tcp(String),
+    Unix(PathBuf),
+}
+
+fn address(text: &str) -> Result<Address, String> {
+    match text.strip_prefix("unix:") {
+        Some(path) if path.starts_with('/') => SocketAddr::from_pathname(path)
+            .map(|_| Address::Unix(path.into()))
+            .map_err(|error| format!("`{path}` cannot be a socket: {error}")),
+        _ => host_and_port(text)
+            .map(Address::Tcp)
+            .map_err(|cause| format!("{cause}; a socket is `unix:/PATH`")),
+    }
+}
+
 fn url(text: &str) -> Result<((bool, Authority), String), String> {
+    if text.starts_with("unix:") {
+        return Err("must be a URL; name the socket in `origin_addresses`".into());
+    }
     let host = text.find("://").map_or(0, |end| end + "://".len());
     let path = text[host..].find('/').map_or(text.len(), |at| host + at);
     let (server, path) = (server(&text[..path])?, text[path..].trim_end_matches('/'));

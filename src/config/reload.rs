@@ -21,6 +21,8 @@ const RELOADED: &[&str] = &[
     "origin_addresses",
     "origin_ca",
     "origin_protocol",
+    "origin_s3_keys",
+    "origin_s3_region",
     "purge.allow",
     "rule",
     "site",

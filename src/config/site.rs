@@ -56,6 +56,7 @@ impl Site {
                 "origin_addresses",
                 "origin_ca",
                 "origin_protocol",
+                "origin_s3_region",
                 "health.path",
             ] {
                 if r.is_given(key) {
@@ -76,6 +77,10 @@ impl Site {
     ) -> Option<Self> {
         let (rules, filters) = rule::read_all(r);
         let error_pages = error_pages::read(r).map(Arc::new);
+        if r.is_given("origin_s3_region") && rules.0.iter().any(|it| it.authorize.is_some()) {
+            let cause = "signs every request, so a rule's `authorize` would let everyone in";
+            r.refuse("origin_s3_region", cause);
+        }
         Some(Self {
             error_pages,
             hosts: vec![Hosts::Every],

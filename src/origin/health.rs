@@ -1,8 +1,8 @@
 //! Active health checks.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use futures_util::future::join_all;
 use http::Request;
@@ -10,7 +10,9 @@ use http::header::{HOST, USER_AGENT};
 use http::uri::PathAndQuery;
 use prometheus::IntGauge;
 
+use super::bucket;
 use super::dial::Dialer;
+use super::socket::Address;
 use crate::body::Body;
 use crate::metrics::Counted;
 
@@ -26,12 +28,12 @@ pub(super) async fn watch(dialer: Arc<Dialer>, path: PathAndQuery, unhealthy: In
             .unwrap_or_default();
         let checks: Vec<_> = addresses
             .iter()
-            .map(|address| check(dialer, *address, &path))
+            .map(|address| check(dialer, address.clone(), &path))
             .collect();
         let results = join_all(checks).await;
         failing.retain(|address, _| addresses.contains(address));
         for (address, result) in addresses.into_iter().zip(results) {
-            dialer.addresses.note_check(address, result.is_ok());
+            dialer.addresses.note_check(&address, result.is_ok());
             match result {
                 Ok(()) => {
                     if failing.remove(&address).is_some() {
@@ -39,7 +41,10 @@ pub(super) async fn watch(dialer: Arc<Dialer>, path: PathAndQuery, unhealthy: In
                     }
                 }
                 Err(cause) => {
-                    if failing.insert(address, Counted::new(&unhealthy)).is_none() {
+                    if failing
+                        .insert(address.clone(), Counted::new(&unhealthy))
+                        .is_none()
+                    {
                         tracing::warn!(
                             "origin {config} at {address} fails its health check: {cause}"
                         );
@@ -51,12 +56,13 @@ pub(super) async fn watch(dialer: Arc<Dialer>, path: PathAndQuery, unhealthy: In
     }
 }
 
-async fn check(dialer: &Dialer, address: SocketAddr, path: &PathAndQuery) -> anyhow::Result<()> {
+async fn check(dialer: &Dialer, address: Address, path: &PathAndQuery) -> anyhow::Result<()> {
     let exchange = async {
         let request = Request::get(path.as_str())
             .header(HOST, dialer.config.authority.as_str())
             .header(USER_AGENT, "treering-health")
             .body(Body::empty())?;
+        let request = bucket::sign(&dialer.config, request, SystemTime::now);
         let mut connection = dialer.connect_to(address, dialer.config.protocol).await?;
         let status = connection.send(request).await?.status();
         anyhow::ensure!(

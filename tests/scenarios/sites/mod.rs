@@ -1,6 +1,7 @@
 //! Several sites, their origins and rules, and reloads.
 
 mod authorize;
+mod buckets;
 mod examples;
 mod filters;
 mod from_nginx;
@@ -9,6 +10,7 @@ mod origins;
 mod reload;
 mod rewrites;
 mod rules;
+mod unix_sockets;
 
 use serde_json::json;
 use tempfile::NamedTempFile;
