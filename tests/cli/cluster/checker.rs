@@ -217,12 +217,12 @@ impl Checker {
         }
         self.tally.lock().unwrap().unconfirmed_purges += 1;
         asked.floors.raise(&versions);
-        // A node that has met nobody yet can name nobody.
-        if report["confirmed"] != 1 {
-            let confirmed = incarnations
-                .iter()
-                .filter(|(index, _)| !unconfirmed.contains(&format!("n{index}")));
-            confirmed.for_each(|(_, node)| node.floors.raise(&versions));
+        // The asked node cannot name one that it has not met, as when that started behind a cut.
+        // The count then shows that not all whom it left out have confirmed.
+        let is_unnamed = |(index, _): &(&usize, _)| !unconfirmed.contains(&format!("n{index}"));
+        let unnamed: Vec<_> = incarnations.iter().filter(is_unnamed).collect();
+        if report["confirmed"] == unnamed.len() {
+            (unnamed.iter()).for_each(|(_, node)| node.floors.raise(&versions));
         }
         Some(unconfirmed)
     }
