@@ -1,5 +1,6 @@
 //! The region and keys for an origin that is a private S3 bucket. No error here quotes a key.
 
+use std::net::Ipv4Addr;
 use std::path::Path;
 
 use super::reader::Reader;
@@ -86,6 +87,24 @@ impl Bucket {
     }
 }
 
+/// False for hosts that are known to serve many buckets. Clients could choose any of those by path.
+pub(super) fn may_be_named_by(host: &str) -> bool {
+    let Some((first, rest)) = host
+        .split_once('.')
+        .filter(|_| host.parse::<Ipv4Addr>().is_err())
+    else {
+        return false;
+    };
+    let is_a_service = ["s3", "minio", "storage"].contains(&first)
+        || [
+            "amazonaws.com",
+            "digitaloceanspaces.com",
+            "r2.cloudflarestorage.com",
+        ]
+        .contains(&rest);
+    !is_a_service
+}
+
 pub(super) fn lacks_keys(config: &Config) -> bool {
     let mut buckets = config.sites.iter().flat_map(|site| &site.origin.bucket);
     buckets.any(|bucket| bucket.key_id.0.is_empty())
@@ -160,6 +179,10 @@ mod tests {
             (with_file("aws_access_key_id = hush"), "_KEY is missing"),
             (with_file("aws_access_key_id = hush up"), "one word"),
             (read(&SITE.replace("/files", "")), "must name the bucket"),
+            (
+                read(&SITE.replace("/files", ".eu-west-1.amazonaws.com")),
+                "must name the bucket",
+            ),
             (read(&with_login), "would let everyone in"),
         ] {
             let error = result.unwrap_err().to_string();

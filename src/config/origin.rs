@@ -1,7 +1,6 @@
 //! How one site's origin is reached.
 
 use std::fmt;
-use std::net::Ipv4Addr;
 use std::os::unix::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -13,7 +12,7 @@ use rustls::pki_types::{CertificateDer, ServerName};
 
 use super::reader::Reader;
 use super::value::{choice, host_and_port, period, server};
-use super::{Bucket, Http1, Limits, Timeouts};
+use super::{Bucket, Http1, Limits, Timeouts, bucket};
 use crate::site::Target;
 
 /// A reload keeps the connections of an origin whose settings are equal.
@@ -89,8 +88,7 @@ impl Origin {
         } else if !https && ca.is_some() {
             r.refuse("origin_ca", "needs an https:// origin");
         }
-        let may_name_a_bucket = host.contains('.') && host.parse::<Ipv4Addr>().is_err();
-        if bucket.is_some() && path.is_empty() && !may_name_a_bucket {
+        if bucket.is_some() && path.is_empty() && !bucket::may_be_named_by(host) {
             let cause =
                 "must name the bucket, as in `https://HOST/BUCKET` or `https://BUCKET.HOST`";
             r.refuse("origin", cause);

@@ -185,8 +185,7 @@ impl Settings {
 
     /// What the filters say to a request for `url`, whose target was `asked`.
     pub fn answer(&self, url: &Located, asked: &Target<'_>, visit: &Visit<'_>) -> Option<Answer> {
-        let answer =
-            |site: &Site| (!site.filters.is_empty()).then(|| site.filters.answer(asked, visit))?;
+        let answer = |site: &Site| site.filters.answer(asked, visit);
         // Another spelling must not get past a site's denials by leading to its neighbour.
         let denies = |site: &Arc<Site>| answer(site) == Some(Answer::Deny);
         if url.contested
@@ -197,7 +196,13 @@ impl Settings {
         {
             return Some(Answer::Deny);
         }
-        answer(&url.site)
+        if url.site.filters.is_empty() {
+            return None;
+        }
+        // Nor must a folder's URL get past a denial of its index page.
+        let indexed = url.site.rules.with_index(url.rules, asked);
+        let of_index = indexed.and_then(|it| url.site.filters.answer(&Target::of(&it), visit));
+        (of_index.filter(|it| *it == Answer::Deny)).or_else(|| answer(&url.site))
     }
 
     /// `None` if no site of this node has `key`.

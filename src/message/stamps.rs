@@ -49,8 +49,10 @@ impl Stamps {
             .iter()
             .flat_map(|it| [" ", it.as_str()]);
         let dialects = String::from_iter(dialects);
+        // What was fetched with a bucket's keys must not outlive the setting that made it public.
+        let signed = site.origin.bucket.as_ref().map_or("", |_| " signed");
         let policy = format!(
-            "{} {} {} {}{dialects}",
+            "{} {} {} {}{dialects}{signed}",
             site.policy.set_cookie.as_str(),
             site.policy.heuristic_max.as_millis(),
             site.policy.heuristic_with_cookie,
@@ -132,6 +134,15 @@ mod tests {
         let moved = Config::from_toml(&format!("origin = 'http://b.test'\n{PAGES}")).unwrap();
         let moved = Stamps::new(&moved.sites[0], Some(&old));
         assert!(!accepted(&moved, "/").covers(old.current.site, None));
+    }
+
+    #[test]
+    fn signing_shapes_a_copy() {
+        let keys = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&keys, "AWS_ACCESS_KEY_ID=a\nAWS_SECRET_ACCESS_KEY=b").unwrap();
+        let signed = format!("origin_s3_region = 'r'\norigin_s3_keys = {:?}", keys.path());
+        let shape = |settings| accepted(&stamps(settings, None), "/").stamp.url.shape;
+        assert_ne!(shape(&signed), shape(""));
     }
 
     #[test]

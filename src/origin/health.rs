@@ -65,8 +65,9 @@ async fn check(dialer: &Dialer, address: Address, path: &PathAndQuery) -> anyhow
         let request = bucket::sign(&dialer.config, request, SystemTime::now);
         let mut connection = dialer.connect_to(address, dialer.config.protocol).await?;
         let status = connection.send(request).await?.status();
+        // A bucket redirects only if the region is wrong.
         anyhow::ensure!(
-            status.is_success() || status.is_redirection(),
+            status.is_success() || (status.is_redirection() && dialer.config.bucket.is_none()),
             "it answered {status}"
         );
         Ok(())

@@ -55,6 +55,15 @@ impl Rules {
         (self.hides_parameters(matched)).then(|| query::rewrite(sent, keeps, false))?
     }
 
+    /// `None` unless `index` adds a name.
+    pub fn with_index(&self, matched: Matched, target: &Target<'_>) -> Option<String> {
+        let index = self.last(matched, |rule| rule.index.as_deref())?;
+        let (path, query) = (target.path(), target.query());
+        let (mark, query) = query.map_or(("", ""), |query| ("?", query));
+        path.ends_with('/')
+            .then(|| format!("{path}{index}{mark}{query}"))
+    }
+
     /// What an origin whose own path is `base` is asked for. `None` if some origin could read that
     /// as outside `base`, or outside a rewrite.
     pub fn origin_target<'a>(
@@ -75,11 +84,8 @@ impl Rules {
             Some((when, to)) => to.fill(&when.groups(&target), target.query()).into(),
             None => Cow::from(sent),
         };
-        let end_of_path = result.find('?').unwrap_or(result.len());
-        if let Some(index) = self.last(matched, |rule| rule.index.as_deref())
-            && result[..end_of_path].ends_with('/')
-        {
-            result.to_mut().insert_str(end_of_path, index);
+        if let Some(indexed) = self.with_index(matched, &Target::of(&result)) {
+            result = indexed.into();
         }
         if !base.is_empty() {
             result.to_mut().insert_str(0, base);

@@ -8,7 +8,8 @@ async fn no_spelling_gets_past_a_denial() {
     let origin = saying("page").await;
     let settings = "[[rule]]\npath = '/admin/*'\ndeny = true\n\
         [[rule]]\npath = '/admin/ping'\ndeny = false\n\
-        [[rule]]\npath = '/.env'\ndeny = true\n\
+        [[rule]]\npath = ['/.env', '/drafts/index.html']\ndeny = true\n\
+        [[rule]]\nindex = 'index.html'\n\
         [[rule]]\npath_regex = '\\.php$'\ndeny = true\n\
         [[rule]]\nquery = ['debug_mode', 'format=xml*']\ndeny = true";
     let (cluster, _file) = start(Some(&origin), settings).await;
@@ -20,6 +21,7 @@ async fn no_spelling_gets_past_a_denial() {
         "/%2561dmin/x",
         "/a/..;/admin/x",
         "/admin/ping/../x",
+        "/drafts/",
         "/.ENV",
         "/%2eenv/",
         "/a.php",
