@@ -11,7 +11,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::Disk;
-use super::invalidation::{Invalidations, Reach, Validity};
+use super::invalidation::{Epoch, Invalidations, Reach, Validity};
 use super::memory::{Copies, Memory};
 
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
@@ -46,10 +46,11 @@ impl Sweeper {
             let began = Instant::now();
             if self.invalidations.is_sweep_due(reach) {
                 let (sweeper, stop) = (self.clone(), stop.clone());
+                let epoch = self.invalidations.epoch();
                 let sweep = tokio::task::spawn_blocking(move || sweeper.sweep(reach, &stop));
                 let outcome = tokio::select! {
                     outcome = sweep => outcome,
-                    never = self.keep_memory_swept(), if reach == Reach::Urls => match never {},
+                    never = self.keep_memory_swept(epoch), if reach == Reach::Urls => match never {},
                 };
                 if !matches!(outcome, Ok(Ok(()))) {
                     sleep(SHORTEST_PAUSE).await;
@@ -63,11 +64,11 @@ impl Sweeper {
 
     /// For as long as a sweep waits for the disk. Copies in memory that fell too far behind the
     /// invalidations would count as purged.
-    async fn keep_memory_swept(&self) -> Infallible {
-        let (mut swept, mut pause) = (None, SHORTEST_PAUSE);
+    async fn keep_memory_swept(&self, mut swept: Epoch) -> Infallible {
+        let mut pause = SHORTEST_PAUSE;
         loop {
-            sleep(pause).await;
-            let epoch = Some(self.invalidations.epoch());
+            let _ = timeout(pause, self.invalidations.until_far_ahead_of(swept)).await;
+            let epoch = self.invalidations.epoch();
             if std::mem::replace(&mut swept, epoch) != epoch {
                 let (sweeper, began) = (self.clone(), Instant::now());
                 let _ = tokio::task::spawn_blocking(move || sweeper.sweep_memory(began)).await;

@@ -95,6 +95,14 @@ impl Invalidations {
         }
     }
 
+    /// As [`Self::sweep_is_urgent`], for memory that has been swept up to `swept`, and so further
+    /// than the disk.
+    pub(in crate::store) async fn until_far_ahead_of(&self, swept: Epoch) {
+        while !self.state.read().is_far_ahead_of(swept) {
+            self.urgent[Reach::Urls as usize].notified().await;
+        }
+    }
+
     /// Resolves when the sweeps are not far behind. Whoever waits for this slows a flood of purges
     /// down to their pace.
     pub async fn sweeps_keep_up(&self) {
@@ -191,15 +199,18 @@ impl State {
     pub(super) fn is_sweep_urgent(&self, reach: Reach) -> bool {
         let (index, swept) = (&self.index, self.index.swept.by(reach));
         match reach {
-            Reach::Urls => {
-                let room = self.capacity + index.longest_backlog;
-                self.epoch.0.saturating_sub(swept.0) >= room as u64 / 2
-            }
+            Reach::Urls => self.is_far_ahead_of(swept),
             Reach::Full => {
                 index.backlog(reach).len() >= index.longest_backlog / 4
                     || index.patterns.after(swept).count() >= MOST_UNSWEPT / 2
             }
         }
+    }
+
+    /// Whether later invalidations fill half of the log and the backlog.
+    fn is_far_ahead_of(&self, epoch: Epoch) -> bool {
+        let room = self.capacity + self.index.longest_backlog;
+        self.epoch.0.saturating_sub(epoch.0) >= room as u64 / 2
     }
 
     fn sweeps_lag(&self) -> bool {

@@ -82,6 +82,32 @@ async fn memory_is_swept_while_the_sweep_of_the_disk_hangs() {
     }
 }
 
+/// The paused clock stands still while the disk's sweep hangs, so no timer ever fires.
+#[tokio::test(start_paused = true)]
+async fn a_flood_of_writes_cannot_outrun_the_sweeps_of_memory() {
+    let folder = copy_of(FIXTURE);
+    let store = open(&folder);
+    let _hang = Hang::at(disk(&store).folder.copies(1));
+    (store.invalidations()).issue(Invalidation::url("site.test/plain"));
+    let _sweeps = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(store.sweeper().run()));
+    put(&store, "/kept", b"kept", false);
+
+    for _ in 0..3 {
+        put(&store, "/page", b"page", false);
+        (store.invalidations()).issue(Invalidation::url("site.test/page"));
+        for form in 0..10_000 {
+            (store.invalidations()).issue(Invalidation::url(&format!("site.test/form/{form}")));
+        }
+        let began = std::time::Instant::now();
+        while store.usage().1 > 1 {
+            assert!(began.elapsed() < Duration::from_secs(30), "no sweep came");
+            tokio::task::yield_now().await;
+        }
+    }
+
+    assert!(look(&store, "/kept", &HeaderMap::new()).is_some());
+}
+
 #[test]
 fn removals_that_are_never_written_are_bounded() {
     let folder = tempdir().unwrap();
