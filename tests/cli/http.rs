@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Barrier, Mutex};
 
 use socket2::{Domain, Socket, Type};
 
@@ -55,6 +55,17 @@ impl Server {
                 target,
             )
         })
+    }
+
+    /// Answers `late`, but only once the test waits at the barrier too.
+    pub fn held() -> (Self, Arc<Barrier>) {
+        let step = Arc::new(Barrier::new(2));
+        let own = Arc::clone(&step);
+        let server = Self::start(move |_| {
+            own.wait();
+            response(200, "", "late")
+        });
+        (server, step)
     }
 
     /// Takes requests and never answers.

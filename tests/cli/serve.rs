@@ -1,11 +1,10 @@
 //! `serve`: starting, refusing to start, and stopping.
 
 use std::net::{TcpListener, UdpSocket};
-use std::sync::{Arc, Barrier};
 
 use rustix::process::Signal;
 
-use crate::http::{Server, dead_port, get, response, send};
+use crate::http::{Server, dead_port, get, send};
 use crate::process::{Node, SECRET, cluster, eventually, member, run, serve, treering};
 
 #[test]
@@ -90,14 +89,7 @@ fn a_dead_origin_gives_502_and_a_silent_one_504() {
 #[test]
 fn a_signal_lets_open_requests_finish_and_exits_0() {
     for signal in [Signal::TERM, Signal::INT] {
-        let step = Arc::new(Barrier::new(2));
-        let origin = Server::start({
-            let step = Arc::clone(&step);
-            move |_| {
-                step.wait();
-                response(200, "", "late")
-            }
-        });
+        let (origin, step) = Server::held();
         let mut node = Node::start(&mut serve(origin.address));
         let client = std::thread::spawn(move || get(node.address, "/"));
         eventually(|| origin.heads().len() == 1);

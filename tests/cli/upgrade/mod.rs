@@ -269,14 +269,7 @@ fn no_request_fails_and_no_confirmed_purge_is_undone() {
 
 #[test]
 fn an_open_request_ends_in_the_old_process_and_a_second_upgrade_waits_for_it() {
-    let step = Arc::new(Barrier::new(2));
-    let origin = Server::start({
-        let step = Arc::clone(&step);
-        move |_| {
-            step.wait();
-            response(200, "", "late")
-        }
-    });
+    let (origin, step) = Server::held();
     let mut it = Upgraded::start(&mut serve(origin.address));
     let address = it.node.address;
     let client = std::thread::spawn(move || get(address, "/"));
