@@ -6,9 +6,10 @@
 //! must wait get a thread each.
 //!
 //! Once a read has timed out, the disk counts as hung. Requests still start reads, which show when
-//! it is back, but do not wait for them.
+//! it is back, but do not wait for them. The page cache may answer such a read while the device
+//! still hangs, so requests wait only briefly until every read that timed out has ended.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -28,6 +29,8 @@ use crate::store::memory::Memory;
 
 /// Requests wait for a read until it is this old, and then go on as misses.
 const READ_TIMEOUT: Duration = Duration::from_secs(2);
+/// In its place, while a read that has timed out goes on.
+const SHORT_READ_TIMEOUT: Duration = Duration::from_millis(100);
 const MOST_READS_WAITING: usize = 4096;
 const READS_AT_ONCE: usize = 8;
 /// Small enough that a batch's last copy does not evict its first before that is served.
@@ -48,8 +51,10 @@ pub(super) struct Reads {
 struct Queue {
     /// Every read that has not ended, with its deadline. Dropping its sender tells those who wait.
     open: HashMap<Key, watch::Sender<Instant>>,
-    /// A read that has timed out, unless the device has completed another since.
-    hung: Option<Key>,
+    /// Those of them that have timed out.
+    overdue: HashSet<Key>,
+    /// A read is overdue, and no blocking read has ended since it became so.
+    is_hung: bool,
     untried: VecDeque<Read>,
     /// Whether a task is working through `untried`.
     is_served: bool,
@@ -82,14 +87,16 @@ impl Reads {
     fn end(&self, key: &Key, mode: ReadMode) {
         let mut queue = self.queue.lock();
         queue.open.remove(key);
+        queue.overdue.remove(key);
         // A read from the page cache says nothing about the device.
-        (queue.hung).take_if(|hung| mode == ReadMode::Blocking || hung == key);
+        queue.is_hung &= mode == ReadMode::CachedOnly && !queue.overdue.is_empty();
     }
 
     fn time_out(&self, key: &Key) {
         let mut queue = self.queue.lock();
         if queue.open.contains_key(key) {
-            queue.hung = Some(key.clone());
+            queue.overdue.insert(key.clone());
+            queue.is_hung = true;
         }
     }
 }
@@ -134,14 +141,18 @@ impl Disk {
         memory: &Arc<Memory>,
     ) -> Option<watch::Receiver<Instant>> {
         let mut queue = self.reads.queue.lock();
-        let (now, is_hung) = (Instant::now(), queue.hung.is_some());
+        let (now, is_hung) = (Instant::now(), queue.is_hung);
         if let Some(read) = queue.open.get(key) {
             return (!is_hung && now < *read.borrow()).then(|| read.subscribe());
         }
         if queue.open.len() >= MOST_READS_WAITING {
             return None;
         }
-        let (read, ended) = watch::channel(now + READ_TIMEOUT);
+        let timeout = match queue.overdue.is_empty() {
+            true => READ_TIMEOUT,
+            false => SHORT_READ_TIMEOUT,
+        };
+        let (read, ended) = watch::channel(now + timeout);
         queue.open.insert(key.clone(), read);
         let key = key.clone();
         queue.untried.push_back(Read { key, accepted });

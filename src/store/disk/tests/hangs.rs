@@ -43,7 +43,7 @@ async fn until(mut holds: impl FnMut() -> bool) {
 }
 
 #[tokio::test]
-async fn after_a_timeout_no_request_waits_until_a_read_ends() {
+async fn after_a_timeout_no_request_waits_until_a_read_ends_and_then_only_briefly() {
     let folder = copy_of(FIXTURE);
     let first = open(&folder);
     for path in ["/sound", "/later"] {
@@ -61,9 +61,18 @@ async fn after_a_timeout_no_request_waits_until_a_read_ends() {
     }
     // The last of them lies in another segment, whose read ends.
     until(|| look(&store, "/sound", &HeaderMap::new()).is_some()).await;
-    until(|| !goes_on_at_once(&store, "/later")).await;
+    // The paused clock stands still while a read hangs.
+    tokio::time::pause();
+    while goes_on_at_once(&store, "/later") {
+        tokio::task::yield_now().await;
+    }
     assert_eq!(find(&store, "/later").await, fresh("new"));
     assert!(goes_on_at_once(&store, "/plain"));
+
+    let mut hanging = std::pin::pin!(find(&store, "/soft"));
+    assert!(hanging.as_mut().now_or_never().is_none());
+    tokio::time::advance(Duration::from_millis(200)).await;
+    assert_eq!(hanging.now_or_never(), Some(Found::Nothing));
 }
 
 #[tokio::test]
