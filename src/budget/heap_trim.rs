@@ -37,11 +37,12 @@ impl Growth {
     }
 }
 
-/// `None` on systems other than Linux.
-pub(super) fn resident_bytes() -> Option<u64> {
-    let sizes = std::fs::read_to_string("/proc/self/statm").ok()?;
-    let pages: u64 = sizes.split(' ').nth(1)?.parse().ok()?;
-    Some(pages * rustix::param::page_size() as u64)
+/// The resident pages that no file backs, so not the program's code. Zero on systems but Linux.
+pub(super) fn resident_bytes() -> u64 {
+    let sizes = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
+    let field = |index| sizes.split(' ').nth(index)?.parse::<u64>().ok();
+    let pages = (field(1).unwrap_or(0)).saturating_sub(field(2).unwrap_or(0));
+    pages * rustix::param::page_size() as u64
 }
 
 #[expect(unsafe_code, reason = "mimalloc has no safe way to ask for this")]

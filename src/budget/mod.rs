@@ -5,6 +5,10 @@
 //! | at once | the store shrinks, down to an eighth of its share |
 //! | past half of the limit | large bodies are streamed and not stored, unless they are popular or read quickly |
 //! | past eleven sixteenths | slow readers are cut, the slowest first |
+//!
+//! Counting is not enough. When most of a crowd of small objects is freed, the few that live on
+//! keep nearly all of its pages resident, and bodies cannot use those. So whatever the process is
+//! seen to take beyond the limit counts too.
 
 mod charge;
 pub(crate) mod heap_trim;
@@ -14,6 +18,7 @@ mod slow_readers;
 mod tests;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -37,7 +42,7 @@ const CUT_DOWN_TO: u64 = 10;
 const POPULAR_UP_TO: u64 = 14;
 /// Readers who hold less than this between them are not the cause.
 const WORTH_CUTTING: u64 = 2;
-/// The most that connections and the disk's index add to it. Bodies need some room however many
+/// The most that connections, the disk's index and the heap's waste add to it. Bodies need some room however many
 /// long polls there are, and cutting readers would end none of those.
 const MOST_OVERHEAD: u64 = 6;
 
@@ -47,8 +52,10 @@ pub(crate) const ALWAYS_WHOLE: u64 = 64 << 10;
 const TICK: Duration = Duration::from_millis(10);
 /// How long a fill waits for readers to be cut.
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
-/// What the process may take beyond the limit before free pages are returned at once.
-const TRIM_ABOVE: u64 = 32 << 20;
+/// The heap may exceed the limit by a sixteenth and this much before the node reacts.
+const HEAP_SLACK: u64 = 16 << 20;
+/// Each byte beyond that counts several times, since a freed byte frees only a part of a page.
+const OVERSHOOT_WEIGHT: u64 = 3;
 /// What the surplus requests of busy connections may take, or else a quarter of the limit.
 const LEAST_CROWD: u64 = 32 << 20;
 
@@ -69,6 +76,10 @@ pub(crate) struct MemoryBudget {
     to_be_stored: IntGauge,
     slow_readers: Arc<SlowReaders>,
     growth: Arc<Growth>,
+    /// How far the heap was beyond its slack at the last look.
+    overshoot: IntGauge,
+    /// Otherwise the size of the heap says nothing about this node.
+    is_alone_in_process: Arc<AtomicBool>,
 }
 
 impl MemoryBudget {
@@ -93,6 +104,11 @@ impl MemoryBudget {
             to_be_stored: IntGauge::new("unlisted", "unlisted").expect("the name is valid"),
             slow_readers: Arc::new(SlowReaders::new(registry)),
             growth: Arc::default(),
+            overshoot: registry.gauge(
+                "heap_overshoot_bytes",
+                "Resident memory beyond the limit and its slack, for which the store gives way.",
+            ),
+            is_alone_in_process: Arc::default(),
         }
     }
 
@@ -103,6 +119,11 @@ impl MemoryBudget {
 
     pub fn shares(&self) -> &Shares {
         &self.shares
+    }
+
+    /// From now on, the node answers for all the memory of its process.
+    pub fn own_process(&self) {
+        self.is_alone_in_process.store(true, Relaxed);
     }
 
     /// Counts a new body until its last reference is dropped. Every stored body must come through
@@ -135,7 +156,7 @@ impl MemoryBudget {
         self.slow_readers.until_any().await;
         tokio::time::sleep(TICK).await;
         if self.shed() {
-            self.trim_heap();
+            self.look_at_heap();
         }
     }
 
@@ -143,8 +164,8 @@ impl MemoryBudget {
     /// any timer.
     pub fn note_growth(&self, bytes: usize) {
         if self.growth.is_worth_a_look(bytes) {
+            self.look_at_heap();
             self.shed();
-            self.trim_heap();
         }
     }
 
@@ -164,11 +185,25 @@ impl MemoryBudget {
         self.share_to_cut().map(cut).is_some()
     }
 
-    /// Only near the limit, since pages that were returned must be faulted in again.
-    fn trim_heap(&self) {
-        if heap_trim::resident_bytes().is_some_and(|bytes| bytes > self.limit + TRIM_ABOVE) {
+    /// Returns free pages to the system, and counts the excess that remains. Only above the limit,
+    /// since pages that were returned must be faulted in again.
+    pub fn look_at_heap(&self) {
+        let mut resident = heap_trim::resident_bytes();
+        if self.overshoot_at(resident) > 0 {
             heap_trim::return_free_pages();
+            resident = heap_trim::resident_bytes();
         }
+        self.note_resident(resident);
+    }
+
+    fn note_resident(&self, resident: u64) {
+        if self.is_alone_in_process.load(Relaxed) {
+            self.overshoot.set(self.overshoot_at(resident) as i64);
+        }
+    }
+
+    fn overshoot_at(&self, resident: u64) -> u64 {
+        resident.saturating_sub(self.level(17).saturating_add(HEAP_SLACK))
     }
 
     /// Counts one of many requests on a connection, unless there are too many such already.
@@ -240,11 +275,12 @@ impl MemoryBudget {
     }
 
     fn overhead(&self) -> u64 {
-        bytes(&self.connections) + bytes(&self.crowd) + bytes(&self.disk_index)
+        let counted = bytes(&self.connections) + bytes(&self.crowd) + bytes(&self.disk_index);
+        counted + OVERSHOOT_WEIGHT * bytes(&self.overshoot)
     }
 
     fn level(&self, sixteenths: u64) -> u64 {
-        self.limit / 16 * sixteenths
+        (self.limit / 16).saturating_mul(sixteenths)
     }
 }
 

@@ -72,3 +72,30 @@ fn only_a_crowd_of_streams_leaves_no_room_for_another() {
     let crowd = budget.charge_one_of_many(64 * MIB);
     assert!(crowd.is_some() && budget.charge_one_of_many(1).is_none());
 }
+
+#[test]
+fn the_store_gives_way_while_the_heap_is_too_large_if_the_heap_is_the_nodes() {
+    let budget = budget();
+    budget.note_resident(300 * MIB);
+    assert_eq!(budget.room(), budget.capacity());
+
+    budget.own_process();
+    budget.note_resident(300 * MIB);
+    assert_eq!(budget.room(), budget.capacity() - 36 * MIB);
+    budget.note_resident(288 * MIB);
+    assert_eq!(budget.room(), budget.capacity());
+}
+
+#[tokio::test(start_paused = true)]
+async fn readers_are_cut_sooner_while_the_heap_is_too_large() {
+    let budget = budget();
+    budget.own_process();
+    let (mut stalls, _held) = ([budget.stall()], budget.charge_response(100 * MIB));
+    sleep(GRACE).await;
+    assert!(!budget.shed());
+
+    budget.note_resident(320 * MIB);
+
+    assert!(budget.shed());
+    assert_eq!(are_cut(&mut stalls), [true]);
+}

@@ -58,6 +58,7 @@ async fn serve(config: Config, sockets: Sockets, predecessor: Option<&Predecesso
         // The disk may hang. A predecessor would end this process itself.
         () = stop.requested(), if predecessor.is_none() => return Ok(()),
     };
+    node.own_process();
     tokio::spawn(hangups::reload_on(hangup, node.reloader()));
     // After an upgrade, systemd has already heard it.
     let mut has_said_ready = predecessor.is_some();

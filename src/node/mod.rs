@@ -318,6 +318,11 @@ impl Node {
         self.reloader.reload().await
     }
 
+    /// Holds the whole process to `memory.limit`, for a node that shares it with nothing else.
+    pub(crate) fn own_process(&self) {
+        self.parts.cache.store().budget().own_process();
+    }
+
     /// For a task that reloads on its own, and logs the outcome.
     pub(crate) fn reloader(&self) -> Arc<Reloader> {
         Arc::clone(&self.reloader)

@@ -134,12 +134,14 @@ impl Parts {
         ]
     }
 
-    /// Closes idle connections, and tells the members whether there are copies here.
+    /// Closes idle connections, tells the members whether there are copies here, and fits the store
+    /// to the memory that is left.
     async fn tidy(self) {
         loop {
             (self.settings.load().origins()).for_each(|origin| origin.close_idle_connections());
             self.cache.upstream().ejections().tidy(clock::now());
             (self.peers.cluster()).set_holds_copies(!self.cache.store().is_empty());
+            self.cache.store().budget().look_at_heap();
             self.cache.store().make_room();
             sleep(TICK).await;
         }
