@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
@@ -15,12 +16,16 @@ use crate::store::invalidation::{Invalidation, Invalidations};
 const BATCH_PAUSE: Duration = Duration::from_millis(200);
 /// A batch leaves early once it is one part in this many of the log.
 const BATCHES_PER_LOG: u64 = 8;
+/// How many batches in a row may be hurried. Each pause earns one more.
+const BURST: u32 = 64;
 
 pub(super) struct Batches {
     invalidations: Arc<Invalidations>,
     undelivered: Notify,
     /// The number of this node's last invalidation when the last batch left.
     batched: AtomicU64,
+    /// When the whole [`BURST`] will have been earned again.
+    rested: Mutex<Option<Instant>>,
     pub full: Notify,
 }
 
@@ -30,6 +35,7 @@ impl Batches {
             invalidations,
             undelivered: Notify::new(),
             batched: AtomicU64::new(0),
+            rested: Mutex::default(),
             full: Notify::new(),
         }
     }
@@ -40,6 +46,16 @@ impl Batches {
         // A member that gets a batch too late for the log loses all its copies.
         let batch = seq.saturating_sub(self.batched.load(Ordering::Relaxed));
         if batch >= self.invalidations.capacity() as u64 / BATCHES_PER_LOG {
+            self.full.notify_waiters();
+        }
+    }
+
+    /// Ends the pause before the next batch, unless many have been ended lately.
+    pub fn hurry(&self, now: Instant) {
+        let mut rested = self.rested.lock();
+        let next = rested.map_or(now, |rested| rested.max(now)) + BATCH_PAUSE;
+        if next <= now + BATCH_PAUSE * BURST {
+            *rested = Some(next);
             self.full.notify_waiters();
         }
     }

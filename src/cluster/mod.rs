@@ -198,6 +198,11 @@ impl Cluster {
         self.batches.invalidate(invalidation);
     }
 
+    /// Sends the invalidations made so far at once, unless this is asked for too often.
+    pub fn hurry_invalidations(&self, now: Instant) {
+        self.batches.hurry(now);
+    }
+
     /// On return the peer has every invalidation that this node had at the call, and the reverse.
     pub async fn sync(&self, address: SocketAddr) -> Result<(), LinkError> {
         self.peers.links.get(address).sync().await

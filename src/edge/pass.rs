@@ -202,7 +202,7 @@ impl Passer {
             offer_upgrade(response.headers_mut(), protocol);
             self.tunnel(client_side, hyper::upgrade::on(&mut response));
         } else if !parts.method.is_safe() && (status.is_success() || status.is_redirection()) {
-            self.purger.after_write(client, response.headers());
+            self.purger.after_write(client, status, response.headers());
         }
         let headers = response.headers_mut();
         if client.never_cached.is_none() {

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crate::support::client::{at_once, call, get};
 use crate::support::cluster::{Cluster, SHAPES, Shape};
-use crate::support::eventually;
 use crate::support::origin::{Desk, Origin, cacheable, reply};
+use crate::support::{eventually, in_time, until_in_time};
 
 /// Every page shows the number of writes so far. A write is answered as its own fields say.
 async fn counting_origin() -> Origin {
@@ -117,4 +117,25 @@ async fn many_writes_share_few_messages() {
     let sent = cluster.each("treering_mark_syncs_total").await[0] - before;
     let most = 10 * (began.elapsed().as_secs() as usize + 2);
     assert!((1..=most).contains(&sent), "{sent} messages");
+}
+
+/// Were they held back, they would remove the copies that the first readers have fetched meanwhile.
+#[tokio::test]
+async fn writes_that_create_do_not_wait_for_a_batch() {
+    until_in_time(async || {
+        let origin = counting_origin().await;
+        let cluster = Cluster::start(&origin, 3, &[]).await;
+        let upload = async {
+            for part in 1..=20 {
+                call("PUT", cluster.at(0), &format!("/{part}"))
+                    .with("status: 201")
+                    .await;
+                let everywhere = async || cluster.total("treering_marks_total").await == 3 * part;
+                eventually("every node has the write", everywhere).await;
+            }
+        };
+        // With a pause after each, they take nearly twice as long.
+        in_time(Duration::from_secs(2), upload).await
+    })
+    .await;
 }

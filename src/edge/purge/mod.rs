@@ -133,7 +133,7 @@ impl Purger {
 
     /// Invalidates what a successful write names (RFC 9111 section 4.4, and RFC 9875 section 3). It
     /// holds here at once, and reaches the other members in the next batch.
-    pub(super) fn after_write(&self, client: &Client, response: &HeaderMap) {
+    pub(super) fn after_write(&self, client: &Client, status: StatusCode, response: &HeaderMap) {
         let (key, settings) = (&client.key, self.settings.load());
         let alias = client.address_as_host().map(HeaderValue::as_bytes);
         let named = semantics::invalidated_by(key, alias, response).into_iter();
@@ -157,6 +157,10 @@ impl Purger {
             };
             named.dedup();
             named.into_iter().for_each(|it| self.cluster.invalidate(it));
+        }
+        // What was created is often read next, and a late invalidation would remove that fresh copy.
+        if status == StatusCode::CREATED {
+            self.cluster.hurry_invalidations(clock::now());
         }
     }
 
