@@ -43,16 +43,30 @@ enum Outcome {
 }
 
 pub(super) enum Decision {
-    /// With the fields of the origin's 304, which are this client's own.
-    Allowed(HeaderMap),
+    Allowed(Own),
     /// The origin's own response.
     Refused(Box<Reply>),
 }
 
+/// How a client's response differs from the copy, which is another client's.
+#[derive(Default)]
+pub(super) struct Own {
+    /// From the origin's 304 to this client.
+    pub fields: HeaderMap,
+    /// The copy's fields that the 304 lacks, and that may name the other client.
+    pub withheld: Box<[HeaderName]>,
+}
+
+#[derive(Default)]
+struct Difference {
+    /// Those of the 304's fields in which the copy differs.
+    fields: Box<[(HeaderName, HeaderValue)]>,
+    withheld: Box<[HeaderName]>,
+}
+
 struct Yes {
     until: Instant,
-    /// Those of the 304's fields in which the copy, which is another client's response, differs.
-    own: Box<[(HeaderName, HeaderValue)]>,
+    own: Difference,
 }
 
 pub(super) struct Gate {
@@ -83,11 +97,12 @@ impl Gate {
         (head, is_its_own): (&Head, bool),
         remember: Duration,
     ) -> Result<Decision, Pass> {
-        let (ticket, asked) = (ticket(client, head), clock::now());
+        let copy = head.fields.for_client();
+        let (ticket, asked) = (ticket(client, head, &copy), clock::now());
         if is_its_own {
             self.outcomes[Outcome::Allowed].inc();
-            self.remember(ticket, Box::default(), asked + remember, asked);
-            return Ok(Decision::Allowed(HeaderMap::new()));
+            self.remember(ticket, Difference::default(), asked + remember, asked);
+            return Ok(Decision::Allowed(Own::default()));
         }
         if let Some(yes) = self
             .allowed
@@ -96,7 +111,10 @@ impl Gate {
             .filter(|yes| asked < yes.until)
         {
             self.outcomes[Outcome::Remembered].inc();
-            return Ok(Decision::Allowed(yes.own.iter().cloned().collect()));
+            return Ok(Decision::Allowed(Own {
+                fields: yes.own.fields.iter().cloned().collect(),
+                withheld: yes.own.withheld.clone(),
+            }));
         }
         let (tag, doubt) = (
             head.validators.without_date(),
@@ -109,10 +127,14 @@ impl Gate {
         let (status, fields) = (reply.response.status(), reply.response.headers());
         if status == StatusCode::NOT_MODIFIED && tag.confirmed_by(fields) {
             self.outcomes[Outcome::Allowed].inc();
-            if let Some(own) = own_fields(fields, &head.fields.to_map()) {
-                self.remember(ticket, own, asked + remember, asked);
+            let is_withheld = |name: &&HeaderName| !fields.contains_key(*name) && !is_common(name);
+            let withheld = copy.keys().filter(is_withheld).cloned().collect();
+            let fields = reply.response.into_parts().0.headers;
+            let own = Own { fields, withheld };
+            if let Some(difference) = difference(&own, &copy) {
+                self.remember(ticket, difference, asked + remember, asked);
             }
-            return Ok(Decision::Allowed(reply.response.into_parts().0.headers));
+            return Ok(Decision::Allowed(own));
         }
         self.outcomes[Outcome::Refused].inc();
         if status == StatusCode::NOT_MODIFIED {
@@ -132,13 +154,7 @@ impl Gate {
     }
 
     /// A full table keeps the half that counts longest.
-    fn remember(
-        &self,
-        ticket: Ticket,
-        own: Box<[(HeaderName, HeaderValue)]>,
-        until: Instant,
-        now: Instant,
-    ) {
+    fn remember(&self, ticket: Ticket, own: Difference, until: Instant, now: Instant) {
         if until <= now {
             return;
         }
@@ -152,8 +168,35 @@ impl Gate {
     }
 }
 
-/// `None` if they are too large to remember.
-fn own_fields(yes: &HeaderMap, copy: &HeaderMap) -> Option<Box<[(HeaderName, HeaderValue)]>> {
+/// Whether a field describes the body or guards its use, and so is the same for every client.
+fn is_common(name: &HeaderName) -> bool {
+    let name = name.as_str();
+    ["access-control-", "content-", "cross-origin-"]
+        .iter()
+        .any(|start| name.starts_with(start))
+        || matches!(
+            name,
+            "accept-ranges"
+                | "cache-control"
+                | "date"
+                | "digest"
+                | "etag"
+                | "expires"
+                | "last-modified"
+                | "permissions-policy"
+                | "referrer-policy"
+                | "repr-digest"
+                | "strict-transport-security"
+                | "vary"
+                | "x-content-type-options"
+                | "x-frame-options"
+                | "x-robots-tag"
+        )
+}
+
+/// `None` if it is too large to remember.
+fn difference(own: &Own, copy: &HeaderMap) -> Option<Difference> {
+    let (yes, withheld) = (&own.fields, own.withheld.clone());
     let differs = |name: &HeaderName| {
         ![DATE, SET_COOKIE].contains(name) && yes.get_all(name) != copy.get_all(name)
     };
@@ -166,11 +209,16 @@ fn own_fields(yes: &HeaderMap, copy: &HeaderMap) -> Option<Box<[(HeaderName, Hea
             HeaderValue::from_bytes(value.as_bytes()).ok()?,
         ))
     };
-    (size.sum::<usize>() <= MOST_OWN_BYTES).then(|| own().map(detach).collect())?
+    if size.sum::<usize>() + size_of_val(&*withheld) > MOST_OWN_BYTES {
+        return None;
+    }
+    let fields = own().map(detach).collect::<Option<_>>()?;
+    Some(Difference { fields, withheld })
 }
 
-/// All that the origin could judge the request by. No part of it holds a line feed.
-fn ticket(client: &Client, head: &Head) -> Ticket {
+/// All that the origin could judge the request by; and the fields of the `copy`, which become
+/// another client's when that one revalidates it. No part of it holds a line feed.
+fn ticket(client: &Client, head: &Head, copy: &HeaderMap) -> Ticket {
     let mut hash = Context::new(&SHA256);
     let (method, address, uri) = (&client.parts.method, client.address, &client.parts.uri);
     let line = format!(
@@ -178,15 +226,18 @@ fn ticket(client: &Client, head: &Head) -> Ticket {
         head.body_id.0, client.key
     );
     hash.update(line.as_bytes());
-    for (name, value) in client
-        .parts
-        .headers
-        .iter()
-        .filter(|(name, _)| !IMPERSONAL.contains(name))
-    {
-        for piece in [name.as_str().as_bytes(), b":", value.as_bytes(), b"\n"] {
-            hash.update(piece);
+    let asked = client.parts.headers.iter();
+    let asked = Vec::from_iter(asked.filter(|(name, _)| !IMPERSONAL.contains(name)));
+    // A hop may change their order.
+    let mut stored = Vec::from_iter(copy);
+    stored.sort_by(|a, b| a.0.as_str().cmp(b.0.as_str()));
+    for fields in [asked, stored] {
+        for (name, value) in fields {
+            for piece in [name.as_str().as_bytes(), b":", value.as_bytes(), b"\n"] {
+                hash.update(piece);
+            }
         }
+        hash.update(b"\n");
     }
     (hash.finish().as_ref().try_into()).expect("SHA-256 has 32 bytes")
 }

@@ -42,7 +42,7 @@ use std::time::Instant;
 
 use futures_util::future::{BoxFuture, Either};
 use http::header::RANGE;
-use http::{HeaderMap, Request, Response};
+use http::{Request, Response};
 
 pub(crate) use self::client::Arrival;
 use self::client::Client;
@@ -50,7 +50,7 @@ use self::compression::{Compressor, Form};
 use self::download::Download;
 pub(crate) use self::filter::Filter;
 use self::finish::Finish;
-use self::gate::{Decision, Gate};
+use self::gate::{Decision, Gate, Own};
 use self::hottest::Hottest;
 use self::metrics::Metrics;
 use self::pass::Pass;
@@ -253,7 +253,7 @@ impl Edge {
             return Err(reason.into());
         }
         let mut response = cache.get_loaded(&request, None, now).await;
-        let mut own_fields = HeaderMap::new();
+        let mut own = Own::default();
         if let Some(remember) = client.site.rules.authorize(client.rules)
             && let Content::Shared(shared) = &mut response.content
         {
@@ -264,7 +264,7 @@ impl Edge {
             )
             .await?
             {
-                Decision::Allowed(fields) => own_fields = fields,
+                Decision::Allowed(theirs) => own = theirs,
                 Decision::Refused(reply) => return Ok(*reply),
             }
         }
@@ -281,7 +281,8 @@ impl Edge {
                 Ok(()) => {}
                 // Nothing has been sent yet.
                 Err(failure) if failure.is_about_slices() => return Err(Uncached::TooLarge.into()),
-                Err(failure) => response = CacheResponse::failed(failure),
+                // An error must not get the lifetime that the 304 has.
+                Err(failure) => (response, own) = (CacheResponse::failed(failure), Own::default()),
             }
         }
         self.metrics.hops.observe(response.trail.hops.into());
@@ -289,7 +290,10 @@ impl Edge {
             response = Box::pin(partial::check(cache, client, &request, response)).await?;
         }
         let mut reply = self.reply(client, &request, response)?;
-        reply.add_own(own_fields);
+        for name in &own.withheld {
+            reply.response.headers_mut().remove(name);
+        }
+        reply.add_own(own.fields);
         Ok(reply)
     }
 

@@ -251,3 +251,39 @@ async fn each_client_keeps_its_own_headers_and_a_link_is_used_once() {
 
     assert_eq!(origin.fetches(), 3);
 }
+
+#[tokio::test]
+async fn a_header_that_the_304_lacks_goes_to_nobody_else() {
+    let origin = Origin::start(|seen| async move {
+        let user = format!("x-user: {}", seen.header("authorization").unwrap());
+        match seen.header("if-none-match") {
+            Some(_) => reply(304, &["etag: \"1\""], ""),
+            None => reply(200, &["etag: \"1\"", "content-type: a/b", &user], "page"),
+        }
+    })
+    .await;
+    let (cluster, _file) = start(Some(&origin), "[[rule]]\nauthorize = '1h'").await;
+    for (user, shown) in [("ann", Some("ann")), ("bob", None), ("bob", None)] {
+        let answer = get(cluster.at(0), "/")
+            .with(&format!("authorization: {user}"))
+            .await;
+        assert_eq!(answer.header("x-user"), shown);
+        assert_eq!(answer.header("content-type"), Some("a/b"));
+    }
+}
+
+#[tokio::test]
+async fn a_remembered_client_gets_no_header_of_one_who_revalidated_the_copy() {
+    let origin = Origin::start(|seen| async move {
+        let user = format!("x-user: {}", seen.header("authorization").unwrap());
+        file(&seen, &["etag: \"1\"", &user], &Bytes::from("page"))
+    })
+    .await;
+    let (cluster, _file) = start(Some(&origin), "[[rule]]\nauthorize = '1h'").await;
+    let ask = |user| get(cluster.at(0), "/").with(&format!("authorization: {user}"));
+    ask("ann").await;
+    (cluster.purge(0, serde_json::json!({"all": true, "soft": true}))).await;
+    ask("bob").await;
+
+    assert_eq!(ask("ann").await.header("x-user"), Some("ann"));
+}
