@@ -186,9 +186,19 @@ impl<'a> Waiter<'a> {
     /// Whether `result` may be due to something that the `leader` has and this request lacks. If so,
     /// it avoids such flights from now on.
     fn may_fare_better(&mut self, leader: &CacheRequest, result: &FlightResult) -> bool {
+        let (is_gated, is_first) = (self.request.is_gated(), !self.has_seen_a_refusal);
         let may_be_the_leaders = match result {
-            FlightResult::Refused(_) if !self.has_seen_a_refusal || self.request.is_gated() => {
+            FlightResult::Refused(_) if is_first || is_gated => {
                 self.has_seen_a_refusal = true;
+                return true;
+            }
+            // Under `authorize`, the leader may be a stranger who got a login page, or whose
+            // credentials made the origin fail.
+            FlightResult::Unshareable(_) if is_first && is_gated => {
+                self.has_seen_a_refusal = true;
+                return true;
+            }
+            FlightResult::Failed(Failure::OriginUnavailable | Failure::OriginError) if is_gated => {
                 return true;
             }
             FlightResult::Unshareable(withheld) => withheld.scope != Some(Scope::Everyone),

@@ -11,8 +11,8 @@ use super::start;
 use crate::support::client::{Call, call, get};
 use crate::support::cluster::Cluster;
 use crate::support::files::{LONG_AGO, file};
-use crate::support::origin::{Origin, reply};
-use crate::support::pattern;
+use crate::support::origin::{Latch, Origin, reply};
+use crate::support::{eventually, pattern};
 
 /// An origin that lets in users `0..members`, by `Authorization` or by `?sig=`.
 struct Library {
@@ -286,4 +286,37 @@ async fn a_remembered_client_gets_no_header_of_one_who_revalidated_the_copy() {
     ask("bob").await;
 
     assert_eq!(ask("ann").await.header("x-user"), Some("ann"));
+}
+
+#[tokio::test]
+async fn members_who_waited_for_a_stranger_share_one_body() {
+    for status in [200, 500] {
+        let (latch, body) = (Latch::default(), pattern("book", 100_000));
+        let (held_up, served) = (latch.clone(), body.clone());
+        let origin = Origin::start(move |seen| {
+            let answer = match seen.header("authorization") {
+                Some("junk") => reply(status, &[], "log in"),
+                _ => file(&seen, PRIVATE, &served),
+            };
+            let opened = held_up.opened();
+            async move {
+                opened.await;
+                answer
+            }
+        })
+        .await;
+        let (cluster, _file) = start(Some(&origin), "[[rule]]\nauthorize = '0s'").await;
+        let _stranger = get(cluster.at(0), "/").with("authorization: junk").spawn();
+        eventually("the stranger leads", async || origin.fetches() == 1).await;
+        let ask = |user: usize| get(cluster.at(user), "/").with(&format!("authorization: {user}"));
+        let members = Vec::from_iter((0..6).map(|user| ask(user).spawn()));
+        cluster.until_waiting(7).await;
+        latch.open();
+
+        for member in members {
+            assert!(member.await.unwrap().body == body, "{status}");
+        }
+        let sent = cluster.total("treering_origin_received_bytes_total").await;
+        assert!(sent < 2 * body.len(), "{status}: {sent}");
+    }
 }
