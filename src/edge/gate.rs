@@ -146,6 +146,7 @@ impl Gate {
         let is_known = client.sent.is_some() || semantics::has_credentials(&client.parts.headers);
         if has_changed
             && is_known
+            && !semantics::may_ask_for_a_login(fields, &copy)
             && parts.cache.validity(&client.key, head, clock::now()) == Validity::Valid
         {
             (parts.cluster).invalidate(Invalidation::url(client.key.schemeless()).soft());

@@ -47,7 +47,7 @@ pub use range::{first_byte_wanted, last_byte_wanted};
 pub use slice::{Fit, SLICE, Slice, Slices, content_range, holds_every_byte, request_slices};
 pub use storable::{
     Policy, Refusal, SetCookie, Storable, assess, is_about_the_request, is_event_stream,
-    is_public_error,
+    is_public_error, may_ask_for_a_login,
 };
 pub use tags::{
     any_tag_in, invalidated_groups, invalidated_paths, is_plug_in_tag_field, is_standard_tag_field,

@@ -118,6 +118,15 @@ pub fn is_event_stream(response: &HeaderMap) -> bool {
         .any(|media_type| without_parameters(media_type).eq_ignore_ascii_case(b"text/event-stream"))
 }
 
+/// Whether a `response` is HTML though the `copy` is not, as when a stranger is asked to log in.
+pub fn may_ask_for_a_login(response: &HeaderMap, copy: &HeaderMap) -> bool {
+    let is_html = |fields: &HeaderMap| {
+        lines(fields, CONTENT_TYPE)
+            .any(|it| without_parameters(it).eq_ignore_ascii_case(b"text/html"))
+    };
+    is_html(response) && !is_html(copy)
+}
+
 /// Judges the answer to a GET that was `sent`, and whose head was `received`, at these times.
 pub fn assess(
     policy: &Policy,

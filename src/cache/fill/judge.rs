@@ -52,6 +52,15 @@ impl<U: Upstream, A: Admission> Fill<'_, U, A> {
         {
             return Some(Content::Failed(failure));
         }
+        // Nor must a stranger's login page.
+        if request.is_gated()
+            && slices.is_none()
+            && let Some(copy) = self.held
+            && semantics::may_ask_for_a_login(response.headers(), &copy.head.fields.to_map())
+        {
+            let as_asked = request.original.is_none();
+            return Some(self.private(response, Refusal::Authorization, as_asked));
+        }
 
         let (mut parts, mut body) = response.into_parts();
         let slices = slices.or_else(|| {

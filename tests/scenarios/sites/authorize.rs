@@ -320,3 +320,31 @@ async fn members_who_waited_for_a_stranger_share_one_body() {
         assert!(sent < 2 * body.len(), "{status}: {sent}");
     }
 }
+
+#[tokio::test]
+async fn a_login_page_with_a_tag_does_not_displace_the_copy() {
+    let body = pattern("book", 100_000);
+    let served = body.clone();
+    let origin = Origin::start(move |seen| {
+        std::future::ready(match seen.header("authorization") {
+            Some("ann") => file(&seen, PRIVATE, &served),
+            _ => reply(200, &["etag: \"in\"", "content-type: text/html"], "log in"),
+        })
+    })
+    .await;
+    let (cluster, _file) = start(Some(&origin), "[[rule]]\nauthorize = '0s'").await;
+    let ask = |user| get(cluster.at(0), "/").with(&format!("authorization: {user}"));
+    ask("ann").await;
+    for is_stale in [false, true] {
+        if is_stale {
+            (cluster.purge(0, serde_json::json!({"all": true, "soft": true}))).await;
+        }
+        for _ in 0..2 {
+            assert_eq!(ask("junk").await.text(), "log in");
+        }
+        assert!(ask("ann").await.body == body);
+    }
+
+    let sent = cluster.total("treering_origin_received_bytes_total").await;
+    assert!(sent < 2 * body.len(), "{sent}");
+}
