@@ -146,6 +146,18 @@ pub(super) async fn screen(mut response: Response<Body>) -> Result<Response<Body
     Ok(response)
 }
 
+/// Whether it has a status that comes with one of [`OUR_FAULTS`].
+pub(super) fn is_denial(response: &Response<Body>) -> bool {
+    [StatusCode::BAD_REQUEST, StatusCode::FORBIDDEN].contains(&response.status())
+}
+
+/// A GET for as little as can be of the object that `request` names.
+pub(super) fn for_first_byte(mut request: Request<Body>) -> Request<Body> {
+    *request.method_mut() = Method::GET;
+    (request.headers_mut()).insert(RANGE, HeaderValue::from_static("bytes=0-0"));
+    request
+}
+
 fn page(status: StatusCode) -> Response<Body> {
     let text = bytes::Bytes::from(format!("{status}\n"));
     let length = text.len().into();

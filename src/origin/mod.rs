@@ -27,7 +27,7 @@ mod upload;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use http::{Request, Response};
+use http::{Method, Request, Response};
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -147,9 +147,22 @@ impl Origin {
         lane: Lane,
         endpoint: Endpoint,
         detour: &dyn Detour,
-        make: impl FnMut() -> Request<Body>,
+        mut make: impl FnMut() -> Request<Body>,
     ) -> Result<Response<Body>, Fault> {
-        let result = self.send_in_turn(lane, endpoint, detour, make).await;
+        let mut is_head = false;
+        let noting = || {
+            let request = make();
+            is_head = request.method() == Method::HEAD;
+            request
+        };
+        let mut result = self.send_in_turn(lane, endpoint, detour, noting).await;
+        // Only the error page of a GET tells whether the bucket has refused our own keys.
+        if is_head && self.config().bucket.is_some() && result.as_ref().is_ok_and(bucket::is_denial)
+        {
+            let get = || bucket::for_first_byte(make());
+            let probed = Box::pin(self.send_in_turn(lane, endpoint, detour, get)).await;
+            result = probed.and(result);
+        }
         match &result {
             Ok(response) if response.status().is_server_error() => self.metrics.server_errors.inc(),
             Ok(_) => {}

@@ -130,9 +130,11 @@ async fn no_page_of_the_bucket_but_an_object_reaches_a_client() {
         ("/403-SignatureDoesNotMatch", 502),
         ("/400-ExpiredToken", 502),
     ] {
-        let answer = get(cluster.at(0), target).await;
-        assert_eq!(answer.status, status, "{target}");
-        assert!(!format!("{answer:?}").contains("hush"), "{answer:?}");
+        for method in ["HEAD", "GET"] {
+            let answer = call(method, cluster.at(0), target).await;
+            assert_eq!(answer.status, status, "{method} {target}");
+            assert!(!format!("{answer:?}").contains("hush"), "{answer:?}");
+        }
     }
 }
 
