@@ -181,6 +181,7 @@ fn is_common(name: &HeaderName) -> bool {
                 | "cache-control"
                 | "date"
                 | "digest"
+                | "docker-content-digest"
                 | "etag"
                 | "expires"
                 | "last-modified"
