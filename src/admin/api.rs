@@ -75,14 +75,23 @@ pub(crate) struct Explanation {
     pub origin_target: Option<String>,
     /// `None` when no member is a cache.
     pub root: Option<String>,
-    /// Set when `tree` is that of the answering node's zone, whose own root then asks `root`.
+    /// Set when `tree` is that of the answering node's zone.
     pub zone: Option<String>,
+    /// The roots between that of `tree` and `root`, from the inside out.
+    #[serde(default)]
+    pub wider_zones: Vec<ZoneRoot>,
     pub strategy: String,
     pub entry: String,
     pub degree: u32,
     pub threshold: u32,
     pub tree: Vec<TreePosition>,
     pub holders: Vec<Holder>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ZoneRoot {
+    pub zone: String,
+    pub root: String,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -9,7 +9,7 @@ use axum::extract::{Query, State};
 use http::header::COOKIE;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 
-use super::api::{Explanation, Holder, OwnAnswer, TreePosition};
+use super::api::{Explanation, Holder, OwnAnswer, TreePosition, ZoneRoot};
 use super::{Admin, Refused};
 use crate::clock;
 use crate::message::{Located, Settings};
@@ -89,6 +89,10 @@ pub(super) async fn explain(
         parent: layout.shape.parent(position),
         level: layout.shape.level(position),
     };
+    let zone_root = |(zone, root): &(String, Arc<str>)| ZoneRoot {
+        zone: zone.clone(),
+        root: root.to_string(),
+    };
     let holders = holders(&admin, &url.key).await;
     Ok(Json(Explanation {
         key: url.key.to_string(),
@@ -100,7 +104,8 @@ pub(super) async fn explain(
         answer: matches.answer,
         origin_target: matches.origin_target,
         root: layout.root.as_deref().map(str::to_owned),
-        zone: layout.zone.as_deref().map(str::to_owned),
+        zone: layout.zone.clone(),
+        wider_zones: layout.wider.iter().map(zone_root).collect(),
         strategy: routing.strategy.as_str().to_owned(),
         entry: routing.entry.as_str().to_owned(),
         degree: routing.degree,

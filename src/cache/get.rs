@@ -209,7 +209,7 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
             }
             Usability::Stale | Usability::Rejected => return None,
         };
-        self.admission.count_hit(&request.key, copy, now);
+        self.admission.count_hit(&request.key, now);
         Some(CacheResponse::stored(copy, detail, now))
     }
 

@@ -43,7 +43,7 @@ impl Metrics {
     pub fn count_copy(&self, rank: Rank) {
         let [root, tree, edge] = &self.copies;
         match rank {
-            Rank::ROOT | Rank::ZONE_ROOT => root.inc(),
+            _ if rank.is_a_root() => root.inc(),
             Rank::EDGE => edge.inc(),
             _ => tree.inc(),
         }

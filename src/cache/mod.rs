@@ -102,7 +102,7 @@ pub(crate) trait Admission: Send + Sync + 'static {
     /// Counts a fetch of a large body, and says whether it is one that is fetched again and again.
     fn count_fetch(&self, key: &Key, rank: Rank, now: Instant) -> bool;
 
-    fn count_hit(&self, key: &Key, copy: &Stored, now: Instant);
+    fn count_hit(&self, key: &Key, now: Instant);
 
     /// Whether to keep, whatever the count, what renews a copy or comes straight from the origin.
     fn keeps_fetches(&self) -> bool;

@@ -61,6 +61,11 @@ fn describe(explanation: &Explanation) -> String {
         other => other.to_owned(),
     };
     let root = root.as_deref().unwrap_or("none: no member is a cache");
+    let wider = explanation.wider_zones.iter().rev();
+    let wider = wider.map(|it| format!(", then {} in {}", it.root, it.zone));
+    let inner = (explanation.zone.iter().zip(&explanation.tree))
+        .map(|(zone, top)| format!(", then {} in {zone}", top.node));
+    let root = root.to_owned() + &String::from_iter(wider.chain(inner));
     let site = format!("{} from {}", explanation.site, explanation.origin);
     let mut rules = match explanation.rules[..] {
         [] => "none".into(),
@@ -85,7 +90,7 @@ fn describe(explanation: &Explanation) -> String {
         format!("key      {}", printable(key)),
         format!("site     {}", printable(&site)),
         format!("rules    {}", printable(&rules)),
-        format!("root     {}", printable(root)),
+        format!("root     {}", printable(&root)),
         format!("routing  {}", printable(&routing)),
         String::new(),
         "origin".into(),

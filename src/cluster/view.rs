@@ -11,7 +11,8 @@ use super::wire;
 use crate::config::{Config, Links, Role};
 use crate::metrics::Label;
 use crate::placement::{self, Estimates, Placement, Seed};
-use crate::routing::overlay::Overlay;
+use crate::routing::relays::Relays;
+use crate::routing::zones::{Nearness, Zones};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr, strum::VariantArray)]
 #[strum(serialize_all = "lowercase")]
@@ -56,6 +57,10 @@ impl Member {
             estimates: id.estimates(),
         })
     }
+
+    pub fn nearness(&self, other: &Self) -> Nearness {
+        Nearness::between(self.zone.as_deref(), other.zone.as_deref())
+    }
 }
 
 #[derive(Debug)]
@@ -67,9 +72,9 @@ pub(crate) struct View {
     pub placement: Arc<Placement>,
     /// While any cache is draining: `caches` and `placement` as they would be if none were.
     pub with_draining: Option<(Vec<Arc<Member>>, Arc<Placement>)>,
-    /// Under `routing.links = "overlay"`, who links to whom, and this node's index there. The
-    /// other indices are those of `caches`.
-    pub overlay: Option<(Overlay, usize)>,
+    pub zones: Zones,
+    /// Under `routing.links = "overlay"`.
+    pub relays: Option<Relays>,
     /// Equal on nodes that route alike.
     pub fingerprint: String,
     pub(super) digest: u64,
@@ -128,8 +133,9 @@ impl View {
         let digest = digest(config, &members);
         let placement = place(&caches);
         Self {
-            overlay: (config.routing.links == Links::Overlay)
-                .then(|| overlay(config, &me, &caches, &placement)),
+            zones: Zones::new(me.zone.as_deref(), zones_of(&caches)),
+            relays: (config.routing.links == Links::Overlay)
+                .then(|| relays(config, &me, &caches, &placement)),
             placement,
             with_draining: (all.len() > caches.len()).then(|| (all.clone(), place(&all))),
             fingerprint: format!("{digest:016x}"),
@@ -164,23 +170,33 @@ pub(super) fn inputs(caches: &[Arc<Member>]) -> Vec<placement::Member> {
     caches.iter().map(input).collect()
 }
 
-/// A node that holds no positions joins the overlay with no weight: it sends, but relays nothing.
-fn overlay(
+fn zones_of(caches: &[Arc<Member>]) -> impl Iterator<Item = Option<&str>> {
+    caches.iter().map(|cache| cache.zone.as_deref())
+}
+
+fn relays(
     config: &Config,
     me: &Member,
     caches: &[Arc<Member>],
-    placement: &Placement,
-) -> (Overlay, usize) {
-    if let Some(index) = caches.iter().position(|cache| cache.name == me.name) {
-        return (Overlay::new(placement), index);
-    }
-    let mut members = inputs(caches);
-    members.push(placement::Member::new(&*me.name, 0.0));
-    let seed = Seed::new(&config.cluster.seed);
-    (
-        Overlay::new(&Placement::new(config.routing.placement, seed, &members)),
-        caches.len(),
-    )
+    placement: &Arc<Placement>,
+) -> Relays {
+    let place = |zone: &[usize]| {
+        let zone = Vec::from_iter(zone.iter().map(|&cache| Arc::clone(&caches[cache])));
+        let own = zone.iter().position(|cache| cache.name == me.name);
+        if let Some(own) = own.filter(|_| zone.len() == caches.len()) {
+            return (Arc::clone(placement), own);
+        }
+        // A node that holds no positions joins with no weight: it sends, but relays nothing.
+        let mut members = inputs(&zone);
+        members.extend(
+            own.is_none()
+                .then(|| placement::Member::new(&*me.name, 0.0)),
+        );
+        let seed = Seed::new(&config.cluster.seed);
+        let placement = Placement::new(config.routing.placement, seed, &members);
+        (Arc::new(placement), own.unwrap_or(zone.len()))
+    };
+    Relays::new((&me.name, me.zone.as_deref()), zones_of(caches), place)
 }
 
 /// Addresses and suspicion are left out, since neither moves a key.

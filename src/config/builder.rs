@@ -168,7 +168,7 @@ impl ConfigBuilder {
         let mut reader = Reader::new(self.flags.clone(), self.variables.clone(), layer);
         let config = Config::read(&mut reader);
         reader.finish()?;
-        let notes = reader.stray_variables();
+        let mut notes = reader.stray_variables();
         let mut config = config.ok_or_else(|| {
             let cause =
                 "is not set; name the server to cache, as in `--origin http://127.0.0.1:3000`";
@@ -179,6 +179,7 @@ impl ConfigBuilder {
             ConfigError::new(whole, Some("origin"), causes.join(". "))
         })?;
         config.sources = self.clone();
+        notes.extend(config.conflicts().map(str::to_owned));
         Ok(Checked { config, notes })
     }
 }

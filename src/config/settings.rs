@@ -92,6 +92,17 @@ impl Config {
         (!config.sites.is_empty()).then_some(config)
     }
 
+    /// The settings whose promises contradict each other, and which of them gives way.
+    pub(super) fn conflicts(&self) -> impl Iterator<Item = &'static str> {
+        let zones = (self.node.zone.is_some() && self.routing.strategy != Strategy::Tree).then_some(
+            "only `routing.strategy = \"tree\"` keeps copies in each zone; with this strategy, a \
+            body crosses between zones for each request",
+        );
+        let links = (self.routing.links == Links::Overlay && !self.latency.classes.is_empty())
+            .then_some("latency classes keep a link to every member, so the overlay saves none");
+        zones.into_iter().chain(links)
+    }
+
     fn refuse_shared_ports(&self, r: &mut Reader) {
         let listeners = [
             ("listen", Some(self.listen)),

@@ -380,3 +380,16 @@ fn secrets_are_never_shown() {
         assert!(!shown.contains(&SECRET[..10]), "{shown}");
     }
 }
+
+#[test]
+fn settings_whose_promises_contradict_each_other_get_a_note() {
+    let class = "[[latency_class]]\nname = 'a'\nprefix = '/'\nwithin = '1s'";
+    for (settings, count) in [
+        ("node.zone = 'eu'\nrouting.links = 'overlay'", 0),
+        ("node.zone = 'eu'\nrouting.strategy = 'ring'", 1),
+        (&format!("routing.links = 'overlay'\n{class}"), 1),
+    ] {
+        let file = format!("origin = 'http://o'\n{settings}");
+        assert_eq!(Config::builder().toml(&file).check().unwrap().len(), count);
+    }
+}

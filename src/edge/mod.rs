@@ -201,7 +201,7 @@ impl Edge {
         };
         copy.count_hit();
         self.parts.purger.note_tags(head);
-        schemes.count_hit(&client.key, &copy, now);
+        schemes.count_hit(&client.key, now);
         let report = Report {
             ttl: Some(head.ttl(now)),
             ..Report::default()

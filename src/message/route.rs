@@ -40,7 +40,7 @@ pub(crate) struct Route {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Way {
-    /// Like `Up`, but from an edge straight to a root, which may answer that the URL is hot.
+    /// Like `Up`, but from an edge straight to a root, which may send it down the tree.
     Direct(Vec<Stop>),
     /// Up the tree, the next stop first. With none left, the key's next owners are the roots.
     Up(Vec<Stop>),

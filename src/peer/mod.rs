@@ -26,7 +26,7 @@ use self::wire::{ContentQuery, Gauge, Kind, Purpose, Query, QueryResult, Relay};
 use crate::body::Body;
 use crate::clock;
 use crate::cluster::{Cluster, LinkBody, Member};
-use crate::message::{CacheRequest, CacheResponse, Failure, LiveSettings, Stop};
+use crate::message::{CacheRequest, CacheResponse, Failure, LiveSettings, Rank, Stop};
 use crate::metrics::Registry;
 use crate::semantics;
 use crate::store::Stored;
@@ -55,8 +55,8 @@ pub(crate) struct Peers {
 pub(crate) struct PeerResponse {
     /// `None` if it declined.
     pub content: Option<CacheResponse>,
-    /// The URL is hot, so requests for it are to climb from a leaf.
-    pub hot: bool,
+    /// The URL is hot, so requests for it are to enter its tree at this level.
+    pub enter_at: Option<u8>,
     /// The peer cannot reach the origin by itself.
     pub cut_off: bool,
 }
@@ -126,7 +126,7 @@ impl Peers {
         let born = self.invalidations.epoch();
         let query = ContentQuery::new(request, purpose, held);
         let (result, response) = self.deliver(stop, &request.headers, query).await?;
-        let (hot, cut_off) = (result.hot, result.cut_off);
+        let (enter_at, cut_off) = (result.enter_at(), result.cut_off);
         let content = match result.kind {
             Kind::Declined | Kind::Adopted | Kind::Gauge(_) => None,
             _ => Some(codec::decode(
@@ -140,7 +140,7 @@ impl Peers {
         };
         Some(PeerResponse {
             content,
-            hot,
+            enter_at,
             cut_off,
         })
     }
@@ -194,14 +194,13 @@ impl Peers {
         }
     }
 
-    /// The neighbour to hand a query for `to` to, unless that is `to` itself.
+    /// The neighbour to hand a query for `to` to, unless that is `to` itself. A latency class's
+    /// bound leaves no time for relays.
     fn next_relay(&self, to: &Stop, failed: &[Arc<str>]) -> Option<Stop> {
         let view = self.cluster.view();
-        let (overlay, me) = view.overlay.as_ref()?;
+        let relays = view.relays.as_ref().filter(|_| to.rank != Rank::HOLDER)?;
         let target = view.caches.iter().position(|cache| cache.name == to.name)?;
-        let avoid =
-            |node| (view.caches.get(node)).is_none_or(|it: &Arc<_>| self.avoids(it, failed));
-        let next = overlay.next_hop(*me, target, avoid);
+        let next = relays.next_hop(target, |node| self.avoids(&view.caches[node], failed));
         (next != target).then(|| Stop::new(to.rank, &view.caches[next]))
     }
 

@@ -15,6 +15,7 @@ use crate::message::forwarding::PEER_HEADER;
 use crate::message::{
     CacheRequest, Failure, Original, Rank, Route, StaleReason, Stop, Way, Withheld,
 };
+use crate::routing::plan::LEAVES;
 use crate::semantics::{Key, Refusal, Slice, Slices, Terms};
 use crate::store::invalidation::InvalidationId;
 use crate::store::{BodyId, Stored, UrlDigests};
@@ -187,9 +188,12 @@ pub(crate) struct QueryResult {
     /// Peer hops above the sender.
     #[serde(default)]
     pub hops: u32,
-    /// The URL is hot: climb from a leaf, next time if not this time.
+    /// The URL is hot: climb its tree, next time if not this time.
     #[serde(default, skip_serializing_if = "is_false")]
     pub hot: bool,
+    /// Where that climb begins. Without it, and for a node that does not know it, at a leaf.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub level: Option<u8>,
     /// The sender had to ask the origin by way of another node.
     #[serde(default, skip_serializing_if = "is_false")]
     pub cut_off: bool,
@@ -249,6 +253,18 @@ pub(crate) struct Gauge {
     pub load: f64,
 }
 
+impl QueryResult {
+    /// Adds the word that the URL is hot, if there is a `level` to enter at.
+    pub fn referring(self, level: Option<u8>) -> Self {
+        let hot = level.is_some();
+        Self { hot, level, ..self }
+    }
+
+    pub fn enter_at(&self) -> Option<u8> {
+        self.hot.then(|| self.level.unwrap_or(LEAVES))
+    }
+}
+
 impl From<Kind> for QueryResult {
     fn from(kind: Kind) -> Self {
         Self {
@@ -256,6 +272,7 @@ impl From<Kind> for QueryResult {
             trail: String::new(),
             hops: 0,
             hot: false,
+            level: None,
             cut_off: false,
         }
     }

@@ -5,9 +5,11 @@ use prometheus::IntCounter;
 use crate::message::{NodeLoad, Outcome, Rank, count_requests, count_sent_bytes};
 use crate::metrics::{Each, Registry};
 use crate::routing::Tree;
+use crate::routing::zones::Nearness;
 
 /// Levels from the last of these down share one series.
 const LEVELS: [&str; 6] = ["0", "1", "2", "3", "4", "5+"];
+const DEPTHS: [&str; 4] = ["1", "2", "3", "4+"];
 
 pub(super) struct Metrics {
     pub requests: Each<Outcome, IntCounter>,
@@ -15,6 +17,7 @@ pub(super) struct Metrics {
     pub rule_conflicts: IntCounter,
     /// To this zone, and to others.
     sent_bytes: [IntCounter; 2],
+    crossing_bytes: [IntCounter; DEPTHS.len()],
     levels: [IntCounter; LEVELS.len()],
     /// Large enough for any position.
     tree: Tree,
@@ -27,7 +30,13 @@ impl Metrics {
             "Requests from peers, by the level of the tree at which they arrived; the root is 0.",
             &["level"],
         );
+        let crossing = registry.counters(
+            "zone_crossing_bytes_total",
+            "Body bytes sent to other zones, by the first part in which the two zones differ.",
+            &["depth"],
+        );
         Self {
+            crossing_bytes: DEPTHS.map(|depth| crossing.with_label_values(&[depth])),
             requests: count_requests(registry, "peer"),
             bodies: registry.counter("peer_bodies_total", "Bodies sent to peers."),
             rule_conflicts: registry.counter(
@@ -42,6 +51,10 @@ impl Metrics {
 
     pub fn sent_bytes(&self, same_zone: bool) -> &IntCounter {
         &self.sent_bytes[usize::from(!same_zone)]
+    }
+
+    pub fn crossing_bytes(&self, Nearness(shared): Nearness) -> &IntCounter {
+        &self.crossing_bytes[usize::from(shared).min(DEPTHS.len() - 1)]
     }
 
     pub fn count_level(&self, rank: Rank) {

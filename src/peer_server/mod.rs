@@ -25,13 +25,14 @@ use crate::cluster::{self, link_failed, relayed_link_failure};
 use crate::edge::Edge;
 use crate::http2::Inbound;
 use crate::message::{
-    CacheRequest, CacheResponse, CopyReport, LiveSettings, NodeLoad, Outcome, Route, Signature,
-    Stop, Way,
+    CacheRequest, CacheResponse, Content, CopyReport, LiveSettings, NodeLoad, Outcome, Route,
+    Signature, Stop, Way,
 };
 use crate::metrics::Registry;
 use crate::peer::wire::{self, ContentQuery, Kind, Purpose, Query, QueryResult};
 use crate::peer::{Peers, codec, detour};
 use crate::routing::SMALL_BODY;
+use crate::routing::zones::Nearness;
 use crate::schemes::Schemes;
 use crate::semantics::Key;
 use crate::store::{BodyId, Stored};
@@ -138,25 +139,34 @@ impl PeerServer {
             .load_from_disk(&request.key, &request.site, request.rules)
             .await;
 
-        let (outcome, hot) = self.act(&request, query.purpose, clock::now()).await;
+        let rank = match query.purpose {
+            Purpose::Climb { rank, .. } => Some(rank),
+            _ => None,
+        };
+        let (outcome, level) = self.act(&request, query.purpose, clock::now()).await;
         let content = match outcome {
             Ok(content) => content,
-            Err(kind) => return self.without_content(QueryResult { hot, ..kind.into() }),
+            Err(kind) => return self.without_content(QueryResult::from(kind).referring(level)),
         };
-        let mut response = self.with_content(&request, content, query.has, hot, &query.zone);
+        let is_shared = matches!(content.content, Content::Shared(_));
+        let mut response = self.with_content(&request, content, query.has, level, &query.zone);
+        if let Some(rank) = rank.filter(|_| is_shared) {
+            let bytes = response.body().length().unwrap_or(0);
+            (self.schemes).count_sent(&request.key, rank, bytes, clock::now());
+        }
         if !query.hides_tags {
             (request.site.rules).hide_tags(request.rules, response.headers_mut());
         }
         response
     }
 
-    /// The content, or else what to say instead; and whether the URL is hot.
+    /// The content, or else what to say instead; and the level to enter at, if the URL is hot.
     async fn act(
         &self,
         request: &Arc<CacheRequest>,
         purpose: Purpose,
         now: Instant,
-    ) -> (Result<CacheResponse, Kind>, bool) {
+    ) -> (Result<CacheResponse, Kind>, Option<u8>) {
         let (cache, key) = (&self.cache, &request.key);
         let outcome = match purpose {
             Purpose::Climb {
@@ -168,14 +178,14 @@ impl PeerServer {
                 if_replica,
             } => {
                 if !Route::descends(rank, &path) || (if_replica && !self.schemes.is_replica(key)) {
-                    return (Err(Kind::Declined), false);
+                    return (Err(Kind::Declined), None);
                 }
                 self.metrics.count_level(rank);
-                if direct && self.schemes.count_direct(key, now) {
-                    return (
-                        cache.fresh(request, SMALL_BODY, now).ok_or(Kind::Declined),
-                        true,
-                    );
+                let size = || Some(cache.look(request, now).0?.body.len() as u64);
+                if direct && let Some(referral) = self.schemes.refer(key, size, now) {
+                    let small = || cache.fresh(request, SMALL_BODY, now);
+                    let content = referral.takes_small_body.then(small).flatten();
+                    return (content.ok_or(Kind::Declined), Some(referral.level));
                 }
                 let way = Way::Up(path);
                 let route = Route {
@@ -207,12 +217,12 @@ impl PeerServer {
             }
             Purpose::Gauge => Err(Kind::Gauge(self.schemes.gauge(key, now))),
         };
-        (outcome, false)
+        (outcome, None)
     }
 
     /// Passes on a query that is for another node, and streams its response back.
     async fn relay(&self, to: &Stop, headers: &HeaderMap, query: ContentQuery) -> Response<Body> {
-        let sent = self.metrics.sent_bytes(query.zone == self.peers.me().zone);
+        let zone = query.zone.clone();
         let Some((result, mut response)) = self.peers.deliver(to, headers, query).await else {
             return self.without_content(Kind::Unreachable.into());
         };
@@ -225,7 +235,7 @@ impl PeerServer {
         };
         response.map(|body| match body {
             Body::Whole(_) => body,
-            stream => Body::stream(stream.map_err(blame)).counted(sent),
+            stream => self.counted(Body::stream(stream.map_err(blame)), &zone),
         })
     }
 
@@ -234,7 +244,7 @@ impl PeerServer {
         request: &CacheRequest,
         content: CacheResponse,
         has: Option<BodyId>,
-        hot: bool,
+        level: Option<u8>,
         zone: &Option<Arc<str>>,
     ) -> Response<Body> {
         let CacheResponse {
@@ -244,21 +254,31 @@ impl PeerServer {
         } = content;
         let (kind, mut response) = codec::encode(content, has, clock::now());
         let (hops, trail) = (trail.hops, self.signature.sign(&trail.entries, &report));
-        wire::write(
-            response.headers_mut(),
-            &QueryResult {
-                kind,
-                trail,
-                hops,
-                hot,
-                cut_off: report.forward.is_some() && hops == 0 && request.site.origin.is_cut_off(),
-            },
-        );
+        let result = QueryResult {
+            trail,
+            hops,
+            cut_off: report.forward.is_some() && hops == 0 && request.site.origin.is_cut_off(),
+            ..kind.into()
+        };
+        wire::write(response.headers_mut(), &result.referring(level));
         self.metrics.requests[report.outcome()].inc();
         if !response.body().is_end_stream() {
             self.metrics.bodies.inc();
         }
-        response.map(|body| body.counted(self.metrics.sent_bytes(*zone == self.peers.me().zone)))
+        response.map(|body| self.counted(body, zone))
+    }
+
+    /// Counts `body` as it is sent to a peer in `zone`.
+    fn counted(&self, body: Body, zone: &Option<Arc<str>>) -> Body {
+        let own = &self.peers.me().zone;
+        let body = body.counted(self.metrics.sent_bytes(zone == own));
+        match zone == own {
+            true => body,
+            false => {
+                let nearness = Nearness::between(zone.as_deref(), own.as_deref());
+                body.counted(self.metrics.crossing_bytes(nearness))
+            }
+        }
     }
 
     fn without_content(&self, result: QueryResult) -> Response<Body> {

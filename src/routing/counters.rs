@@ -29,25 +29,43 @@ impl Counters {
 
     /// Adds to a count, and returns it. Tags must be evenly spread.
     pub fn add(&self, tag: u64, amount: u32, now: Duration) -> u32 {
-        let now = micros(now);
-        let mut set = self.set(tag).lock();
+        let (mut set, now) = (self.set_of(tag).lock(), micros(now));
+        let counter = self.find_or_make(&mut set, tag, now);
+        counter.add(amount, now, self.window);
+        counter.count(now, self.window)
+    }
+
+    /// Replaces a count with one that stays whole for a window, and is then gone.
+    pub fn set(&self, tag: u64, count: u32, now: Duration) {
+        let (mut set, now) = (self.set_of(tag).lock(), micros(now));
+        *self.find_or_make(&mut set, tag, now) = Counter {
+            current: count,
+            ..Counter::empty(tag, now)
+        };
+    }
+
+    pub fn get(&self, tag: u64, now: Duration) -> u32 {
+        let set = self.set_of(tag).lock();
+        let counter = set.iter().find(|counter| counter.tag == tag);
+        counter.map_or(0, |counter| counter.count(micros(now), self.window))
+    }
+
+    fn find_or_make<'a>(
+        &self,
+        set: &'a mut [Counter; WAYS],
+        tag: u64,
+        now: u64,
+    ) -> &'a mut Counter {
         let way = set.iter().position(|c| c.tag == tag).unwrap_or_else(|| {
             let worth = |&way: &usize| (set[way].count(now, self.window), set[way].last);
             let lowest = (0..WAYS).min_by_key(worth).unwrap_or_default();
             set[lowest] = Counter::empty(tag, now);
             lowest
         });
-        set[way].add(amount, now, self.window);
-        set[way].count(now, self.window)
+        &mut set[way]
     }
 
-    pub fn get(&self, tag: u64, now: Duration) -> u32 {
-        let set = self.set(tag).lock();
-        let counter = set.iter().find(|counter| counter.tag == tag);
-        counter.map_or(0, |counter| counter.count(micros(now), self.window))
-    }
-
-    fn set(&self, tag: u64) -> &Set {
+    fn set_of(&self, tag: u64) -> &Set {
         &self.sets[(tag % self.sets.len() as u64) as usize]
     }
 }

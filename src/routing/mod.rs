@@ -6,8 +6,11 @@ pub mod latency;
 pub mod multihash;
 pub mod overlay;
 pub(crate) mod plan;
+pub(crate) mod relays;
 mod tree;
+pub(crate) mod zones;
 
+pub(crate) use demand::Referral;
 pub use demand::{Demand, Rules, SMALL_BODY, Seat};
 pub(crate) use plan::Rank;
 pub use tree::{Stop, Tree};
@@ -30,8 +33,14 @@ pub enum Strategy {
 #[strum(serialize_all = "lowercase")]
 #[non_exhaustive]
 pub enum Entry {
-    /// At the root, until the root says that the URL is hot.
+    /// At the root, until the URL is a real part of its load; then as far down as demand calls for.
     Adaptive,
     /// Always at a random leaf.
     Leaf,
+}
+
+/// What sending a body costs a node, in small responses. Each 64 KiB take about as much CPU time
+/// as a request does.
+fn weight(bytes: u64) -> u32 {
+    u32::try_from(bytes >> 16).map_or(u32::MAX, |units| units.saturating_add(1))
 }

@@ -3,16 +3,23 @@
 use rand::Rng;
 use serde::{Deserialize, Serialize};
 
+use super::zones::{Nearness, Zones};
 use super::{Seat, Tree};
 use crate::placement::{KeyHash, Placement};
 
+/// The level of entry that stands for the leaves, however deep the tree is.
+pub(crate) const LEAVES: u8 = 32;
+
 /// Orders requests so that no wait can form a cycle. From low to high: positions in the cluster's
-/// tree (or replica indices), positions in a zone's tree, a latency class's holder, and the edge.
+/// tree (or replica indices); the roots of wider zones, the widest first; positions in a zone's
+/// tree; a latency class's holder; and the edge.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Rank(u32);
 
 impl Rank {
     pub const ROOT: Self = Self(0);
+    /// Plus its number of parts, the root of a zone that holds other zones.
+    const WIDER_ROOT: u32 = 1 << 29;
     pub const ZONE_ROOT: Self = Self(1 << 30);
     pub const HOLDER: Self = Self(1 << 31);
     pub const EDGE: Self = Self(u32::MAX);
@@ -21,18 +28,37 @@ impl Rank {
         Self(position)
     }
 
-    pub fn in_zone(position: u32) -> Self {
-        Self(Self::ZONE_ROOT.0 + position)
+    /// A position in the tree of `zone`.
+    pub fn in_zone(zone: Nearness, position: u32) -> Self {
+        match (zone, position) {
+            (Nearness::FAR, _) => Self(position),
+            (Nearness::SAME, _) | (_, 1..) => Self(Self::ZONE_ROOT.0 + position),
+            (Nearness(parts), 0) => Self(Self::WIDER_ROOT + u32::from(parts)),
+        }
+    }
+
+    /// The zone that it is the root of, if it is a root.
+    pub fn root_of(self) -> Option<Nearness> {
+        match self {
+            Self::ROOT => Some(Nearness::FAR),
+            Self::ZONE_ROOT => Some(Nearness::SAME),
+            _ => Some(Nearness(
+                self.0.checked_sub(Self::WIDER_ROOT)?.try_into().ok()?,
+            )),
+        }
     }
 
     /// Its position in its own tree.
     pub fn position(self) -> Option<u32> {
-        (self < Self::HOLDER).then_some(self.0 % Self::ZONE_ROOT.0)
+        match self.is_a_root() {
+            true => Some(0),
+            false => (self < Self::HOLDER).then_some(self.0 % Self::ZONE_ROOT.0),
+        }
     }
 
-    /// Whether a copy at this rank may be the only one in the cluster, or in its zone.
+    /// Whether a copy at this rank may be the only one in the cluster, or in a zone.
     pub fn is_a_root(self) -> bool {
-        self == Self::ROOT || self == Self::ZONE_ROOT
+        self.root_of().is_some()
     }
 
     /// What a request of this rank is counted as.
@@ -51,39 +77,41 @@ pub(crate) trait Caches {
         false
     }
 
-    /// The caches in the planning node's zone, if requests climb a tree of those first.
-    fn zone_size(&self) -> Option<usize> {
-        None
+    /// How many of them it has heard of.
+    fn count(&self) -> usize {
+        self.placement().len()
     }
 
-    fn is_in_my_zone(&self, _node: usize) -> bool {
-        true
-    }
+    fn zones(&self) -> &Zones;
 }
 
-/// The ranks and nodes from a random leaf, or else from the nearest root, with dead nodes replaced
+/// The ranks and nodes from a random position at `level` up to the root, with dead nodes replaced
 /// by the next owners of their positions. If the planning node is among them, they begin with it.
 ///
-/// With zones the tree is made of that node's zone, and its root leads to the cluster's.
+/// With zones the tree is made of that node's narrowest zone. Its root leads to the root of each
+/// wider zone in turn, and last to the cluster's.
 pub(crate) fn path(
     caches: &impl Caches,
     degree: u32,
     key: KeyHash,
-    from_leaf: bool,
+    level: u8,
     rng: &mut impl Rng,
 ) -> Vec<(Rank, usize)> {
-    let (placement, zone_size) = (caches.placement(), caches.zone_size());
-    let tree = Tree::new(degree, zone_size.unwrap_or(placement.len()) as u32);
-    let from = if from_leaf { tree.random_leaf(rng) } else { 0 };
-    let (is_zoned, avoids) = (zone_size.is_some(), |node| caches.avoids(node));
-    let is_passed_over = |node| (is_zoned && !caches.is_in_my_zone(node)) || avoids(node);
-    let rank = if is_zoned { Rank::in_zone } else { Rank::at };
-    let stops = tree.path(placement, key, from, is_passed_over).into_iter();
-    let mut path: Vec<_> = stops.map(|stop| (rank(stop.position), stop.node)).collect();
-    if is_zoned && let Some(root) = placement.place_avoiding(key, 0, avoids) {
-        // A key's first owner is also the first in its own zone: one node is both roots.
-        path.pop_if(|(_, zone_root)| *zone_root == root);
-        path.push((Rank::ROOT, root));
+    let (placement, zones) = (caches.placement(), caches.zones());
+    let is_passed_over = |zone| move |node| !zones.holds(zone, node) || caches.avoids(node);
+    let (zone, size) = (zones.narrowest()).unwrap_or((Nearness::FAR, caches.count()));
+    let tree = Tree::new(degree, size as u32);
+    let from = tree.random_entry(level.into(), rng);
+    let stops = tree.path(placement, key, from, is_passed_over(zone));
+    let ranked = |stop: super::Stop| (Rank::in_zone(zone, stop.position), stop.node);
+    let mut path: Vec<_> = stops.into_iter().map(ranked).collect();
+    let cluster = (zone != Nearness::FAR).then_some(&Nearness::FAR);
+    for &zone in zones.wider().iter().chain(cluster) {
+        if let Some(root) = placement.place_avoiding(key, 0, is_passed_over(zone)) {
+            // A zone's first owner is also the first in its own part of it: one node is both roots.
+            path.pop_if(|(_, inner_root)| *inner_root == root);
+            path.push((Rank::in_zone(zone, 0), root));
+        }
     }
     let here = path.iter().position(|&(_, node)| caches.is_me(node));
     path.drain(..here.unwrap_or(0));
@@ -91,55 +119,4 @@ pub(crate) fn path(
 }
 
 #[cfg(test)]
-mod tests {
-    use rand::SeedableRng;
-    use rand::rngs::StdRng;
-
-    use super::*;
-    use crate::placement::{Member, Scheme, Seed};
-
-    /// Twelve nodes. This one is 0, its zone is the even ones, and 1 and 2 are dead.
-    struct TwoZones(Placement);
-
-    impl Caches for TwoZones {
-        fn placement(&self) -> &Placement {
-            &self.0
-        }
-
-        fn is_me(&self, node: usize) -> bool {
-            node == 0
-        }
-
-        fn avoids(&self, node: usize) -> bool {
-            node == 1 || node == 2
-        }
-
-        fn zone_size(&self) -> Option<usize> {
-            Some(6)
-        }
-
-        fn is_in_my_zone(&self, node: usize) -> bool {
-            node.is_multiple_of(2)
-        }
-    }
-
-    #[test]
-    fn a_path_falls_in_rank_passes_over_the_dead_and_leaves_its_zone_only_for_the_root() {
-        let (seed, rng) = (Seed::new("plan"), &mut StdRng::seed_from_u64(1));
-        let members: Vec<_> = (0..12).map(|n| Member::new(n.to_string(), 1.0)).collect();
-        let caches = TwoZones(Placement::new(Scheme::Ring, seed, &members));
-        for key in (0..200u8).map(|url| seed.hash(&[url])) {
-            let path = path(&caches, 2, key, true, rng);
-            let (&(rank, root), below) = path.split_last().unwrap();
-            let first_alive = caches.0.owners(key, 0).find(|&node| !caches.avoids(node));
-            assert_eq!((rank, Some(root)), (Rank::ROOT, first_alive));
-            assert!(path.is_sorted_by(|a, b| a.0 > b.0));
-            assert!(
-                below
-                    .iter()
-                    .all(|&(_, node)| [0, 4, 6, 8, 10].contains(&node))
-            );
-            assert!(path[1..].iter().all(|&(_, node)| node != 0));
-        }
-    }
-}
+mod tests;

@@ -52,6 +52,21 @@ impl Tree {
         rng.random_range((self.size - 1).div_ceil(self.degree)..self.size)
     }
 
+    /// Any position at `level`, or any leaf if that is the last level or beyond it.
+    pub(crate) fn random_entry(&self, level: u32, rng: &mut impl Rng) -> u32 {
+        let mut positions = 0..1;
+        for _ in 0..level {
+            positions = self.children(positions.start).start..self.children(positions.end - 1).end;
+            if positions.end == self.size {
+                return self.random_leaf(rng);
+            }
+        }
+        match level {
+            0 => 0,
+            _ => rng.random_range(positions),
+        }
+    }
+
     /// The stops from position `from` up to the root; none if every node is avoided.
     ///
     /// Each position is on its first owner that is not avoided. No node is visited twice: where
@@ -116,6 +131,16 @@ mod tests {
             let childless = (0..size).filter(|&p| tree.children(p).is_empty());
             assert_eq!(drawn, childless.collect());
         }
+    }
+
+    #[test]
+    fn an_entry_is_any_position_of_its_level_or_else_any_leaf() {
+        let (tree, mut rng) = (Tree::new(4, 23), StdRng::seed_from_u64(1));
+        for (level, positions) in [(0, 0..1), (1, 1..5), (2, 5..21), (3, 6..23), (99, 6..23)] {
+            let draws = (0..500).map(|_| tree.random_entry(level, &mut rng));
+            assert_eq!(BTreeSet::from_iter(draws), positions.collect());
+        }
+        assert_eq!(Tree::new(4, 1).random_entry(1, &mut rng), 0);
     }
 
     #[test]

@@ -28,7 +28,7 @@ use crate::message::{CacheRequest, CacheResponse, LiveSettings, Rank, Route, Way
 use crate::metrics::Registry;
 use crate::peer::Peers;
 use crate::peer::wire::Gauge;
-use crate::routing::{Demand, Rules, Strategy, Tree};
+use crate::routing::{Demand, Referral, Rules, Strategy, Tree};
 use crate::semantics::Key;
 use crate::store::{Store, Stored};
 
@@ -48,8 +48,10 @@ pub(crate) struct Layout {
     pub shape: Tree,
     /// The node at each position.
     pub nodes: Vec<Arc<str>>,
-    /// Set if the positions are those of this node's zone.
-    pub zone: Option<Arc<str>>,
+    /// Set if the positions are those of this node's narrowest zone.
+    pub zone: Option<String>,
+    /// Each wider zone and its root, from the inside out.
+    pub wider: Vec<(String, Arc<str>)>,
     /// The cluster's root. `None` if no member is a cache.
     pub root: Option<Arc<str>>,
 }
@@ -76,8 +78,8 @@ impl Schemes {
         if let Some(route) = self.to_holder(key, ejected) {
             return route;
         }
-        let climbs = (self.demand).enters_at_leaf(self.trees.hash(key), self.uptime(now));
-        let mut stops = self.trees.path(key, climbs, ejected);
+        let level = (self.demand).entry_level(self.trees.hash(key), self.uptime(now));
+        let mut stops = self.trees.path(key, level, ejected);
         match stops.first() {
             Some(first) if first.rank.is_a_root() && self.peers.is_me(&first.name) => {
                 Route::new(stops.remove(0).rank, Way::Up(stops))
@@ -86,7 +88,7 @@ impl Schemes {
             _ if self.strategy == Strategy::Multihash && ejected.is_empty() => {
                 self.multihash.plan(key)
             }
-            _ if climbs => Route::new(Rank::EDGE, Way::Up(stops)),
+            _ if level > 0 => Route::new(Rank::EDGE, Way::Up(stops)),
             _ => Route::new(Rank::EDGE, Way::Direct(stops)),
         }
     }
@@ -101,7 +103,7 @@ impl Schemes {
         {
             return next.way;
         }
-        let mut roots = self.trees.path(key, false, &route.given_up);
+        let mut roots = self.trees.roots(key, &route.given_up);
         roots.retain(|root| root.rank < route.rank);
         match roots.is_empty() {
             true => Way::Origin,
@@ -123,14 +125,35 @@ impl Schemes {
         &self.trees
     }
 
-    /// Counts a request that came to the root straight from an edge. True if the URL is hot.
-    pub fn count_direct(&self, key: &Key, now: Instant) -> bool {
-        (self.demand).count_direct(self.trees.hash(key), self.uptime(now))
+    /// Counts a request that came to the root straight from an edge. `None` unless the URL is hot.
+    pub fn refer(
+        &self,
+        key: &Key,
+        size: impl FnOnce() -> Option<u64>,
+        now: Instant,
+    ) -> Option<Referral> {
+        (self.demand).refer(self.trees.hash(key), size, self.uptime(now))
     }
 
-    /// Notes that the root of `key` has called it hot.
-    pub fn remember_hot(&self, key: &Key, now: Instant) {
-        (self.demand).remember_hot(self.trees.hash(key), self.uptime(now));
+    /// Notes the level at which the root of `key` wants this edge to enter.
+    pub fn remember_level(&self, key: &Key, level: u8, now: Instant) {
+        (self.demand).remember_level(self.trees.hash(key), level, self.uptime(now));
+    }
+
+    /// Counts a shared response of `bytes` to a peer, which had asked this node to act at `rank`.
+    pub fn count_sent(&self, key: &Key, rank: Rank, bytes: u64, now: Instant) {
+        let uptime = self.uptime(now);
+        if self.strategy != Strategy::Multihash {
+            return self.demand.count_sent(bytes, uptime);
+        }
+        // A latency class's holder is no replica: its plan decides where the copies are.
+        let is_metered = rank == Rank::HOLDER || self.multihash.count_sent(key, bytes, now);
+        if !is_metered
+            && rank == Rank::ROOT
+            && self.demand.count_at_root(self.trees.hash(key), uptime) >= multihash::WARM
+        {
+            self.multihash.take_on(key, now);
+        }
     }
 
     pub fn is_replica(&self, key: &Key) -> bool {
@@ -223,10 +246,9 @@ impl Admission for Schemes {
         !rank.is_a_root() || (self.demand).count_fetch(self.trees.hash(key), self.uptime(now))
     }
 
-    /// Under multihash, copies follow the rate at which they serve rather than a count of misses.
-    fn count_hit(&self, key: &Key, copy: &Stored, now: Instant) {
+    fn count_hit(&self, key: &Key, now: Instant) {
         if self.strategy == Strategy::Multihash {
-            self.multihash.record(key, copy, now);
+            self.multihash.count_hit(key, now);
         }
     }
 

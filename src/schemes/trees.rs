@@ -10,6 +10,7 @@ use crate::message::{Rank, Route, Stop};
 use crate::peer::Peers;
 use crate::placement::{KeyHash, Placement, Seed};
 use crate::routing::plan::{self, Caches};
+use crate::routing::zones::{Nearness, Zones};
 use crate::routing::{Strategy, Tree};
 use crate::semantics::{Key, Slice};
 
@@ -22,8 +23,8 @@ pub(crate) struct Trees {
     peers: Arc<Peers>,
     seed: Seed,
     degree: u32,
-    /// Whether a zone has a tree of its own.
-    heeds_zones: bool,
+    /// Stands in for the view's zones under a strategy that gives a zone no tree of its own.
+    no_zones: Option<Zones>,
     /// For how long after joining this node looks for copies at their previous roots.
     warm_for: Duration,
     copies: usize,
@@ -35,7 +36,7 @@ impl Trees {
             peers,
             seed: Seed::new(&config.cluster.seed),
             degree: config.routing.degree,
-            heeds_zones: config.routing.strategy == Strategy::Tree,
+            no_zones: (config.routing.strategy != Strategy::Tree).then(Zones::default),
             warm_for: config.cluster.warm_for,
             copies: config.cluster.copies,
         }
@@ -49,37 +50,43 @@ impl Trees {
         hash(self.seed, key)
     }
 
-    /// The stops from a random leaf, or else from the nearest root: see [`plan::path`].
-    pub fn path(&self, key: &Key, from_leaf: bool, given_up: &[Arc<str>]) -> Vec<Stop> {
-        self.path_of(self.hash(key), from_leaf, given_up)
+    /// The stops from a random position at `level`: see [`plan::path`].
+    pub fn path(&self, key: &Key, level: u8, given_up: &[Arc<str>]) -> Vec<Stop> {
+        self.path_of(self.hash(key), level, given_up)
     }
 
-    fn path_of(&self, hash: KeyHash, from_leaf: bool, given_up: &[Arc<str>]) -> Vec<Stop> {
+    /// The roots of this node's zones from the inside out, and the cluster's.
+    pub fn roots(&self, key: &Key, given_up: &[Arc<str>]) -> Vec<Stop> {
+        self.path(key, 0, given_up)
+    }
+
+    fn path_of(&self, hash: KeyHash, level: u8, given_up: &[Arc<str>]) -> Vec<Stop> {
         let view = self.peers.cluster().view();
         let caches = Seen {
             trees: self,
             view: &view,
             given_up,
         };
-        let path = plan::path(&caches, self.degree, hash, from_leaf, &mut rand::rng());
+        let path = plan::path(&caches, self.degree, hash, level, &mut rand::rng());
         let stop = |(rank, node): (Rank, usize)| Stop::new(rank, &view.caches[node]);
         path.into_iter().map(stop).collect()
     }
 
     /// The other nodes that may fetch the head of the URL that `key` is, or is a slice of.
     pub fn other_roots_of_url(&self, key: &Key) -> Vec<Stop> {
-        let mut roots = self.path_of(self.seed.hash(key.url().as_bytes()), false, &[]);
+        let mut roots = self.path_of(self.seed.hash(key.url().as_bytes()), 0, &[]);
         roots.retain(|root| !self.peers.is_me(&root.name));
         roots
     }
 
     /// Those who may have been the root before this node: draining nodes whose place it takes;
-    /// and, soon after it joined, the nodes whose place it took. Only the cluster's root looks
-    /// beyond its zone.
+    /// and, soon after it joined, the nodes whose place it took. A root looks no further than
+    /// the zone that it is the root of.
     pub fn previous_roots(&self, key: &Key, route: &Route) -> Vec<Stop> {
         let cluster = self.peers.cluster();
         let (view, hash) = (cluster.view(), self.hash(key));
-        let in_reach = |member: &&Member| route.rank == Rank::ROOT || member.zone == view.me.zone;
+        let zone = route.rank.root_of().unwrap_or(Nearness::SAME);
+        let in_reach = |member: &&Member| view.me.nearness(member) >= zone;
         let mut previous = Vec::new();
         if let Some((caches, placement)) = &view.with_draining {
             let owners = owners(caches, placement, hash, 0).filter(in_reach);
@@ -113,14 +120,16 @@ impl Trees {
     /// The nodes to offer this draining node's copy of `key` to, in order.
     pub fn heirs(&self, key: &Key) -> Vec<Stop> {
         let (view, hash) = (self.peers.cluster().view(), self.hash(key));
-        // A zone's copy stays in its zone. The cluster's goes to the new root, wherever that is.
-        let was_the_root = (view.with_draining.as_ref()).is_none_or(|(caches, placement)| {
-            (placement.place(hash, 0)).is_some_and(|node| self.peers.is_me(&caches[node].name))
-        });
-        let stays_in_zone = !was_the_root && self.zone_size(&view).is_some();
+        // The copy stays in the widest zone that this node was the root of. That is the one just
+        // narrow enough to hold none of the owners before it.
+        let before = (view.with_draining.iter())
+            .flat_map(|(caches, placement)| owners(caches, placement, hash, 0))
+            .take_while(|owner| !self.peers.is_me(&owner.name));
+        let nearest = before.map(|owner| view.me.nearness(owner)).max();
+        let nearest = nearest.filter(|_| self.zones(&view).narrowest().is_some());
+        let zone = nearest.map_or(Nearness::FAR, |it| Nearness(it.0.saturating_add(1)));
         owners(&view.caches, &view.placement, hash, 0)
-            .filter(|member| self.is_a_live_peer(member, &[]))
-            .filter(|member| !stays_in_zone || member.zone == view.me.zone)
+            .filter(|member| self.is_a_live_peer(member, &[]) && view.me.nearness(member) >= zone)
             .take(HEIRS)
             .map(|member| Stop::new(Rank::ROOT, member))
             .collect()
@@ -147,31 +156,27 @@ impl Trees {
 
     pub(super) fn layout(&self, key: &Key, is_only_a_root: bool) -> Layout {
         let (view, hash) = (self.peers.cluster().view(), self.hash(key));
-        let zone_size = self.zone_size(&view);
-        let owner = |position, in_zone: bool| {
-            let mut owners = owners(&view.caches, &view.placement, hash, position);
-            let owner = owners.find(|owner| !in_zone || owner.zone == view.me.zone)?;
-            Some(Arc::clone(&owner.name))
+        let zones = self.zones(&view);
+        let owner = |zone, position| {
+            let is_outside = |node| !zones.holds(zone, node);
+            let owner = view.placement.place_avoiding(hash, position, is_outside)?;
+            Some(Arc::clone(&view.caches[owner].name))
         };
-        let size = match is_only_a_root {
-            true => 1,
-            false => zone_size.unwrap_or(view.caches.len()).max(1) as u32,
-        };
+        let name = |zone: Nearness| Some(zone.around(view.me.zone.as_ref()?).to_owned());
+        let (zone, size) = (zones.narrowest()).unwrap_or((Nearness::FAR, view.caches.len()));
+        let size = if is_only_a_root { 1 } else { size as u32 };
+        let wider = zones.wider().iter();
         Layout {
             shape: Tree::new(self.degree, size),
-            nodes: (0..size)
-                .map_while(|at| owner(at, zone_size.is_some()))
-                .collect(),
-            zone: zone_size.and(view.me.zone.clone()),
-            root: owner(0, false),
+            nodes: (0..size).map_while(|at| owner(zone, at)).collect(),
+            zone: zones.narrowest().and_then(|_| name(zone)),
+            wider: (wider.filter_map(|&zone| name(zone).zip(owner(zone, 0)))).collect(),
+            root: owner(Nearness::FAR, 0),
         }
     }
 
-    /// The caches in this node's zone, if requests climb a tree of those first.
-    fn zone_size(&self, view: &View) -> Option<usize> {
-        let zone = view.me.zone.as_ref().filter(|_| self.heeds_zones)?;
-        let in_zone = (view.caches.iter()).filter(|cache| cache.zone.as_ref() == Some(zone));
-        Some(in_zone.count()).filter(|size| (1..view.caches.len()).contains(size))
+    fn zones<'a>(&'a self, view: &'a View) -> &'a Zones {
+        self.no_zones.as_ref().unwrap_or(&view.zones)
     }
 
     fn is_a_live_peer(&self, member: &Member, given_up: &[Arc<str>]) -> bool {
@@ -217,11 +222,7 @@ impl Caches for Seen<'_> {
         (self.trees.peers).avoids(&self.view.caches[node], self.given_up)
     }
 
-    fn zone_size(&self) -> Option<usize> {
-        self.trees.zone_size(self.view)
-    }
-
-    fn is_in_my_zone(&self, node: usize) -> bool {
-        self.view.caches[node].zone == self.view.me.zone
+    fn zones(&self) -> &Zones {
+        self.trees.zones(self.view)
     }
 }

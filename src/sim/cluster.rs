@@ -17,6 +17,7 @@ use super::options::Shape;
 use crate::placement::{KeyHash, Placement};
 use crate::routing::multihash::Meter;
 use crate::routing::plan::{self, Caches};
+use crate::routing::zones::Zones;
 use crate::routing::{Demand, Entry, Rank, Rules, SMALL_BODY, Strategy, Tree};
 
 /// A way to run the cluster: the served strategies, and others to hold them against.
@@ -108,7 +109,7 @@ struct Flights {
 }
 
 /// The caches, as one edge sees them: all alive, and in one zone.
-struct FromEdge<'a>(&'a Placement, usize);
+struct FromEdge<'a>(&'a Placement, usize, Zones);
 
 impl Caches for FromEdge<'_> {
     fn placement(&self) -> &Placement {
@@ -117,6 +118,10 @@ impl Caches for FromEdge<'_> {
 
     fn is_me(&self, node: usize) -> bool {
         node == self.1
+    }
+
+    fn zones(&self) -> &Zones {
+        &self.2
     }
 }
 
@@ -188,7 +193,7 @@ impl Cluster<'_> {
             return self.climb_to_origin(edge, url);
         }
         if self.answers(edge, url, Rank::EDGE) {
-            return;
+            return self.meter(edge, url, false);
         }
         match self.design {
             Design::Multihash => self.search(edge, url),
@@ -196,37 +201,38 @@ impl Cluster<'_> {
                 let node = self.owner_with_room(url, limit);
                 self.climb(edge, url, &[(Rank::ROOT, node)]);
             }
-            _ if self.demands[edge].enters_at_leaf(url.key, self.now) => {
-                self.enter_at_leaf(edge, url)
-            }
-            _ => self.ask_root(edge, url),
+            _ => match self.demands[edge].entry_level(url.key, self.now) {
+                0 => self.ask_root(edge, url),
+                level => self.enter(edge, url, level),
+            },
         }
     }
 
     fn ask_root(&mut self, edge: usize, url: Url) {
-        let path = self.plan(edge, url, false);
+        let path = self.plan(edge, url, 0);
         let (_, root) = path[0];
-        let hot = self.design == Design::Adaptive
+        let size = Some(url.size).filter(|_| self.stores[root].holds(url.id));
+        if self.design == Design::Adaptive
             && root != edge
-            && self.demands[root].count_direct(url.key, self.now);
-        if hot {
-            self.demands[edge].remember_hot(url.key, self.now);
-            if url.size > SMALL_BODY || !self.stores[root].holds(url.id) {
+            && let Some(referral) = self.demands[root].refer(url.key, || size, self.now)
+        {
+            self.demands[edge].remember_level(url.key, referral.level, self.now);
+            if !referral.takes_small_body || size.is_none_or(|size| size > SMALL_BODY) {
                 self.tally.asked[root] += 1;
-                return self.enter_at_leaf(edge, url);
+                return self.enter(edge, url, referral.level);
             }
         }
         self.climb(edge, url, &path);
     }
 
-    fn enter_at_leaf(&mut self, edge: usize, url: Url) {
-        let path = self.plan(edge, url, true);
+    fn enter(&mut self, edge: usize, url: Url, level: u8) {
+        let path = self.plan(edge, url, level);
         self.climb(edge, url, &path);
     }
 
-    fn plan(&mut self, edge: usize, url: Url, from_leaf: bool) -> Vec<(Rank, usize)> {
-        let caches = FromEdge(self.placement, edge);
-        plan::path(&caches, self.degree, url.key, from_leaf, self.rng)
+    fn plan(&mut self, edge: usize, url: Url, level: u8) -> Vec<(Rank, usize)> {
+        let caches = FromEdge(self.placement, edge, Zones::default());
+        plan::path(&caches, self.degree, url.key, level, self.rng)
     }
 
     fn climb_to_origin(&mut self, edge: usize, url: Url) {
@@ -242,9 +248,9 @@ impl Cluster<'_> {
     /// Asks each node in turn, and the origin if none of them answers.
     fn climb(&mut self, mut from: usize, url: Url, path: &[(Rank, usize)]) {
         for &(rank, node) in path {
-            self.transfer(node, from);
+            self.transfer(node, from, url);
             if self.answers(node, url, rank) {
-                return;
+                return self.meter(node, url, node != from);
             }
             from = node;
         }
@@ -252,8 +258,9 @@ impl Cluster<'_> {
     }
 
     /// One request between nodes, and the body that comes back.
-    fn transfer(&mut self, sender: usize, receiver: usize) {
+    fn transfer(&mut self, sender: usize, receiver: usize, url: Url) {
         if sender != receiver {
+            self.demands[sender].count_sent(url.size, self.now);
             self.tally.asked[sender] += 1;
             self.tally.bodies[sender] += 1;
         }
@@ -262,7 +269,6 @@ impl Cluster<'_> {
     /// Whether a node has a copy, or a flight to join. If not, it starts one.
     fn answers(&mut self, node: usize, url: Url, rank: Rank) -> bool {
         if self.stores[node].touch(url.id) {
-            self.meter(node, url);
             return true;
         }
         let keep = self.demands[node].count(url.key, rank.seat(), self.now);

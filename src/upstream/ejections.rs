@@ -71,7 +71,7 @@ impl Ejections {
     pub(super) fn other_root(&self, request: &CacheRequest, route: &Route) -> Option<Stop> {
         let root = if request.site.origin.is_cut_off() {
             let me = [Arc::clone(&self.peers.me().name)];
-            self.schemes.trees().path(&request.key, false, &me).pop()?
+            self.schemes.trees().roots(&request.key, &me).pop()?
         } else if route.root_is_ejected {
             self.roots(request).pop()?
         } else {
@@ -149,9 +149,8 @@ impl Ejections {
         }
     }
 
-    /// The zone's, if it has one, and the cluster's.
     fn roots(&self, request: &CacheRequest) -> Vec<Stop> {
-        self.schemes.trees().path(&request.key, false, &[])
+        self.schemes.trees().roots(&request.key, &[])
     }
 }
 

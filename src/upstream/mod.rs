@@ -223,9 +223,9 @@ impl Router {
             false => Purpose::climb(route, stop, false),
         };
         let response = self.peers.request(stop, request, purpose, held).await;
-        let is_hot = response.as_ref().is_some_and(|response| response.hot);
-        if is_hot {
-            self.schemes.remember_hot(key, clock::now());
+        let level = response.as_ref().and_then(|response| response.enter_at);
+        if let Some(level) = level {
+            self.schemes.remember_level(key, level, clock::now());
         }
         if response.as_ref().is_some_and(|response| response.cut_off) {
             (self.ejections).note_cut_off(request, &stop.name, clock::now());
@@ -235,8 +235,8 @@ impl Router {
             _ if is_donor => {
                 return Some(Next::Response(CacheResponse::failed(Failure::NotCached)));
             }
-            Some(None) if is_hot => {
-                route.way = Way::Up(self.schemes.trees().path(key, true, &route.given_up));
+            Some(None) if let Some(level) = level => {
+                route.way = Way::Up(self.schemes.trees().path(key, level, &route.given_up));
             }
             // The peer has other settings for the site.
             Some(None) => route.way = Way::Origin,
@@ -268,7 +268,7 @@ impl Router {
             .inspect(|_| route.way = Way::Donor(donor))
     }
 
-    /// Whether this zone's root should ask the origin in place of the cluster's root. While either
+    /// Whether a zone's root should ask the origin in place of the next root above it. While either
     /// distance is unknown it should not.
     fn origin_is_nearer(&self, request: &CacheRequest, route: &Route) -> bool {
         let is_nearer_than = |root: &Stop| {
@@ -276,9 +276,9 @@ impl Router {
             Some(request.site.origin.round_trip()? + CLEARLY_NEARER <= to_the_root)
         };
         self.near_origin
-            && route.rank == Rank::ZONE_ROOT
-            && matches!(&route.way, Way::Up(stops)
-                if matches!(&stops[..], [root] if is_nearer_than(root) == Some(true)))
+            && route.rank.is_a_root()
+            && matches!(route.way, Way::Up(_))
+            && route.next().and_then(is_nearer_than) == Some(true)
     }
 
     /// Tells the roots of `url` that its slices have failed.

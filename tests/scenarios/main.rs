@@ -9,6 +9,7 @@ mod access_log;
 mod admin;
 mod bad_day;
 mod bodies;
+mod combinations;
 mod compression;
 mod disk;
 mod failover;

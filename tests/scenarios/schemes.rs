@@ -323,3 +323,16 @@ async fn a_cool_url_has_one_copy_and_edges_keep_none() {
 
     assert_eq!(cluster.holders("/cool").await.len(), 1);
 }
+
+#[tokio::test]
+async fn only_requests_from_peers_add_a_replica() {
+    let origin = origin().await;
+    let cluster = Cluster::start(&origin, 4, &EAGER).await;
+    let root = cluster.root("/hot").await;
+
+    at_once((0..100).map(|_| get(cluster.at(root), "/hot"))).await;
+    at_once((0..100).map(|_| get(cluster.at(root), "/hot"))).await;
+
+    assert_eq!(cluster.total("treering_replicas").await, 0);
+    heat(&cluster, 4).await;
+}

@@ -126,7 +126,7 @@ async fn the_plain_ring_keeps_one_copy_however_hot_a_url_gets() {
 }
 
 #[tokio::test]
-async fn a_root_sends_edges_to_the_leaves_after_d_times_q_direct_requests() {
+async fn a_root_sends_edges_away_after_d_times_q_direct_requests() {
     let origin = origin_of(LARGE).await;
     let settings = [
         "routing.degree=2",
@@ -150,24 +150,71 @@ async fn a_root_sends_edges_to_the_leaves_after_d_times_q_direct_requests() {
     assert_eq!(third.body, pattern("/hot", LARGE));
 }
 
-#[tokio::test]
-async fn a_small_stored_body_comes_along_with_the_word_hot() {
-    let origin = origin_of(100).await;
+/// Four caches and five edges. The root serves two requests itself.
+async fn with_five_edges(origin: &Origin) -> Cluster {
     let settings = [
         "routing.degree=2",
         "routing.threshold=1",
         "routing.window=1h",
     ];
-    let cluster = Cluster::start(&origin, 6, &settings).await;
+    let mut cluster = Cluster::start(origin, 4, &settings).await;
+    for _ in 0..5 {
+        cluster.grow(&["node.role=edge"]).await;
+    }
+    cluster
+}
 
-    for node in 0..6 {
-        assert_eq!(
-            get(cluster.at(node), "/hot").await.body,
-            pattern("/hot", 100)
-        );
+#[tokio::test]
+async fn a_small_stored_body_comes_along_with_the_word_hot_within_a_budget() {
+    let origin = origin_of(100).await;
+    let cluster = with_five_edges(&origin).await;
+
+    for edge in 4..9 {
+        let answer = get(cluster.at(edge), "/hot").await;
+        assert_eq!(answer.body, pattern("/hot", 100));
     }
 
-    assert_eq!(cluster.total("treering_peer_requests_total").await, 5);
+    let sent = cluster.each("treering_peer_requests_total").await;
+    assert_eq!(sent[4..], [1, 1, 1, 1, 2]);
+}
+
+#[tokio::test]
+async fn a_root_sends_edges_down_one_level_for_each_doubling() {
+    let origin = origin_of(LARGE).await;
+    let cluster = with_five_edges(&origin).await;
+    let at_level = async |level: u8| {
+        let series = format!(r#"treering_tree_requests_total{{level="{level}"}}"#);
+        cluster.total(&series).await
+    };
+    // A path skips a position whose node comes again nearer the root.
+    let mut pages = (0..).map(|page| format!("/{page}"));
+    let path = loop {
+        let path = pages.next().unwrap();
+        let tree = cluster.explain(&path).await["tree"].take();
+        let nodes = (0..4).map(|position| tree[position]["node"].as_str());
+        if std::collections::BTreeSet::from_iter(nodes).len() == 4 {
+            break path;
+        }
+    };
+
+    for edge in 4..8 {
+        get(cluster.at(edge), &path).await;
+    }
+
+    assert_eq!((at_level(1).await, at_level(2).await), (2, 0));
+}
+
+#[tokio::test]
+async fn a_busy_root_serves_a_warm_url_itself() {
+    let origin = origin_of(LARGE).await;
+    let cluster = with_five_edges(&origin).await;
+    at_once((0..400).map(|page| get(cluster.at(4), &format!("/cold/{page}")))).await;
+
+    for edge in 4..9 {
+        get(cluster.at(edge), "/warm").await;
+    }
+
+    assert_eq!(cluster.total("treering_peer_requests_total").await, 405);
 }
 
 #[tokio::test]

@@ -23,6 +23,27 @@ async fn three_zones(origin: &Origin, settings: &[&str]) -> Cluster {
     cluster
 }
 
+/// Two regions of two cities of two racks. Every other rack has two nodes.
+async fn racks(origin: &Origin, settings: &[&str]) -> Cluster {
+    let mut cluster = Cluster::start(origin, 0, settings).await;
+    for node in 0..12 {
+        let zone = format!("r{}/c{}/k{}", node / 6, node / 3 % 2, node % 3 / 2);
+        cluster.grow(&[&format!("node.zone={zone}")]).await;
+    }
+    cluster.agree().await;
+    cluster
+}
+
+/// The bodies a URL that went between regions, between cities, and between racks.
+async fn crossings(cluster: &Cluster) -> Vec<f64> {
+    let mut bodies = Vec::new();
+    for depth in 1..=3 {
+        let series = format!(r#"treering_zone_crossing_bytes_total{{depth="{depth}"}}"#);
+        bodies.push(cluster.total(&series).await as f64 / (URLS * SIZE) as f64);
+    }
+    bodies
+}
+
 async fn ask_everything_everywhere(cluster: &Cluster) {
     let visits = || {
         (0..URLS)
@@ -42,6 +63,7 @@ async fn two_bodies_a_url_cross_three_zones_and_the_origin_is_asked_once() {
         &hot,
         &["routing.entry=leaf"],
         &["routing.placement=y0"],
+        &["routing.links=overlay"],
     ] {
         let origin = origin().await;
         let cluster = three_zones(&origin, settings).await;
@@ -95,4 +117,72 @@ async fn explain_shows_the_tree_of_the_zone_that_is_asked() {
         tree.iter()
             .all(|seat| ["n0", "n1", "n2", "n3"].contains(&seat["node"].as_str().unwrap()))
     );
+}
+
+#[tokio::test]
+async fn a_body_enters_each_region_each_city_and_each_rack_once() {
+    for settings in [&[][..], &["routing.entry=leaf", "routing.links=overlay"]] {
+        let origin = origin().await;
+        let cluster = racks(&origin, settings).await;
+
+        ask_everything_everywhere(&cluster).await;
+        ask_everything_everywhere(&cluster).await;
+
+        assert_eq!(crossings(&cluster).await, [1.0, 2.0, 4.0], "{settings:?}");
+        assert_eq!(origin.fetches(), URLS, "{settings:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_lost_city_is_replaced_within_its_region() {
+    let origin = origin().await;
+    let mut cluster = racks(&origin, &[]).await;
+
+    cluster.nodes.truncate(9);
+    ask_everything_everywhere(&cluster).await;
+
+    assert_eq!(crossings(&cluster).await, [1.0, 1.0, 3.0]);
+    assert_eq!(origin.fetches(), URLS);
+}
+
+#[tokio::test]
+async fn a_node_that_drains_leaves_its_copy_in_the_widest_zone_that_it_was_the_root_of() {
+    let origin = origin().await;
+    let mut cluster = racks(&origin, &[]).await;
+    let mut pages = (0..).map(|page| format!("/{page}"));
+    // A URL whose root is in the other region, and whose root in this one is node 2. That is alone
+    // in its rack.
+    let path = loop {
+        let path = pages.next().unwrap();
+        let explained = cluster.explain(&path).await;
+        if explained["wider_zones"][1]["root"] == "n2" && cluster.root(&path).await >= 6 {
+            break path;
+        }
+    };
+    get(cluster.at(2), &path).await;
+
+    cluster.nodes.remove(2).drain().await;
+    cluster.settle().await;
+    at_once((0..5).map(|node| get(cluster.at(node), &path))).await;
+
+    let series = r#"treering_zone_crossing_bytes_total{depth="1"}"#;
+    assert_eq!(cluster.total(series).await, SIZE);
+}
+
+#[tokio::test]
+async fn explain_shows_the_root_of_each_wider_zone() {
+    let origin = origin().await;
+    let cluster = racks(&origin, &[]).await;
+
+    let explained = cluster.explain("/page").await;
+
+    assert_eq!(explained["zone"], "r0/c0/k0");
+    let wider = explained["wider_zones"].as_array().unwrap();
+    assert_eq!(
+        Vec::from_iter(wider.iter().map(|it| &it["zone"])),
+        ["r0/c0", "r0"]
+    );
+    get(cluster.at(0), "/page").await;
+    let holders = cluster.holders("/page").await;
+    assert!((wider.iter()).all(|it| holders.iter().any(|holder| it["root"] == **holder)));
 }

@@ -62,7 +62,7 @@ export function tree(state) {
 }
 
 function branches(state) {
-  const { tree, root, strategy, zone } = state.subject;
+  const { tree, root, strategy, zone, wider_zones } = state.subject;
   const children = Map.groupBy(tree, (seat) => seat.parent);
   const isLeaf = (seat) => !children.has(seat.position);
   const crowded = tree.filter(isLeaf).length > MOST_ROWS;
@@ -77,8 +77,10 @@ function branches(state) {
     return html("ul", all.map((child) => html("li", seat(child), below(child.position))));
   };
   if (zone === null) return below(null);
-  // The tree is that of this node's zone, and hangs below the root of the whole cluster.
-  return html("ul", html("li", chip(root, state, { place: "the root", label: "root" }), below(null)));
+  // The tree is that of this node's zone. It hangs below the root of each wider one, and the cluster's.
+  const above = [...wider_zones.map((it) => [it.root, `root in ${it.zone}`]), [root, "root"]];
+  const hang = (inner, [node, label]) => html("ul", html("li", chip(node, state, { place: `the ${label}`, label }), inner));
+  return above.reduce(hang, below(null));
 }
 
 function chip(node, state, { place, position, label }) {

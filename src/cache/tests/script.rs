@@ -88,7 +88,7 @@ impl Admission for Keep {
         false
     }
 
-    fn count_hit(&self, _: &Key, _: &Stored, _: Instant) {}
+    fn count_hit(&self, _: &Key, _: Instant) {}
 
     fn keeps_fetches(&self) -> bool {
         self.0

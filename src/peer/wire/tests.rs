@@ -19,6 +19,7 @@ const QUERIES: &str = r#""load"
 
 const RESULTS: &str = r#"{"kind":"behind","hops":0}
 {"kind":"declined","hops":0,"hot":true}
+{"kind":"declined","hops":0,"hot":true,"level":2}
 {"kind":"adopted","hops":0}
 {"kind":{"connected":{"http2":true}},"hops":0}
 {"kind":{"failed":"origin-busy"},"hops":0,"cut_off":true}
@@ -60,4 +61,10 @@ fn fields_and_failures_of_a_later_release_are_tolerated() {
     let later = r#"{"kind":{"failed":"sunspots"},"colour":"green"}"#;
     let result: QueryResult = serde_json::from_str(later).unwrap();
     assert_eq!(result.kind, Kind::Failed(Failure::OriginError));
+}
+
+#[test]
+fn hot_without_a_level_means_the_leaves() {
+    let result: QueryResult = serde_json::from_str(r#"{"kind":"declined","hot":true}"#).unwrap();
+    assert_eq!(result.enter_at(), Some(LEAVES));
 }

@@ -90,3 +90,52 @@ fn leaf_entry_always_climbs_and_the_plain_ring_never_does() {
     assert!(!ring.enters_at_leaf(key(0), ms(0)));
     assert!(ring.count(key(0), Seat::Position(0), ms(0)));
 }
+
+/// The levels that the root names for 40 requests, with 0 for those that it serves.
+fn levels(demand: &Demand, size: Option<u64>) -> Vec<u8> {
+    let level = |_| {
+        demand
+            .refer(key(0), || size, ms(1))
+            .map_or(0, |it| it.level)
+    };
+    (0..40).map(level).collect()
+}
+
+fn runs(lengths: &[usize]) -> Vec<u8> {
+    let run = |(level, &length)| std::iter::repeat_n(level, length);
+    (0..).zip(lengths).flat_map(run).collect()
+}
+
+#[test]
+fn each_doubling_names_one_level_more() {
+    assert_eq!(levels(&adaptive(2), Some(1)), runs(&[8, 8, 16, 8]));
+}
+
+#[test]
+fn a_busy_root_serves_a_url_up_to_an_eighth_of_what_it_sends_by_weight() {
+    for (size, lengths) in [
+        (Some(1000), &[30, 10][..]),
+        (Some(128 << 10), &[10, 10, 20]),
+        (None, &[8, 8, 16, 8]),
+    ] {
+        let demand = adaptive(2);
+        (0..240).for_each(|_| demand.count_sent(1000, ms(0)));
+        assert_eq!(levels(&demand, size), runs(lengths), "{size:?}");
+    }
+}
+
+#[test]
+fn small_bodies_come_along_only_until_the_first_doubling() {
+    let demand = adaptive(2);
+    let referrals = (0..1000).filter_map(|_| demand.refer(key(0), || Some(1), ms(0)));
+    assert_eq!(referrals.filter(|it| it.takes_small_body).count(), 8);
+}
+
+#[test]
+fn an_edge_keeps_the_latest_level_for_one_window() {
+    let demand = adaptive(2);
+    demand.remember_level(key(0), 3, ms(0));
+    demand.remember_level(key(0), 2, ms(5_000));
+    let levels = [5_000, 14_999, 15_000].map(|at| demand.entry_level(key(0), ms(at)));
+    assert_eq!(levels, [2, 2, 0]);
+}

@@ -2,6 +2,11 @@
 
 use std::time::Duration;
 
+use crate::routing::weight;
+
+/// However large a body is, it takes this many requests in an interval to add a replica.
+const FEWEST_TO_PUSH: f64 = 4.0;
+
 /// The rates, in requests a second, at which replicas come and go.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Thresholds {
@@ -49,8 +54,11 @@ pub struct Meter {
     thresholds: Thresholds,
     created: Duration,
     next_push: Duration,
+    /// Of what it sends to peers, by weight. Only that could move to another replica.
     rate: f64,
-    /// When `rate` was true.
+    /// Of all its hits. Were it to retire, those of its own clients would move to the others.
+    hits: f64,
+    /// When the rates were true.
     updated: Duration,
 }
 
@@ -62,20 +70,45 @@ impl Meter {
             created: now,
             next_push: now,
             rate: 0.0,
+            hits: 0.0,
             updated: now,
         }
     }
 
     /// Counts a request that this replica served.
     pub fn record(&mut self, now: Duration) {
-        self.rate = self.rate(now) + self.thresholds.interval.as_secs_f64().recip();
-        self.updated = self.updated.max(now);
+        self.record_sent(0, now);
+    }
+
+    /// Counts a response of `bytes` to a peer.
+    pub(crate) fn record_sent(&mut self, bytes: u64, now: Duration) {
+        let each = self.advance(now);
+        let most = (self.thresholds.push / FEWEST_TO_PUSH).max(each);
+        self.rate += (f64::from(weight(bytes)) * each).min(most);
+    }
+
+    /// Counts a hit, for a peer or a client. Hits keep a replica, but add none.
+    pub(crate) fn record_hit(&mut self, now: Duration) {
+        let each = self.advance(now);
+        self.hits += each;
     }
 
     /// Requests a second.
     pub fn rate(&self, now: Duration) -> f64 {
+        self.rate * self.fading(now)
+    }
+
+    /// Fades the rates up to `now`, and returns what one request adds to them.
+    fn advance(&mut self, now: Duration) -> f64 {
+        let fading = self.fading(now);
+        (self.rate, self.hits) = (self.rate * fading, self.hits * fading);
+        self.updated = self.updated.max(now);
+        self.thresholds.interval.as_secs_f64().recip()
+    }
+
+    fn fading(&self, now: Duration) -> f64 {
         let idle = now.saturating_sub(self.updated);
-        self.rate * (-idle.div_duration_f64(self.thresholds.interval)).exp()
+        (-idle.div_duration_f64(self.thresholds.interval)).exp()
     }
 
     /// Call this on a timer, since an idle replica must retire too, and as often besides as suits.
@@ -91,7 +124,7 @@ impl Meter {
         if rate > push && now >= self.next_push {
             self.next_push = now.saturating_add(interval);
             Verdict::Push
-        } else if rate < retire && settled {
+        } else if rate.max(self.hits * self.fading(now)) < retire && settled {
             Verdict::Retire
         } else {
             Verdict::Stay

@@ -142,3 +142,25 @@ fn a_replica_between_the_thresholds_stays() {
 fn a_quiet_replica_retires_once_its_meter_has_settled() {
     assert_eq!(verdicts(10)[0], (Duration::from_secs(2), Verdict::Retire));
 }
+
+/// The verdict after five seconds in which `record` was called `per_second`.
+fn verdict_after(per_second: u32, record: impl Fn(&mut Meter, Duration)) -> Verdict {
+    let mut meter = Meter::new(Thresholds::default(), Duration::ZERO);
+    (0..=5 * per_second)
+        .for_each(|nth| record(&mut meter, Duration::from_secs(nth.into()) / per_second));
+    meter.review(Duration::from_secs(5))
+}
+
+#[test]
+fn large_bodies_add_a_replica_sooner_but_never_by_a_single_request() {
+    let sending =
+        |per_second, bytes| verdict_after(per_second, |it, now| it.record_sent(bytes, now));
+    assert_eq!(sending(24, 1000), Verdict::Retire);
+    assert_eq!(sending(24, 2 << 20), Verdict::Push);
+    assert_eq!(sending(1, 1 << 30), Verdict::Stay);
+}
+
+#[test]
+fn its_own_clients_keep_a_replica_and_add_none() {
+    assert_eq!(verdict_after(1000, Meter::record_hit), Verdict::Stay);
+}

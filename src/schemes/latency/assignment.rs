@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use super::MOST_OBJECTS;
 use super::exchange::Surveys;
+use super::shares::in_turns;
 use crate::cluster::Member;
+use crate::config::LatencyClass;
 use crate::routing::latency::Plan;
 use crate::semantics::Key;
 
@@ -19,12 +21,12 @@ const HOLDERS_TRIED: usize = 3;
 pub(super) struct Assignment {
     /// For each object, holders within its bound, in the order in which to ask them.
     pub holders: HashMap<Key, Vec<Arc<Member>>>,
-    /// The objects to hold: the tightest bound first, and then the most popular.
+    /// The objects to hold. The classes take turns, the tightest first, each with its most popular.
     pub held: Vec<Held>,
     /// In requests a second.
     pub load: f64,
-    /// Known objects for which the plan had no room.
-    pub left_out: usize,
+    /// By class, the known objects for which the plan had no room.
+    pub left_out: Vec<usize>,
 }
 
 pub(super) struct Held {
@@ -43,13 +45,20 @@ struct Object {
 
 impl Assignment {
     /// Empty for a node that is not among `surveys`, as when it drains.
-    pub fn new(name: &str, surveys: &Surveys) -> Self {
+    pub fn new(name: &str, surveys: &Surveys, classes: &[LatencyClass]) -> Self {
         let Some(me) = surveys.iter().position(|(node, _)| &*node.name == name) else {
             return Self::default();
         };
-        let mut objects = known_objects(surveys);
-        let left_out = objects.len().saturating_sub(MOST_OBJECTS);
-        objects.truncate(MOST_OBJECTS);
+        // A peer may have other classes. Their objects share the last place.
+        let class_of = |(key, _): &(&Key, Object)| {
+            let class = classes.iter().position(|class| class.prefix.covers(key));
+            class.unwrap_or(classes.len())
+        };
+        let mut objects = in_turns(known_objects(surveys), class_of);
+        let mut left_out = vec![0; classes.len() + 1];
+        for object in objects.drain(objects.len().min(MOST_OBJECTS)..) {
+            left_out[class_of(&object)] += 1;
+        }
         let planned: BTreeSet<&Key> = objects.iter().map(|(key, _)| *key).collect();
         let inputs: Vec<_> = (surveys.iter())
             .map(|(node, published)| published.survey(&node.name, |key| planned.contains(key)))

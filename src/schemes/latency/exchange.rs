@@ -153,8 +153,9 @@ impl Latency {
 
     async fn replan(&self, surveys: Surveys) -> Option<Arc<Assignment>> {
         let name = Arc::clone(&self.peers.me().name);
-        let planning = tokio::task::spawn_blocking(move || Assignment::new(&name, &surveys));
-        let plan = planning.await.ok()?;
+        let classes = Vec::from_iter(self.classes.iter().map(|class| class.settings.clone()));
+        let planning = move || Assignment::new(&name, &surveys, &classes);
+        let plan = tokio::task::spawn_blocking(planning).await.ok()?;
         self.metrics.plans.inc();
         let load = plan.load / f64::from(self.capacity);
         if load > 1.0 && self.metrics.load.get() <= 1.0 {
@@ -165,11 +166,16 @@ impl Latency {
                 self.capacity,
             );
         }
-        if plan.left_out > 0 && self.plans.load()[0].left_out == 0 {
-            tracing::warn!(
-                "latency bounds cannot be met for the {} least popular objects: the plan is full",
-                plan.left_out,
-            );
+        for (index, class) in self.classes.iter().enumerate() {
+            let left_out = plan.left_out.get(index).copied().unwrap_or(0);
+            if left_out > 0 && class.metrics.left_out.get() == 0 {
+                tracing::warn!(
+                    "the bound of {:?} cannot be met for its {left_out} least popular objects: \
+                    it has filled its share of the plan",
+                    class.settings.name,
+                );
+            }
+            class.metrics.left_out.set(left_out as i64);
         }
         self.metrics.load.set(load);
         Some(Arc::new(plan))

@@ -5,6 +5,7 @@
 //! | `popularity` | what this node's clients ask for |
 //! | `exchange` | trading surveys with the other members |
 //! | `assignment` | this node's part in the plan that follows from them |
+//! | `shares` | dividing the room in both among the classes |
 //! | `hold`, `pinned` | keeping its objects fresh and pinned |
 //!
 //! Nodes may follow different plans for a moment. That costs time and never a wrong response, since
@@ -16,6 +17,7 @@ mod hold;
 mod metrics;
 mod pinned;
 mod popularity;
+mod shares;
 #[cfg(test)]
 mod tests;
 
@@ -71,7 +73,7 @@ struct Class {
 /// A client's request in a class, until its response is known.
 pub(crate) struct Bounded<'a> {
     latency: &'a Latency,
-    class: &'a Class,
+    class: usize,
     key: Key,
     accept_encoding: Option<HeaderValue>,
 }
@@ -91,11 +93,11 @@ impl Latency {
         };
         let objects = (config.memory.limit / MEMORY_AN_OBJECT).min(MOST_OBJECTS as u64);
         Some(Self {
+            popularity: Popularity::new(classes.len(), objects as usize),
             classes: classes.into_iter().map(class).collect(),
             peers,
             capacity: config.latency.capacity,
             pin_limit: config.memory.limit / PINNED_SHARE,
-            popularity: Popularity::new(objects as usize),
             published: ArcSwapOption::empty(),
             plans: ArcSwap::default(),
             pins: DashMap::new(),
@@ -119,7 +121,7 @@ impl Latency {
     }
 
     pub fn begin(&self, key: &Key, method: &Method, headers: &HeaderMap) -> Option<Bounded<'_>> {
-        let class = &self.classes[self.class_of(key)?];
+        let class = self.class_of(key)?;
         matches!(*method, Method::GET | Method::HEAD).then(|| Bounded {
             latency: self,
             class,
@@ -165,7 +167,8 @@ impl Latency {
 
 impl Bounded<'_> {
     pub fn end(self, report: &Report, status: StatusCode, took: Duration) {
-        let (within, metrics) = (self.class.settings.within, &self.class.metrics);
+        let Class { settings, metrics } = &self.latency.classes[self.class];
+        let within = settings.within;
         metrics.requests.inc();
         if took > within {
             metrics.misses.inc();
@@ -174,8 +177,8 @@ impl Bounded<'_> {
         let is_kept = report.ttl.is_some()
             && status.as_u16() < 400
             && !matches!(report.detail, Some(Detail::Uncached(_)));
-        let popularity = &self.latency.popularity;
-        if is_kept && !popularity.count(&self.key, within, self.accept_encoding.as_ref()) {
+        let (popularity, encoding) = (&self.latency.popularity, self.accept_encoding.as_ref());
+        if is_kept && !popularity.count((self.class, within), &self.key, encoding) {
             metrics.unknown.inc();
         }
     }

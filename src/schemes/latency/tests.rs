@@ -65,9 +65,9 @@ fn fetches(
 
 #[test]
 fn a_rate_follows_the_requests() {
-    let popularity = Popularity::new(8);
+    let popularity = Popularity::new(1, 8);
     for _ in 0..60 {
-        (0..20).for_each(|_| assert!(popularity.count(&key("a"), SECOND, None)));
+        (0..20).for_each(|_| assert!(popularity.count((0, SECOND), &key("a"), None)));
         popularity.survey(SECOND);
     }
     let rate = |passed| popularity.survey(passed)[0].rate();
@@ -77,8 +77,8 @@ fn a_rate_follows_the_requests() {
 
 #[test]
 fn an_object_that_nobody_asks_for_is_forgotten() {
-    let popularity = Popularity::new(8);
-    popularity.count(&key("a"), SECOND, None);
+    let popularity = Popularity::new(1, 8);
+    popularity.count((0, SECOND), &key("a"), None);
     popularity.survey(SECOND);
     popularity.survey(FORGET_AFTER - SECOND);
     assert!(!popularity.weed());
@@ -89,15 +89,71 @@ fn an_object_that_nobody_asks_for_is_forgotten() {
 
 #[test]
 fn a_flood_of_urls_neither_grows_the_table_nor_displaces_a_hot_one() {
-    let popularity = Popularity::new(16);
-    assert!(!popularity.count(&key("x".repeat(1000)), SECOND, None));
+    let popularity = Popularity::new(1, 16);
+    assert!(!popularity.count((0, SECOND), &key("x".repeat(1000)), None));
     for round in 0..50 {
-        (0..5).for_each(|_| assert!(popularity.count(&key("hot"), SECOND, None)));
-        let admits = |cold: &u32| popularity.count(&key(round * 100 + cold), SECOND, None);
+        (0..5).for_each(|_| assert!(popularity.count((0, SECOND), &key("hot"), None)));
+        let admits = |cold: &u32| popularity.count((0, SECOND), &key(round * 100 + cold), None);
         assert!((0..100).filter(admits).count() > 0);
         assert_eq!(popularity.survey(SECOND).len(), 16);
         assert!(popularity.weed());
     }
+}
+
+#[test]
+fn a_class_uses_all_the_room_until_another_wants_its_share() {
+    let popularity = Popularity::new(2, 16);
+    let admitted = |class: usize, count| {
+        let admits =
+            |n: &u32| popularity.count((class, SECOND), &key(format!("{class}/{n}")), None);
+        (0..count).filter(admits).count()
+    };
+    assert_eq!((admitted(0, 100), admitted(1, 5)), (16, 5));
+    let surveyed = popularity.survey(SECOND);
+    let of_class = |class| {
+        (surveyed
+            .iter()
+            .filter(|it| it.key.target().starts_with(class)))
+        .count()
+    };
+    assert_eq!((of_class("/0/"), of_class("/1/")), (11, 5));
+}
+
+#[tokio::test]
+async fn a_walk_over_a_tight_class_leaves_a_looser_one_in_the_plan() {
+    let class = |(name, within)| {
+        format!("[[latency_class]]\nname = '{name}'\nprefix = '/{name}/'\nwithin = '{within}ms'\n")
+    };
+    let objects = [("all", 10, MOST_OBJECTS + 100), ("hot", 50, 20)];
+    let classes = objects.map(|(name, within, _)| class((name, within)));
+    let config = Config::from_toml(&format!("origin = 'http://o'\n{}", classes.concat())).unwrap();
+    let wanted = |(name, within_ms, count)| {
+        (0..count).map(move |n| exchange::Wanted {
+            key: key(format!("{name}/{n}")),
+            within_ms,
+            an_hour: 1,
+            accept_encoding: None,
+        })
+    };
+    let published = Published {
+        stamp: 0,
+        capacity: 1000,
+        fetch_times: Default::default(),
+        objects: objects.into_iter().flat_map(wanted).collect(),
+    };
+    let me = crate::peer::none(&config).await.cluster().me();
+    let surveys = vec![(Arc::clone(&me), Arc::new(published))];
+
+    let plan = Assignment::new(&me.name, &surveys, &config.latency.classes);
+
+    assert_eq!(plan.left_out, [120, 0, 0]);
+    let first = plan.held[..40].iter();
+    assert_eq!(
+        first
+            .filter(|it| it.key.target().starts_with("/hot"))
+            .count(),
+        20
+    );
 }
 
 #[test]

@@ -22,12 +22,12 @@ use crate::peer::wire::Gauge;
 use crate::placement::Seed;
 use crate::routing::multihash::{Family, Meter, Replicas, Thresholds};
 use crate::semantics::{Key, KeyHasher};
-use crate::store::Stored;
 
 /// The URLs that one node meters at most.
 const MOST_METERS: usize = 4096;
-/// Replica 0 is metered only after this many hits, so that the many cold URLs cost nothing.
-const WARM: u32 = 8;
+/// Replica 0 is metered only after this many requests from peers in a window, so that the many cold
+/// URLs cost nothing.
+pub(super) const WARM: u32 = 8;
 
 pub(super) struct Multihash {
     settings: config::Multihash,
@@ -104,12 +104,16 @@ impl Multihash {
         self.meters.contains_key(key)
     }
 
-    /// Counts a request that `copy` served.
-    pub fn record(&self, key: &Key, copy: &Stored, now: Instant) {
-        let recorded = (self.meters.get_mut(key)).map(|mut meter| meter.record(self.uptime(now)));
-        if recorded.is_none() && copy.is_at_root() && copy.hits() >= WARM {
-            self.take_on(key, now);
+    pub fn count_hit(&self, key: &Key, now: Instant) {
+        if let Some(mut meter) = self.meters.get_mut(key) {
+            meter.record_hit(self.uptime(now));
         }
+    }
+
+    /// Counts a response to a peer that took this node for a replica. False if it has no meter.
+    pub fn count_sent(&self, key: &Key, bytes: u64, now: Instant) -> bool {
+        let meter = self.meters.get_mut(key);
+        (meter.map(|mut meter| meter.record_sent(bytes, self.uptime(now)))).is_some()
     }
 
     /// Makes this node a replica, if it has room for one more.

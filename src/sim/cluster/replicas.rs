@@ -24,14 +24,17 @@ impl Cluster<'_> {
         self.climb(edge, url, &[(Rank::at(position), node)]);
     }
 
-    /// Notes that a replica served a request, and pushes the next if that is one too many.
-    pub(super) fn meter(&mut self, node: usize, url: Url) {
-        if self.design != Design::Multihash {
+    /// Notes that a replica served a request, perhaps `for_a_peer`, and pushes the next if that is one too many.
+    pub(super) fn meter(&mut self, node: usize, url: Url, for_a_peer: bool) {
+        if self.design != Design::Multihash || !self.stores[node].holds(url.id) {
             return;
         }
         let (now, new) = (self.now, Meter::new(Thresholds::default(), self.now));
         let meter = self.meters.entry((node, url.id)).or_insert(new);
-        meter.record(now);
+        meter.record_hit(now);
+        if for_a_peer {
+            meter.record_sent(url.size, now);
+        }
         if meter.review(now) != Verdict::Push {
             return;
         }
@@ -43,7 +46,7 @@ impl Cluster<'_> {
         });
         if let Some(index) = free {
             let target = nodes[index as usize];
-            self.transfer(node, target);
+            self.transfer(node, target, url);
             self.stores[target].insert(url, index != 0);
             self.meters.insert((target, url.id), new);
             self.replicated.insert(url.id, url);

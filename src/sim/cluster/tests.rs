@@ -60,10 +60,11 @@ fn a_flash_crowd_costs_the_owner_of_a_ring_one_body_for_each_other_node() {
 }
 
 #[test]
-fn a_small_stored_body_comes_along_with_hot_and_saves_the_climb() {
-    let hops = |size| tally(Design::Adaptive, 1, [url(0, size); NODES]).hops_per_request() * 48.0;
-    assert_eq!(hops(SMALL_BODY).round(), 47.0);
-    assert!(hops(SMALL_BODY + 1) > 80.0);
+fn a_small_stored_body_comes_along_with_hot_and_saves_the_climb_within_a_budget() {
+    let crowd = |size, edges| tally(Design::Adaptive, 1, vec![url(0, size); edges]);
+    assert!(crowd(SMALL_BODY, 16).hops_per_request() <= 1.0);
+    assert!(crowd(SMALL_BODY + 1, 16).hops_per_request() > 1.4);
+    assert!(greatest(&crowd(SMALL_BODY, NODES).bodies) <= 30.0);
 }
 
 #[test]
