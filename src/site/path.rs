@@ -16,7 +16,7 @@ const MOST_READINGS: usize = 32;
 const STEPS: [fn(&str) -> String; 7] = [
     decode,
     |path| path.replace('\\', "/"),
-    |path| path.split(['\0', '?', '#']).take(1).collect(),
+    |path| path.split(['\0', '\n', '\r', '?', '#']).take(1).collect(),
     |path| each_segment(path, |segment| segment.split(';').next().unwrap_or(segment)),
     |path| each_segment(path, without_windows_padding),
     merge_slashes,

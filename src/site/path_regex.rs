@@ -46,8 +46,9 @@ impl PathRegex {
         self.exact.captures_len() - 1
     }
 
+    /// In it, `.` matches a decoded line break too.
     pub(super) fn any_case(&self) -> String {
-        format!("(?i){}", self.as_str())
+        format!("(?is){}", self.as_str())
     }
 
     pub(super) fn matches(&self, reading: &str) -> bool {

@@ -10,7 +10,7 @@ async fn no_spelling_gets_past_a_denial() {
         [[rule]]\npath = '/admin/ping'\ndeny = false\n\
         [[rule]]\npath = ['/.env', '/drafts/index.html']\ndeny = true\n\
         [[rule]]\nindex = 'index.html'\n\
-        [[rule]]\npath_regex = '\\.php$'\ndeny = true\n\
+        [[rule]]\npath_regex = ['\\.php$', '^/cgi/.*\\.pl$']\ndeny = true\n\
         [[rule]]\nquery = ['debug_mode', 'format=xml*']\ndeny = true";
     let (cluster, _file) = start(Some(&origin), settings).await;
     let endless = format!("/%{}41", "25".repeat(50));
@@ -29,6 +29,9 @@ async fn no_spelling_gets_past_a_denial() {
         "/a.php%00.css",
         "/a%2ephp.",
         "/a.php;x",
+        "/a.php%0a",
+        "/.env%0d%0a",
+        "/%63gi/a%0ab.pl",
         "/?debug_mode",
         "/?a=1;DEBUG.mode=1",
         "/?%64ebug_mode[]=1",
