@@ -1,19 +1,20 @@
 #!/usr/bin/env python3
 """A flash crowd: several clients at each of many processes ask for one new URL at once.
 
-Before it, what the cluster costs while idle.
+Before it, what the cluster costs while idle. After it, the hops that warm pages cost.
 """
 
 from __future__ import annotations
 
 import argparse
 import os
+import random
 import statistics
 import sys
 import time
 from http.client import HTTPConnection
 
-from lab import Lab, Node, Verdicts
+from lab import Lab, Node, Verdicts, fetch
 from loads import cpu_seconds
 
 IDLE_SECONDS = 15
@@ -32,15 +33,26 @@ def crowd(nodes: list[Node], clients: int, target: str, body: bytes) -> None:
         connection.close()
 
 
+def warm_hops(nodes: list[Node], pages: int) -> float:
+    """Hops a request, for pages that each get 32 requests at random nodes."""
+    draw, visits = random.Random(1), list(range(pages)) * 32
+    draw.shuffle(visits)
+    before = sum(nodes[0].load("peer_requests_sent"))
+    for page in visits:
+        fetch(draw.choice(nodes).port, f"/object?warm-{page}")
+    return (sum(nodes[0].load("peer_requests_sent")) - before) / len(visits)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nodes", type=int, default=48)
     parser.add_argument("--clients", type=int, default=4, help="at each node")
     parser.add_argument("--rounds", type=int, default=20, help="each with a URL of its own")
+    parser.add_argument("--size", type=int, default=1 << 20, help="of a body, in bytes")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     args = parser.parse_args()
 
-    body = os.urandom(1 << 20)
+    body = os.urandom(args.size)
     fetches, busiest = [], []
     with Lab() as lab:
         nodes = lab.cluster(lab.origin({"object": body}), args.nodes, args.set)
@@ -54,12 +66,14 @@ def main() -> None:
             fetches.append(sum(nodes[0].load("origin_requests")) - fetched)
             pairs = zip(nodes[0].load("peer_bodies"), sent, strict=True)
             busiest.append(max(after - before for after, before in pairs))
+        hops = warm_hops(nodes, args.nodes)
 
     verdicts = Verdicts()
     verdicts.check("an idle node", f"{idle:.2%} of a core", "under 0.5%", idle < 0.005)
     verdicts.check("origin fetches a URL", sorted(set(fetches)), "1", set(fetches) == {1})
     spread = f"median {statistics.median(busiest):g}, from {min(busiest)} to {max(busiest)}"
     verdicts.check("bodies sent by the busiest node", spread, "at most 20", max(busiest) <= 20)
+    print(f"       hops a request for warm pages: {hops:.2f}")
     verdicts.exit()
 
 

@@ -9,7 +9,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::output;
 use crate::sim::report::{Report, Row};
-use crate::sim::{Lab, hashing, latency, multihash, plot, trace, trees, y0};
+use crate::sim::{Lab, hashing, latency, multihash, plot, trace, trees, views, y0};
 
 #[derive(clap::Args)]
 #[command(
@@ -36,6 +36,8 @@ enum Experiment {
     Hashing(hashing::Options),
     /// Load, hops and copies of random trees, beside other designs
     Trees(trees::Options),
+    /// Random trees under differing views, failures and nested zones
+    Views(views::Options),
     /// Searching, compaction and replicas with multiple hash functions
     Multihash(multihash::Options),
     /// Balance, links and routes of Y0, beside Chord
@@ -85,6 +87,7 @@ fn measure(args: &Args) -> Result<Report> {
     Ok(match &args.experiment {
         Experiment::Hashing(options) => hashing::run(options, lab),
         Experiment::Trees(options) => trees::run(options, lab),
+        Experiment::Views(options) => views::run(options, lab),
         Experiment::Multihash(options) => multihash::run(options, lab),
         Experiment::Y0(options) => y0::run(options, lab),
         Experiment::Latency(options) => latency::run(options, lab),

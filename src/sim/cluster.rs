@@ -1,23 +1,25 @@
 //! A cluster without sockets, which counts what its requests cost.
 //!
 //! Requests come in waves. Those of one wave are under way together: they join each other's
-//! flights, and what they fetch is stored when the wave ends. Nothing expires and nothing fails.
+//! flights, and what they fetch is stored when the wave ends. Nothing expires.
 
 mod replicas;
 mod store;
 #[cfg(test)]
 mod tests;
+mod views;
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use self::store::Store;
+pub(super) use self::views::Views;
 use super::Random;
 use super::options::Shape;
 use crate::placement::{KeyHash, Placement};
 use crate::routing::multihash::Meter;
 use crate::routing::plan::{self, Caches};
-use crate::routing::zones::Zones;
+use crate::routing::zones::Nearness;
 use crate::routing::{Demand, Entry, Rank, Rules, SMALL_BODY, Strategy, Tree};
 
 /// A way to run the cluster: the served strategies, and others to hold them against.
@@ -31,7 +33,8 @@ pub(super) enum Design {
     BoundedLoad {
         limit: u32,
     },
-    /// The origin is the root, and edges keep nothing.
+    /// The origin is the root, and edges keep nothing. With zones, an edge uses only the caches
+    /// that are no farther away than the origin.
     Thesis,
     Leaf,
     Adaptive,
@@ -73,6 +76,7 @@ pub(super) struct Url {
 #[derive(Clone, Copy)]
 pub(super) struct Setup<'a> {
     pub placement: &'a Placement,
+    pub views: &'a Views,
     pub shape: Shape,
     /// Bytes of bodies, and of counters, on each node.
     pub memory: u64,
@@ -90,6 +94,8 @@ pub(super) struct Tally {
     /// By node: the requests that peers sent it, and the bodies that it sent them.
     pub asked: Vec<u32>,
     pub bodies: Vec<u32>,
+    /// Bodies that went between the widest zones.
+    pub crossings: u32,
     /// Copies held at the end.
     pub copies: usize,
 }
@@ -108,26 +114,10 @@ struct Flights {
     keep: bool,
 }
 
-/// The caches, as one edge sees them: all alive, and in one zone.
-struct FromEdge<'a>(&'a Placement, usize, Zones);
-
-impl Caches for FromEdge<'_> {
-    fn placement(&self) -> &Placement {
-        self.0
-    }
-
-    fn is_me(&self, node: usize) -> bool {
-        node == self.1
-    }
-
-    fn zones(&self) -> &Zones {
-        &self.2
-    }
-}
-
 struct Cluster<'a> {
     design: Design,
     placement: &'a Placement,
+    views: &'a Views,
     degree: u32,
     rng: &'a mut Random,
     now: Duration,
@@ -157,6 +147,7 @@ pub(super) fn run(
     let mut cluster = Cluster {
         design,
         placement: setup.placement,
+        views: setup.views,
         degree: setup.shape.degree,
         rng,
         now: Duration::ZERO,
@@ -231,18 +222,32 @@ impl Cluster<'_> {
     }
 
     fn plan(&mut self, edge: usize, url: Url, level: u8) -> Vec<(Rank, usize)> {
-        let caches = FromEdge(self.placement, edge, Zones::default());
+        let caches = self.views.of(edge, self.placement);
         plan::path(&caches, self.degree, url.key, level, self.rng)
     }
 
     fn climb_to_origin(&mut self, edge: usize, url: Url) {
-        let tree = Tree::new(self.degree, self.placement.len() as u32);
+        let view = self.views.of(edge, self.placement);
+        let reach = self.views.nearness(edge, self.origin_of(url));
+        let zones = view.zones();
+        let is_unused = |node| view.avoids(node) || !zones.holds(reach, node);
+        let size = match reach {
+            Nearness::FAR => view.count(),
+            _ => (0..view.count()).filter(|&node| !is_unused(node)).count(),
+        };
+        let tree = Tree::new(self.degree, size as u32);
         let leaf = tree.random_leaf(self.rng);
+        let owner = |at| self.placement.place_avoiding(url.key, at, is_unused);
         let path: Vec<_> = std::iter::successors(Some(leaf), |&below| tree.parent(below))
             .take_while(|&position| position != 0)
-            .filter_map(|at| Some((Rank::at(at), self.placement.place(url.key, at)?)))
+            .filter_map(|at| Some((Rank::at(at), owner(at)?)))
             .collect();
         self.climb(edge, url, &path);
+    }
+
+    /// The node in whose zone the URL's origin stands. Nodes lie in random zones, so any will do.
+    fn origin_of(&self, url: Url) -> usize {
+        url.id as usize % self.placement.len()
     }
 
     /// Asks each node in turn, and the origin if none of them answers.
@@ -255,6 +260,7 @@ impl Cluster<'_> {
             from = node;
         }
         self.tally.origin_fetches += 1;
+        self.count_crossing(self.origin_of(url), from);
     }
 
     /// One request between nodes, and the body that comes back.
@@ -263,7 +269,12 @@ impl Cluster<'_> {
             self.demands[sender].count_sent(url.size, self.now);
             self.tally.asked[sender] += 1;
             self.tally.bodies[sender] += 1;
+            self.count_crossing(sender, receiver);
         }
+    }
+
+    fn count_crossing(&mut self, sender: usize, receiver: usize) {
+        self.tally.crossings += u32::from(self.views.nearness(sender, receiver) == Nearness::FAR);
     }
 
     /// Whether a node has a copy, or a flight to join. If not, it starts one.
@@ -289,7 +300,7 @@ impl Cluster<'_> {
     fn land_flights(&mut self) {
         for ((node, _), flights) in std::mem::take(&mut self.flights) {
             if flights.keep {
-                self.stores[node].insert(flights.url, flights.lowest_rank != Rank::ROOT);
+                self.stores[node].insert(flights.url, !flights.lowest_rank.is_a_root());
             }
         }
     }

@@ -11,6 +11,8 @@ pub(crate) mod report;
 mod tests;
 pub(crate) mod trace;
 pub(crate) mod trees;
+pub(crate) mod views;
+mod workload;
 pub(crate) mod y0;
 
 use indicatif::ProgressBar;

@@ -7,7 +7,7 @@ use clap::{Args, Command};
 use super::report::Report;
 use super::*;
 
-fn options<T: Args>(flags: &str) -> T {
+pub(super) fn options<T: Args>(flags: &str) -> T {
     let command = T::augment_args(Command::new("simulate").no_binary_name(true));
     T::from_arg_matches(
         &command
@@ -17,12 +17,12 @@ fn options<T: Args>(flags: &str) -> T {
     .unwrap()
 }
 
-fn lab(seed: u64) -> Lab {
+pub(super) fn lab(seed: u64) -> Lab {
     Lab::new(seed, ProgressBar::hidden())
 }
 
 #[track_caller]
-fn figure(report: &Report, name: &str) -> f64 {
+pub(super) fn figure(report: &Report, name: &str) -> f64 {
     let row = report
         .all_rows()
         .into_iter()
@@ -57,6 +57,17 @@ fn consistent_hashes_move_one_share_of_the_keys_and_modulo_nearly_all() {
         );
     }
     assert_near(figure(&report, "modulo: % moved"), 90.0, 0.05);
+}
+
+#[test]
+fn a_simulated_tree_has_a_nodes_defaults() {
+    let shape: options::Shape = options("");
+    let config = crate::Config::from_toml("origin = 'http://o'").unwrap();
+    let routing = config.routing;
+    assert_eq!(
+        (shape.degree, shape.threshold, shape.window),
+        (routing.degree, routing.threshold, routing.window)
+    );
 }
 
 #[test]

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use rand::RngExt;
 
-use super::cluster::{self, Design, Setup, Url};
+use super::cluster::{self, Design, Setup, Url, Views};
 use super::options::{Shape, within};
 use super::report::Scale::{Linear, Log};
 use super::report::{Chart, Report, Table};
@@ -96,6 +96,7 @@ pub(crate) fn run(options: &Options, lab: &mut Lab) -> Result<Report> {
             let memory = options.memory.as_u64() as f64 * factor;
             let setup = Setup {
                 placement: &placement,
+                views: &Views::default(),
                 shape: options.shape,
                 memory: memory as u64,
                 // Less than a node's own on a large cluster, where each has less to count.

@@ -1,48 +1,26 @@
 //! Random trees beside other designs, under the request patterns of Lewin's thesis, section 3.4.
 
 use bytesize::ByteSize;
-use rand::RngExt;
-use rand::seq::SliceRandom;
 
-use super::cluster::{self, Design, Setup, Tally, Url};
+use super::cluster::{Design, Tally, Views};
 use super::options::{Shape, within};
 use super::report::Scale::Log;
 use super::report::{Chart, Report, Table};
-use super::{Lab, Random, equal_members, greatest, zipf};
+use super::workload::{Bench, COLUMNS, Pattern, Workload, columns};
+use super::{Lab, greatest};
 use crate::metrics::Label;
-use crate::placement::{Placement, Scheme, Seed};
+use crate::routing::SMALL_BODY;
 
 /// How far above the mean bounded-load hashing lets a node go.
 const LOAD_FACTOR: f64 = 1.25;
-/// Room for the counts that one request leaves along a path, and as much again to spare.
-const COUNTER_BYTES_PER_REQUEST: usize = 512;
-const COLUMNS: &[&str] = &[
-    "busiest: requests",
-    "busiest: bodies",
-    "origin fetches",
-    "hops a request",
-    "copies",
-];
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Options {
     /// The sizes of cluster
     #[arg(long, value_delimiter = ',', default_value = "8,64,1024,10000", value_parser = within(2..=50_000usize))]
     nodes: Vec<usize>,
-    /// Requests for each node, all within one window
-    #[arg(long, default_value_t = 32, value_parser = within(1..=10_000usize))]
-    requests: usize,
-    /// Requests under way at once
-    #[arg(long, default_value_t = 1, value_parser = within(1..=usize::MAX))]
-    concurrency: usize,
-    /// The size of every body
-    #[arg(long, default_value = "1MiB")]
-    size: ByteSize,
-    /// The exponent of the Zipf pattern, which has ten pages for each node
-    #[arg(long, default_value_t = 0.9, value_parser = within(0.0..=10.0))]
-    zipf: f64,
     #[command(flatten)]
-    shape: Shape,
+    workload: Workload,
     /// The size of cluster on which to vary d and q
     #[arg(long, default_value_t = 1024, value_parser = within(2..=50_000usize))]
     sweep_nodes: usize,
@@ -54,21 +32,10 @@ pub(crate) struct Options {
     thresholds: Vec<u32>,
 }
 
-#[derive(Clone, Copy, PartialEq, strum::IntoStaticStr, strum::VariantArray)]
-enum Pattern {
-    #[strum(serialize = "One hot page")]
-    Hot,
-    #[strum(serialize = "All distinct")]
-    Distinct,
-    /// d²q requests a page: the most that the top of each tree lets through.
-    #[strum(serialize = "d²q requests a page")]
-    Warm,
-    Zipf,
-}
-
 pub(crate) fn run(options: &Options, lab: &mut Lab) -> Report {
-    let sweep = options.sweep_nodes * options.degrees.len() * options.thresholds.len() * 2;
-    let limit = (LOAD_FACTOR * options.requests as f64).ceil() as u32;
+    let (workload, whole) = (options.workload, &Views::default());
+    let sweep = options.sweep_nodes * (options.degrees.len() * options.thresholds.len() * 2 + 1);
+    let limit = (LOAD_FACTOR * workload.requests as f64).ceil() as u32;
     let designs = [
         Design::Ring,
         Design::EdgeCopies,
@@ -97,12 +64,12 @@ pub(crate) fn run(options: &Options, lab: &mut Lab) -> Report {
         Log("origin fetches"),
     );
     for &nodes in &options.nodes {
-        let bench = Bench::new(options, nodes, lab);
+        let bench = Bench::new(workload, nodes, nodes, lab);
         for (pattern, loads) in Pattern::all().zip(&mut loads) {
-            let requests = bench.requests(pattern, &mut lab.rng);
+            let requests = bench.requests(pattern, &Vec::from_iter(0..nodes), &mut lab.rng);
             let mut table = Table::new(format!("{}, {nodes} nodes", pattern.as_str()), COLUMNS);
             for design in designs {
-                let tally = bench.run(design, options.shape, &requests, lab);
+                let tally = bench.run((design, workload.shape), whole, &requests, lab);
                 table.add(design.name(), columns(&tally));
                 let (name, x) = (design.name(), nodes as f64);
                 loads.add(name, x, greatest(&tally.bodies));
@@ -112,7 +79,7 @@ pub(crate) fn run(options: &Options, lab: &mut Lab) -> Report {
                     Pattern::Warm | Pattern::Zipf => {}
                 }
                 if design == Design::Thesis {
-                    bench.hold_against_thesis(pattern, &tally, &mut report);
+                    hold_against_thesis(workload, pattern, &tally, &mut report);
                 }
             }
             report.tables.push(table);
@@ -122,13 +89,15 @@ pub(crate) fn run(options: &Options, lab: &mut Lab) -> Report {
         .charts
         .extend(loads.into_iter().chain([hops, fetches]));
     vary_shape(options, lab, &mut report);
+    shrink_the_hot_page(options, lab, &mut report);
     report
 }
 
 fn vary_shape(options: &Options, lab: &mut Lab, report: &mut Report) {
-    let bench = Bench::new(options, options.sweep_nodes, lab);
+    let (nodes, whole) = (options.sweep_nodes, &Views::default());
+    let bench = Bench::new(options.workload, nodes, nodes, lab);
     for pattern in [Pattern::Hot, Pattern::Zipf] {
-        let requests = bench.requests(pattern, &mut lab.rng);
+        let requests = bench.requests(pattern, &Vec::from_iter(0..nodes), &mut lab.rng);
         let title = format!(
             "{}, {} nodes, adaptive entry",
             pattern.as_str(),
@@ -145,9 +114,9 @@ fn vary_shape(options: &Options, lab: &mut Lab, report: &mut Report) {
                 let shape = Shape {
                     degree,
                     threshold,
-                    ..options.shape
+                    ..options.workload.shape
                 };
-                let tally = bench.run(Design::Adaptive, shape, &requests, lab);
+                let tally = bench.run((Design::Adaptive, shape), whole, &requests, lab);
                 table.add(format!("d = {degree}, q = {threshold}"), columns(&tally));
                 chart.add(&format!("q = {threshold}"), degree, greatest(&tally.bodies));
             }
@@ -157,114 +126,57 @@ fn vary_shape(options: &Options, lab: &mut Lab, report: &mut Report) {
     }
 }
 
-fn columns(tally: &Tally) -> [f64; 5] {
-    [
-        greatest(&tally.asked),
-        greatest(&tally.bodies),
-        tally.origin_fetches.into(),
-        tally.hops_per_request(),
-        tally.copies as f64,
-    ]
+/// The largest body that a root sends along when it refers an edge.
+fn shrink_the_hot_page(options: &Options, lab: &mut Lab, report: &mut Report) {
+    let (nodes, mut workload) = (options.sweep_nodes, options.workload);
+    workload.size = ByteSize(SMALL_BODY);
+    let bench = Bench::new(workload, nodes, nodes, lab);
+    let requests = bench.requests(Pattern::Hot, &Vec::from_iter(0..nodes), &mut lab.rng);
+    let design = (Design::Adaptive, workload.shape);
+    let tally = bench.run(design, &Views::default(), &requests, lab);
+    let mut table = Table::new(format!("One hot page of 16 KiB, {nodes} nodes"), COLUMNS);
+    table.add(Design::Adaptive.name(), columns(&tally));
+    report.tables.push(table);
 }
 
-/// One size of cluster.
-struct Bench<'a> {
-    options: &'a Options,
-    seed: Seed,
-    placement: Placement,
-}
-
-impl<'a> Bench<'a> {
-    fn new(options: &'a Options, nodes: usize, lab: &mut Lab) -> Self {
-        let seed = lab.seed();
-        let placement = Placement::new(Scheme::Ring, seed, &equal_members(nodes));
-        Self {
-            options,
-            seed,
-            placement,
-        }
-    }
-
-    /// In random order, each at a random edge.
-    fn requests(&self, pattern: Pattern, rng: &mut Random) -> Vec<(usize, Url)> {
-        let Shape {
-            degree, threshold, ..
-        } = self.options.shape;
-        let nodes = self.placement.len();
-        let popularity = zipf(10 * nodes as u32, self.options.zipf);
-        let request = |nth: u32| {
-            let id = match pattern {
-                Pattern::Hot => 0,
-                Pattern::Distinct => nth,
-                Pattern::Warm => nth / (degree * degree) / threshold,
-                Pattern::Zipf => rng.sample(&popularity) as u32,
-            };
-            let (key, size) = (
-                self.seed.hash(&id.to_le_bytes()),
-                self.options.size.as_u64(),
+/// The thesis's bounds hide constants, so these are their leading terms.
+fn hold_against_thesis(workload: Workload, pattern: Pattern, tally: &Tally, report: &mut Report) {
+    let nodes = tally.asked.len() as f64;
+    let Shape {
+        degree, threshold, ..
+    } = workload.shape;
+    let (d, q) = (f64::from(degree), f64::from(threshold));
+    let mut row = |figure: &str, paper: f64, measured| {
+        report.row(
+            format!("thesis's tree, {nodes} nodes, {figure}"),
+            paper,
+            measured,
+        );
+    };
+    match pattern {
+        Pattern::Hot => row(
+            "hot page: origin fetches (at most dq)",
+            d * q,
+            tally.origin_fetches.into(),
+        ),
+        Pattern::Distinct => {
+            row(
+                "distinct: hops (log_d C)",
+                nodes.log(d),
+                tally.hops_per_request(),
             );
-            (rng.random_range(0..nodes), Url { id, key, size })
-        };
-        let mut requests: Vec<_> = (0..(nodes * self.options.requests) as u32)
-            .map(request)
-            .collect();
-        requests.shuffle(rng);
-        requests
-    }
-
-    fn run(&self, design: Design, shape: Shape, requests: &[(usize, Url)], lab: &mut Lab) -> Tally {
-        let setup = Setup {
-            placement: &self.placement,
-            shape,
-            memory: u64::MAX,
-            counter_memory: COUNTER_BYTES_PER_REQUEST * self.options.requests,
-            concurrency: self.options.concurrency,
-            rate: f64::INFINITY,
-        };
-        let tally = cluster::run(setup, design, requests, &mut lab.rng);
-        lab.progress.inc(self.placement.len() as u64);
-        tally
-    }
-
-    /// The thesis's bounds hide constants, so these are their leading terms.
-    fn hold_against_thesis(&self, pattern: Pattern, tally: &Tally, report: &mut Report) {
-        let nodes = self.placement.len() as f64;
-        let Shape {
-            degree, threshold, ..
-        } = self.options.shape;
-        let (d, q) = (f64::from(degree), f64::from(threshold));
-        let mut row = |figure: &str, paper: f64, measured| {
-            report.row(
-                format!("thesis's tree, {nodes} nodes, {figure}"),
-                paper,
-                measured,
+            let bound = 2.0 * workload.requests as f64 * nodes.log(d);
+            row(
+                "distinct: busiest (2ρ log_d C)",
+                bound,
+                greatest(&tally.asked),
             );
-        };
-        match pattern {
-            Pattern::Hot => row(
-                "hot page: origin fetches (at most dq)",
-                d * q,
-                tally.origin_fetches.into(),
-            ),
-            Pattern::Distinct => {
-                row(
-                    "distinct: hops (log_d C)",
-                    nodes.log(d),
-                    tally.hops_per_request(),
-                );
-                let bound = 2.0 * self.options.requests as f64 * nodes.log(d);
-                row(
-                    "distinct: busiest (2ρ log_d C)",
-                    bound,
-                    greatest(&tally.asked),
-                );
-            }
-            Pattern::Warm => row(
-                "d²q a page: copies (R/q)",
-                f64::from(tally.requests) / q,
-                tally.copies as f64,
-            ),
-            Pattern::Zipf => {}
         }
+        Pattern::Warm => row(
+            "d²q a page: copies (R/q)",
+            f64::from(tally.requests) / q,
+            tally.copies as f64,
+        ),
+        Pattern::Zipf => {}
     }
 }

@@ -2,6 +2,7 @@
 //! promise. Nine clusters cover all the pairs.
 
 use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
 
 use treering::placement::{Member, Placement, Scheme, Seed};
 
@@ -122,20 +123,25 @@ async fn an_object_stays_one_hop_away(cluster: &Cluster) {
     })
     .await;
 
+    let moves = async || {
+        let replicas = cluster.total("treering_replicas_pushed_total").await
+            + cluster.total("treering_replicas_retired_total").await;
+        (replicas, cluster.total(RELAYED).await)
+    };
     // While the nodes still measure their distances, the plan may change.
     eventually(
-        "the holders answer, unrelayed and as no replicas",
+        "the holders answer, and no body goes anywhere else",
         async || {
-            let (relayed, mut farthest) = (cluster.total(RELAYED).await, 0);
-            for path in paths.iter().cycle().take(8) {
-                let answers = at_once(cluster.crowd(NODES, path)).await;
+            let (before, began, mut farthest) = (moves().await, Instant::now(), 0);
+            // Long enough for replicas to be reviewed many times.
+            while began.elapsed() < Duration::from_secs(2) {
+                let calls = paths.iter().flat_map(|path| cluster.crowd(NODES, path));
+                let answers = at_once(calls).await;
                 farthest = answers
                     .iter()
                     .fold(farthest, |most, it| most.max(it.trail().len()));
             }
-            farthest <= 2
-                && cluster.total(RELAYED).await == relayed
-                && cluster.total("treering_replicas").await == 0
+            farthest <= 2 && moves().await == before
         },
     )
     .await;

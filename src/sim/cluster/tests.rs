@@ -19,6 +19,7 @@ fn tally(design: Design, concurrency: usize, urls: impl IntoIterator<Item = Url>
             Seed::new("model"),
             &equal_members(NODES),
         ),
+        views: &Views::default(),
         shape: Shape {
             degree: 4,
             threshold: 2,
