@@ -2,6 +2,7 @@
 
 mod gather;
 mod io;
+mod prefix;
 mod splice;
 
 use std::ops::Range;
@@ -16,6 +17,7 @@ use prometheus::IntCounter;
 
 pub(crate) use self::gather::SMALL;
 pub(crate) use self::io::Reader;
+pub(crate) use self::prefix::Prefix;
 use self::splice::Splice;
 pub(crate) use self::splice::Step;
 

@@ -6,7 +6,8 @@
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
-use http::{Request, StatusCode};
+use http::header::ACCEPT_RANGES;
+use http::{HeaderValue, Request, StatusCode};
 use http_body_util::BodyExt;
 
 use super::transfers::Pace;
@@ -39,9 +40,12 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
             && let Some(seed) = request.for_slice(head, slices.seed)
             && let Some(slice) = Slice::of(&seed.key)
         {
-            let fields = head.fields.to_map();
-            let part = Arc::new(Head::of_part(&fields, BodyId(rand::random()), born, now));
+            let mut fields = head.fields.to_map();
             let in_order = Slices::come_in_order(&fields);
+            if in_order {
+                fields.insert(ACCEPT_RANGES, HeaderValue::from_static("none"));
+            }
+            let part = Arc::new(Head::of_part(&fields, BodyId(rand::random()), born, now));
             let end = match in_order {
                 true => slices.count(),
                 false => request.slices_wanted().end,

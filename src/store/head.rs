@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use http::header::{AGE, CONTENT_LENGTH, TRAILER};
+use http::header::{ACCEPT_RANGES, AGE, CONTENT_LENGTH, TRAILER};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
@@ -88,7 +88,8 @@ impl Head {
     }
 
     /// For a slice or a compressed form of `response`. Its key names the very bytes, so it stays
-    /// fresh; the URL's own head settles who may see them. It keeps only the tags, for purges.
+    /// fresh; the URL's own head settles who may see them. It keeps only the tags, for purges,
+    /// and what makes it [irreplaceable](Self::is_irreplaceable).
     pub fn of_part(response: &HeaderMap, body_id: BodyId, born: Epoch, now: Instant) -> Self {
         let provenance = Provenance {
             terms: Terms {
@@ -104,12 +105,20 @@ impl Head {
         let mut tags = semantics::tag_fields(response);
         // Even an empty field tells it from a part whose plug-ins' tags are unknown.
         tags.entry("xkey").or_insert(HeaderValue::from_static(""));
+        let no_ranges = response.get(ACCEPT_RANGES).filter(|it| *it == "none");
+        tags.extend(no_ranges.map(|none| (ACCEPT_RANGES, none.clone())));
         Self::new(
             &HeaderMap::new(),
             StatusCode::PARTIAL_CONTENT,
             &tags,
             provenance,
         )
+    }
+
+    /// Whether it is of a slice that the origin gives only with the whole file.
+    pub fn is_irreplaceable(&self) -> bool {
+        self.status == StatusCode::PARTIAL_CONTENT
+            && self.fields.to_map().contains_key(ACCEPT_RANGES)
     }
 
     #[must_use]

@@ -16,7 +16,7 @@ mod tiers;
 pub(crate) use copy::Stored;
 #[cfg(feature = "fuzzing")]
 pub(crate) use disk::fuzz;
-pub(crate) use disk::{Disk, Incarnations, OpenError, handover};
+pub(crate) use disk::{Disk, Incarnations, OpenError, Spill, handover};
 pub(crate) use head::{BodyId, Head, Provenance};
 pub(crate) use stamp::{Accepted, Stamp, UrlDigests};
 pub(crate) use tiers::{Lookup, Store};

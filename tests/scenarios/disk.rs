@@ -1,10 +1,11 @@
 //! The disk behind a memory that is too small.
 
+use bytes::Bytes;
 use tempfile::tempdir;
 
 use crate::support::client::{at_once, get};
 use crate::support::cluster::Cluster;
-use crate::support::origin::{Origin, cacheable, reply};
+use crate::support::origin::{Origin, cacheable, reply, streamed};
 use crate::support::{eventually, pattern};
 
 const SIZE: usize = 64 * 1024;
@@ -86,4 +87,53 @@ async fn a_file_larger_than_memory_is_stored_though_its_origin_serves_no_ranges(
         }
         assert_eq!(origin.fetches(), fetched + 1, "{path}");
     }
+}
+
+/// Sends `film` in chunks, with no validator.
+async fn chunking(film: &Bytes) -> Origin {
+    let film = film.clone();
+    Origin::start(move |_| {
+        let ((reply, feed), film) = (streamed(200, &["cache-control: max-age=600"]), film.clone());
+        tokio::spawn(async move {
+            for chunk in film.chunks(100_000) {
+                feed.send(film.slice_ref(chunk)).await;
+            }
+        });
+        std::future::ready(reply)
+    })
+    .await
+}
+
+#[tokio::test]
+async fn a_file_larger_than_memory_is_stored_though_it_states_no_length() {
+    let film = pattern("film", 30_000_000);
+    let origin = chunking(&film).await;
+    let folders = [(); 3].map(|()| tempdir().unwrap());
+    let mut cluster = Cluster::start(&origin, 0, &["memory.limit=24MiB"]).await;
+    for folder in &folders {
+        let disk = format!("disk.path={}", folder.path().display());
+        cluster.grow(&[&disk]).await;
+    }
+
+    assert!(get(cluster.edge("/").await, "/").await.body == film);
+
+    for answer in at_once(cluster.crowd(3, "/")).await {
+        assert!(answer.body == film);
+        assert_eq!(answer.header("content-length"), Some("30000000"));
+    }
+    assert_eq!(origin.fetches(), 1);
+}
+
+#[tokio::test]
+async fn a_reader_that_falls_behind_a_body_with_no_validator_gets_it_whole() {
+    let film = pattern("film", 40_000_000);
+    let origin = chunking(&film).await;
+    let cluster = Cluster::start(&origin, 1, &["memory.limit=24MiB"]).await;
+    let open = || get(cluster.at(0), "/").open();
+    let (slow, quick) = tokio::join!(open(), open());
+
+    assert!(quick.rest().await.unwrap().body == film);
+
+    assert!(slow.rest().await.unwrap().body == film);
+    assert_eq!(origin.fetches(), 2);
 }

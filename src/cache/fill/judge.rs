@@ -63,13 +63,12 @@ impl<U: Upstream, A: Admission> Fill<'_, U, A> {
         }
 
         let (mut parts, mut body) = response.into_parts();
+        // Under `authorize`, the origin must know the copy's tag.
+        let may_retag = !request.is_gated() || Validators::of(&parts.headers).strong().is_some();
         let slices = slices.or_else(|| {
             let length = body.length().filter(|_| may_slice)?;
             let by_range = self.slices_of(status, &parts.headers, length);
             by_range.or_else(|| {
-                // Under `authorize`, the origin must know the copy's tag.
-                let may_retag =
-                    !request.is_gated() || Validators::of(&parts.headers).strong().is_some();
                 let in_order = || {
                     Slices::in_order(
                         &mut parts.headers,
@@ -97,6 +96,8 @@ impl<U: Upstream, A: Admission> Fill<'_, U, A> {
         if slices.is_some() && !body.is_end_stream() {
             let body = std::mem::replace(&mut body, Body::empty());
             cache.cut_into_slices(request, &head, body, self.born, now);
+        } else if body.length().is_none() && may_slice && may_retag && self.allows_slices(status) {
+            body = self.spilling(&head, body);
         }
         let mut shared = Shared {
             head,
@@ -154,7 +155,7 @@ impl<U: Upstream, A: Admission> Fill<'_, U, A> {
         length: u64,
     ) -> Option<Slices> {
         let least = WORTH_SLICING.min(self.cache.largest_body()).max(SLICE);
-        let is_worth_it = self.may_slice && status == StatusCode::OK && length > least;
+        let is_worth_it = self.allows_slices(status) && length > least;
         (is_worth_it && !self.ignores_ranges).then(|| Slices::of_whole(fields, length))?
     }
 
@@ -163,6 +164,10 @@ impl<U: Upstream, A: Admission> Fill<'_, U, A> {
     fn needs_the_disk(&self, status: StatusCode, length: u64) -> bool {
         let room = self.cache.store.disk().map_or(0, |disk| disk.limit() / 2);
         let least = self.cache.largest_body().max(SLICE);
-        self.may_slice && status == StatusCode::OK && least < length && length <= room
+        self.allows_slices(status) && least < length && length <= room
+    }
+
+    fn allows_slices(&self, status: StatusCode) -> bool {
+        self.may_slice && status == StatusCode::OK
     }
 }

@@ -4,6 +4,7 @@
 
 mod by_address;
 mod judge;
+mod unknown_length;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};

@@ -1,17 +1,19 @@
-//! A flight's body for one reader, who goes on by range if the flight leaves it behind.
+//! A flight's body for one reader, who goes on at the origin if the flight leaves it behind.
 
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::SystemTime;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use http::header::RANGE;
+use http::header::{RANGE, VARY};
 use http::{HeaderValue, Request, StatusCode};
 use http_body::{Frame, SizeHint};
 
 use super::spool::{Cut, Reader};
-use crate::body::{Body, BoxError};
+use crate::body::{Body, BoxError, Prefix};
+use crate::budget::ALWAYS_WHOLE;
 use crate::cache::{Admission, Cache, Upstream};
 use crate::message::{CacheRequest, ShownHost};
 use crate::origin::Lane;
@@ -31,6 +33,7 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
             request: Arc::clone(request),
             head: Arc::clone(head),
             read: 0,
+            prefix: None,
             source: Source::Flight(reader),
         })
     }
@@ -64,6 +67,29 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
             _ => None,
         }
     }
+
+    /// For a body with no strong validator: the rest of a new one that begins with the same bytes.
+    async fn rest_of_another(
+        &self,
+        (request, head): (&CacheRequest, &Head),
+        prefix: Prefix,
+        length: Option<u64>,
+    ) -> Option<Body> {
+        let sent = SystemTime::now();
+        let response = (self.upstream).send(request, Lane::Fill, ShownHost::of(head), |_| ());
+        let (parts, body) = response.await.ok()?.into_parts();
+        let (policy, fields) = (request.policy(), &parts.headers);
+        // The request is the leader's, so the response must be one that others may have.
+        let assessed =
+            semantics::assess(&policy, &request.headers, parts.status, fields, sent, sent).ok()?;
+        let is_alike = parts.status == head.status
+            && !assessed.terms.lifetime.is_zero()
+            && !request.is_gated()
+            && length.is_none_or(|length| body.length() == Some(length))
+            && fields.get_all(VARY) == head.fields.to_map().get_all(VARY)
+            && Validators::of(fields).same_coding(&head.validators);
+        prefix.rest_of(is_alike.then_some(body)?).await
+    }
 }
 
 struct Resumable<U, A> {
@@ -71,6 +97,8 @@ struct Resumable<U, A> {
     request: Arc<CacheRequest>,
     head: Arc<Head>,
     read: u64,
+    /// Kept only if no validator could show that another response has the same body.
+    prefix: Option<Prefix>,
     source: Source,
 }
 
@@ -79,6 +107,29 @@ enum Source {
     Asking(BoxFuture<'static, Option<Body>>),
     Origin(Body),
     Lost,
+}
+
+impl<U: Upstream, A: Admission> Resumable<U, A> {
+    fn record(&mut self, data: &[u8], length: Option<u64>) {
+        let may_fall_behind = length.is_none_or(|length| length > ALWAYS_WHOLE);
+        if may_fall_behind && self.head.validators.strong().is_none() {
+            self.prefix.get_or_insert_default().extend(data);
+        }
+        self.read += data.len() as u64;
+    }
+
+    fn ask_for_the_rest(&mut self, length: Option<u64>) -> BoxFuture<'static, Option<Body>> {
+        let (cache, request) = (Arc::clone(&self.cache), Arc::clone(&self.request));
+        let (head, offset, prefix) = (Arc::clone(&self.head), self.read, self.prefix.take());
+        Box::pin(async move {
+            match prefix.or_else(|| (offset == 0).then(Prefix::default)) {
+                Some(prefix) if head.validators.strong().is_none() => {
+                    (cache.rest_of_another((&request, &head), prefix, length)).await
+                }
+                _ => cache.rest_from_origin(&request, &head, offset).await,
+            }
+        })
+    }
 }
 
 impl<U: Upstream, A: Admission> http_body::Body for Resumable<U, A> {
@@ -92,21 +143,19 @@ impl<U: Upstream, A: Admission> http_body::Body for Resumable<U, A> {
         let this = self.get_mut();
         loop {
             this.source = match &mut this.source {
-                Source::Flight(reader) => match ready!(Pin::new(reader).poll_frame(cx)) {
-                    Some(Err(Cut::Behind)) => {
-                        let (cache, request) = (this.cache.clone(), this.request.clone());
-                        let (head, offset) = (this.head.clone(), this.read);
-                        let rest =
-                            async move { cache.rest_from_origin(&request, &head, offset).await };
-                        Source::Asking(Box::pin(rest))
+                Source::Flight(reader) => {
+                    let length = reader.size_hint().exact().map(|left| this.read + left);
+                    match ready!(Pin::new(reader).poll_frame(cx)) {
+                        Some(Err(Cut::Behind)) => Source::Asking(this.ask_for_the_rest(length)),
+                        frame => {
+                            let frame = frame.transpose()?;
+                            if let Some(data) = frame.as_ref().and_then(Frame::data_ref) {
+                                this.record(data, length);
+                            }
+                            return Poll::Ready(frame.map(Ok));
+                        }
                     }
-                    frame => {
-                        let frame = frame.transpose()?;
-                        let data = frame.as_ref().and_then(Frame::data_ref);
-                        this.read += data.map_or(0, |data| data.len() as u64);
-                        return Poll::Ready(frame.map(Ok));
-                    }
-                },
+                }
                 Source::Asking(rest) => {
                     ready!(rest.as_mut().poll(cx)).map_or(Source::Lost, Source::Origin)
                 }

@@ -152,6 +152,12 @@ impl<U: Upstream, A: Admission> FlightTask<U, A> {
             && let Some(last) = self.pump(&head, stream, fits).await
         {
             let Self { cache, flight, .. } = &self;
+            if let Some(disk) = cache.store.disk()
+                && flight.rank.is_a_root()
+                && head.is_irreplaceable()
+            {
+                Box::pin(disk.until_sure_to_take_a_copy()).await;
+            }
             let whole = flight.keeps().then(|| flight.spool.assemble(&last));
             let whole = whole.flatten().map(|body| cache.store.budget().own(body));
             let length = whole.as_ref().map_or(0, Bytes::len);

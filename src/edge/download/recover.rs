@@ -4,11 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use http::StatusCode;
-use http_body_util::BodyExt;
-use xxhash_rust::xxh3::Xxh3Default;
 
 use super::Download;
-use crate::body::{Body, Step};
+use crate::body::{Body, Prefix};
 use crate::cache::Upstream;
 use crate::clock;
 use crate::message::{CacheRequest, Content, Failure, ShownHost};
@@ -20,8 +18,7 @@ use crate::store::invalidation::{Invalidation, Validity};
 pub(super) struct Progress {
     /// The one range that it reads; `None` if it reads several.
     range: Option<Range<u64>>,
-    sent: u64,
-    hash: Box<Xxh3Default>,
+    sent: Prefix,
     has_left_its_version: bool,
 }
 
@@ -29,19 +26,17 @@ impl Progress {
     pub fn new(range: Option<Range<u64>>) -> Self {
         Self {
             range,
-            sent: 0,
-            hash: Box::default(),
+            sent: Prefix::default(),
             has_left_its_version: false,
         }
     }
 
     pub fn record(&mut self, sent: &[u8]) {
-        self.sent += sent.len() as u64;
-        self.hash.update(sent);
+        self.sent.extend(sent);
     }
 
     pub fn has_begun(&self) -> bool {
-        self.sent > 0
+        !self.sent.is_empty()
     }
 
     /// Whether it goes on from a response that may be of another version, so that no slice may
@@ -50,21 +45,9 @@ impl Progress {
         self.has_left_its_version
     }
 
-    /// The rest of `body`, if it starts with the very bytes that were sent. The client then has
-    /// exactly this one response, so no two versions are joined.
-    async fn go_on_from(&mut self, mut body: Body) -> Option<Body> {
+    async fn go_on_from(&mut self, body: Body) -> Option<Body> {
         self.has_left_its_version = true;
-        let (mut start, mut count) = (Xxh3Default::new(), self.sent);
-        loop {
-            let mut chunk = body.frame().await?.ok()?.into_data().ok()?;
-            let compared = chunk.split_to(count.min(chunk.len() as u64) as usize);
-            start.update(&compared);
-            count -= compared.len() as u64;
-            if !chunk.is_empty() {
-                let rest = || body.splice([Step::Insert(chunk), Step::Rest]);
-                return (start.digest128() == self.hash.digest128()).then(rest);
-            }
-        }
+        self.sent.rest_of(body).await
     }
 }
 

@@ -37,6 +37,8 @@ const READS_AT_ONCE: usize = 8;
 const BATCH: usize = 32;
 /// How long a miss waits for writes that are behind.
 const WRITE_TIMEOUT: Duration = Duration::from_millis(100);
+/// In its place, for a copy that must not be skipped.
+const LONG_WRITE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) struct Reads {
     queue: Mutex<Queue>,
@@ -75,6 +77,10 @@ impl Reads {
         }
     }
 
+    pub fn are_overdue(&self) -> bool {
+        !self.queue.lock().overdue.is_empty()
+    }
+
     fn next_batch(&self) -> Option<Vec<Read>> {
         let queue = &mut *self.queue.lock();
         let count = queue.untried.len().min(BATCH);
@@ -111,7 +117,7 @@ impl Disk {
     ) -> bool {
         if !self.knows(key) {
             if self.writes_lag() {
-                Box::pin(self.let_writes_catch_up()).await;
+                Box::pin(self.let_writes_catch_up(WRITE_TIMEOUT)).await;
             }
             return false;
         }
@@ -195,13 +201,18 @@ impl Disk {
             .is_ok()
     }
 
+    /// Slows the caller down to the pace of a slow disk, though not to that of one that hangs.
+    pub async fn until_sure_to_take_a_copy(&self) {
+        self.let_writes_catch_up(LONG_WRITE_TIMEOUT).await;
+    }
+
     fn writes_lag(&self) -> bool {
         self.index.lock().backlog() > self.most_backlog / 2
     }
 
     /// A burst of misses waits a moment for the disk. A disk that stays behind loses copies
     /// instead, and holds nobody up again until it has caught up.
-    async fn let_writes_catch_up(&self) {
+    async fn let_writes_catch_up(&self, longest: Duration) {
         let caught_up = async {
             loop {
                 let written = self.written.notified();
@@ -211,8 +222,10 @@ impl Disk {
                 written.await;
             }
         };
-        if !self.is_behind.load(Relaxed) && timeout(WRITE_TIMEOUT, caught_up).await.is_err() {
-            self.is_behind.store(true, Relaxed);
+        let millis = longest.as_millis() as u64;
+        if self.waited_in_vain.load(Relaxed) < millis && timeout(longest, caught_up).await.is_err()
+        {
+            self.waited_in_vain.fetch_max(millis, Relaxed);
         }
     }
 }

@@ -24,6 +24,7 @@ mod metrics;
 mod read;
 mod record;
 mod segments;
+mod spill;
 mod sweep;
 #[cfg(test)]
 mod tests;
@@ -48,6 +49,8 @@ use self::load::Reads;
 use self::metrics::{Event, Fault, Metrics};
 use self::record::Clock;
 use self::segments::{Checkpoint, Segments};
+pub(crate) use self::spill::Spill;
+use self::spill::Spills;
 use self::sweep::Sweeps;
 use super::Stored;
 use super::invalidation::{Epoch, Invalidations};
@@ -76,13 +79,15 @@ pub(crate) struct Disk {
     segment_bytes: AtomicU64,
     unwritten: Notify,
     written: Notify,
-    is_behind: AtomicBool,
+    /// The longest wait for writes, in milliseconds, that has timed out since they last caught up.
+    waited_in_vain: AtomicU64,
     /// The bytes dropped since [`Self::take_dropped`].
     dropped: AtomicU64,
     /// Segments up to this number will soon be dropped. A copy read from one is written anew.
     doomed: AtomicU32,
     reads: Reads,
     files: Files,
+    spills: Spills,
 
     invalidations: Arc<Invalidations>,
     journal: Mutex<Journal>,
@@ -138,11 +143,12 @@ impl Disk {
             segment_bytes: AtomicU64::new(0),
             unwritten: Notify::new(),
             written: Notify::new(),
-            is_behind: AtomicBool::new(false),
+            waited_in_vain: AtomicU64::new(0),
             dropped: AtomicU64::new(0),
             doomed: AtomicU32::new(0),
             reads: Reads::new(),
             files: Files::default(),
+            spills: Spills::default(),
             first_epoch: invalidations.epoch(),
             invalidations: Arc::new(invalidations),
             journal: Mutex::default(),
@@ -270,10 +276,10 @@ impl Disk {
             let written = self.blocking(|disk| disk.segments.lock().write(disk)).await;
             if let Some(Err(error)) = written {
                 self.metrics.fault(Fault::Write, &error);
-                self.is_behind.store(true, Relaxed);
+                self.waited_in_vain.store(u64::MAX, Relaxed);
                 sleep(journal::RETRY).await;
             } else if self.index.lock().backlog() < self.most_backlog / 8 {
-                self.is_behind.store(false, Relaxed);
+                self.waited_in_vain.store(0, Relaxed);
                 sleep(WRITE_PAUSE).await;
             }
         }

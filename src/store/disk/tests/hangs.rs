@@ -132,3 +132,21 @@ fn removals_that_are_never_written_are_bounded() {
     }
     assert!(disk(&store).index.lock().waiting().len() as u64 <= most);
 }
+
+/// No task writes here, so the queue stays as it is.
+#[tokio::test(start_paused = true)]
+async fn a_copy_that_must_not_be_skipped_waits_longer_for_writes_but_only_once() {
+    let folder = tempdir().unwrap();
+    let store = open(&folder);
+    for number in 0..disk(&store).most_backlog / 100_000 {
+        put(&store, &format!("/{number}"), &[0; 100_000], true);
+    }
+    let began = tokio::time::Instant::now();
+
+    assert_eq!(find(&store, "/cold").await, Found::Nothing);
+    assert_eq!(began.elapsed(), Duration::from_millis(100));
+    for _ in 0..2 {
+        disk(&store).until_sure_to_take_a_copy().await;
+        assert_eq!(began.elapsed(), Duration::from_millis(5_100));
+    }
+}
