@@ -99,17 +99,30 @@ fn describe(report: &Report) -> String {
     let tables = report.tables.iter().map(|table| {
         let headings = [&[table.title.as_str()], table.columns].concat();
         let lines = table.lines.iter().map(|(label, values)| {
-            let cells = values.iter().copied().map(number);
+            let cells = values
+                .iter()
+                .map(|mean| cell(mean.value, mean.standard_error().zip(Some(mean.trials))));
             std::iter::once(label.clone()).chain(cells).collect()
         });
         output::table(&headings, 1, lines)
     });
     let rows = report.rows.iter().map(|row| {
         let paper = row.paper.map_or_else(|| "-".into(), number);
-        vec![row.figure.clone(), paper, number(row.measured)]
+        let measured = cell(row.measured, row.standard_error.zip(row.trials));
+        vec![row.figure.clone(), paper, measured]
     });
     let figures = output::table(&["figure", "paper", "measured"], 1, rows);
-    tables.chain([figures]).collect::<Vec<_>>().join("\n\n")
+    let has_means = report.all_rows().iter().any(|row| row.trials.is_some());
+    let key = has_means.then(|| "Means are given as: mean ± standard error (trials).".into());
+    let parts: Vec<_> = tables.chain([figures]).chain(key).collect();
+    parts.join("\n\n")
+}
+
+fn cell(value: f64, error_and_trials: Option<(f64, u32)>) -> String {
+    match error_and_trials {
+        Some((error, trials)) => format!("{} ± {} ({trials})", number(value), number(error)),
+        None => number(value),
+    }
 }
 
 fn number(value: f64) -> String {

@@ -8,7 +8,7 @@ use plotters::coord::ranged1d::{DefaultFormatting, KeyPointHint};
 use plotters::coord::types::RangedCoordf64;
 use plotters::prelude::*;
 
-use super::report::{Chart, Scale};
+use super::report::{Chart, Mean, Scale};
 
 const PANEL: (u32, u32) = (520, 400);
 const LEGEND_HEIGHT: u32 = 60;
@@ -46,8 +46,9 @@ pub(crate) fn svg(charts: &[Chart]) -> Result<String> {
 fn draw_lines(chart: &Chart, area: &Area) -> Result<()> {
     let points = || chart.series.iter().flat_map(|(_, points)| points);
     let x = Axis::around(chart.x, points().map(|point| point.0));
+    let heights = points().flat_map(|&(_, mean)| error_bar(mean).unwrap_or([mean.value; 2]));
     // A linear scale starts at zero, so that small differences look small.
-    let y = Axis::around(chart.y, points().map(|point| point.1).chain([0.0]));
+    let y = Axis::around(chart.y, heights.chain([0.0]));
     let (Scale::Linear(x_label) | Scale::Log(x_label)) = chart.x;
     let (Scale::Linear(y_label) | Scale::Log(y_label)) = chart.y;
     let mut frame = ChartBuilder::on(area)
@@ -70,10 +71,19 @@ fn draw_lines(chart: &Chart, area: &Area) -> Result<()> {
         .y_label_formatter(&tick)
         .draw()?;
     for ((_, points), colour) in chart.series.iter().zip(COLOURS.iter().cycle()) {
-        let line = LineSeries::new(points.iter().copied(), colour.stroke_width(2));
-        frame.draw_series(line.point_size(2))?;
+        let line = points.iter().map(|&(x, mean)| (x, mean.value));
+        frame.draw_series(LineSeries::new(line, colour.stroke_width(2)).point_size(2))?;
+        frame.draw_series(points.iter().filter_map(|&(x, mean)| {
+            Some(PathElement::new(error_bar(mean)?.map(|y| (x, y)), colour))
+        }))?;
     }
     Ok(())
+}
+
+/// One standard error to each side.
+fn error_bar(mean: Mean) -> Option<[f64; 2]> {
+    let error = mean.standard_error()?;
+    Some([mean.value - error, mean.value + error])
 }
 
 fn draw_legend(chart: &Chart, area: &Area) -> Result<()> {
