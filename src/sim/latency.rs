@@ -1,14 +1,13 @@
 //! The figures of Huang et al., section 4, on the planner that serves.
 
+mod order;
 mod world;
 
-use std::cmp::Reverse;
-
-use self::world::{Outcome, Parameters, World};
+use self::world::{Case, Errors, Hottest, Outcome, Parameters, World};
+use super::Lab;
 use super::options::within;
 use super::report::Scale::Linear;
-use super::report::{Chart, Report, Table};
-use super::{Lab, mean};
+use super::report::{Chart, Mean, Report, Table};
 use crate::routing::latency::Plan;
 
 /// The load before a disturbance, and the load of the paper's one figure for wrong popularity.
@@ -24,7 +23,7 @@ pub(crate) struct Options {
     #[arg(long, value_delimiter = ',', default_value = "0.1,0.3,0.5,0.7,0.8,0.9,0.95", value_parser = within(0.01..=2.0))]
     loads: Vec<f64>,
     /// The networks of each size
-    #[arg(long, default_value_t = 5, value_parser = within(1..=1_000u32))]
+    #[arg(long, default_value_t = 30, value_parser = within(1..=1_000u32))]
     trials: u32,
     /// How far each popularity is wrong, at most, as a part of itself
     #[arg(long, value_delimiter = ',', default_value = "0,0.2,0.5,0.8", value_parser = within(0.0..=1.0))]
@@ -32,16 +31,11 @@ pub(crate) struct Options {
     /// F: the multiples of its capacity above which a server pushes
     #[arg(long, value_delimiter = ',', default_value = "1,1.1,1.3", value_parser = within(0.0..=100.0))]
     tolerances: Vec<f64>,
+    /// The round trips that a fetch takes. All are used for the order of classes, and the first elsewhere
+    #[arg(long, value_delimiter = ',', default_value = "2,4,8,16", value_parser = within(1..=1_000u32))]
+    round_trips: Vec<u32>,
     #[command(flatten)]
     world: Parameters,
-}
-
-/// Where the most popular objects are.
-#[derive(Clone, Copy)]
-enum Hottest {
-    Mixed,
-    Tightest,
-    Loosest,
 }
 
 pub(crate) fn run(options: &Options, lab: &mut Lab) -> Report {
@@ -49,43 +43,57 @@ pub(crate) fn run(options: &Options, lab: &mut Lab) -> Report {
     let mut loads = options.loads.clone();
     loads.sort_by(f64::total_cmp);
     let disturbed = loads.iter().filter(|&&load| load > CALM).count();
-    lab.progress
-        .set_length(((4 * loads.len() + disturbed) * options.servers.len()) as u64);
+    let cases = 4 * loads.len() + 2 * options.round_trips.len() + disturbed;
+    lab.progress.set_length(cases as u64);
     against_baseline(options, &loads, lab, &mut report);
-    class_orders(options, &loads, lab, &mut report);
+    order::by_load(options, &loads, lab, &mut report);
+    order::by_distance(options, lab, &mut report);
     wrong_popularity(options, &loads, lab, &mut report);
     post_adjustment(options, &loads[loads.len() - disturbed..], lab, &mut report);
     report
 }
 
 impl Options {
-    /// The mean of each of `measure`'s figures, for each size of network.
-    fn by_size(
+    fn case(&self, load: f64) -> Case {
+        Case {
+            load,
+            hottest: Hottest::Mixed,
+            round_trips: self.round_trips[0],
+        }
+    }
+
+    /// Takes `measure`'s figures on one network of each size in each trial.
+    fn sample(
         &self,
-        load: f64,
-        hottest: Hottest,
+        case: Case,
         lab: &mut Lab,
         measure: impl Fn(World, &mut Lab) -> Vec<f64>,
-    ) -> Vec<Vec<f64>> {
-        let size = |&servers: &usize| {
-            let trial = |_| {
-                measure(
-                    World::new(&self.world, servers, load, hottest, &mut lab.rng),
-                    lab,
-                )
+    ) -> Sample {
+        let trial = |_| {
+            let network = |&servers: &usize| {
+                measure(World::new(&self.world, servers, case, &mut lab.rng), lab)
             };
-            let trials: Vec<_> = (0..self.trials).map(trial).collect();
-            lab.progress.inc(1);
-            means(&trials)
+            self.servers.iter().map(network).collect()
         };
-        self.servers.iter().map(size).collect()
+        let sample = Sample((0..self.trials).map(trial).collect());
+        lab.progress.inc(1);
+        sample
     }
 }
 
-fn means(rows: &[Vec<f64>]) -> Vec<f64> {
-    (0..rows[0].len())
-        .map(|column| mean(rows.iter().map(|row| row[column])))
-        .collect()
+/// Figures by trial, and then by size of network.
+struct Sample(Vec<Vec<Vec<f64>>>);
+
+impl Sample {
+    /// Sizes are averaged within each trial, so that their difference does not count as error.
+    fn means(self) -> Vec<Mean> {
+        let trial = |sizes: Vec<Vec<f64>>| Mean::of_each(sizes).into_iter().map(|mean| mean.value);
+        Mean::of_each(self.0.into_iter().map(trial))
+    }
+
+    fn means_of_size(&self, nth: usize) -> Vec<Mean> {
+        Mean::of_each(self.0.iter().map(|sizes| sizes[nth].iter().copied()))
+    }
 }
 
 fn chart(title: &str, y: &'static str) -> Chart {
@@ -104,7 +112,7 @@ fn against_baseline(options: &Options, loads: &[f64], lab: &mut Lab, report: &mu
         chart("Spread of load", "standard deviation over mean"),
     ];
     for (nth, &load) in loads.iter().enumerate() {
-        let by_size = options.by_size(load, Hottest::Mixed, lab, |world, lab| {
+        let sample = options.sample(options.case(load), lab, |world, lab| {
             let plan = Plan::new(&world.surveys());
             let baseline = world.baseline(&mut lab.rng);
             let outcomes = [
@@ -117,23 +125,23 @@ fn against_baseline(options: &Options, loads: &[f64], lab: &mut Lab, report: &mu
                 .flat_map(|o: &Outcome| [o.percent_missed, o.replicas, o.variation])
                 .collect()
         });
-        let figures = means(&by_size);
+        for (size, servers) in options.servers.iter().enumerate() {
+            let figure = format!("% missed at load {load}, {servers} servers");
+            let missed = sample.means_of_size(size)[0];
+            if nth + 1 == loads.len() {
+                report.mean_row(format!("{figure} (under)"), 8.0, missed);
+            } else if nth == 0 {
+                report.mean_row(format!("{figure} (near)"), 0.0, missed);
+            }
+        }
         for ((name, table), figures) in CONTENDERS
             .iter()
             .zip(&mut tables)
-            .zip(figures.chunks(COLUMNS.len()))
+            .zip(sample.means().chunks(COLUMNS.len()))
         {
-            table.add(format!("load {load}"), figures);
+            table.add_means(format!("load {load}"), figures);
             for (chart, &figure) in charts.iter_mut().zip(figures) {
-                chart.add(name, load, figure);
-            }
-        }
-        for (servers, figures) in options.servers.iter().zip(by_size) {
-            let figure = format!("% missed at load {load}, {servers} servers");
-            if nth + 1 == loads.len() {
-                report.row(format!("{figure} (under)"), 8.0, figures[0]);
-            } else if nth == 0 {
-                report.row(format!("{figure} (near)"), 0.0, figures[0]);
+                chart.add_mean(name, load, figure);
             }
         }
     }
@@ -141,58 +149,31 @@ fn against_baseline(options: &Options, loads: &[f64], lab: &mut Lab, report: &mu
     report.charts.extend(charts);
 }
 
-fn class_orders(options: &Options, loads: &[f64], lab: &mut Lab, report: &mut Report) {
-    const COLUMNS: &[&str] = &[
-        "tight first, tight hot",
-        "loose first, tight hot",
-        "tight first, loose hot",
-        "loose first, loose hot",
-    ];
-    let mut table = Table::new("% missed by order of classes", COLUMNS);
-    let mut chart = chart("Order of classes", MISSES);
-    for &load in loads {
-        let figures = [Hottest::Tightest, Hottest::Loosest].map(|hottest| {
-            means(&options.by_size(load, hottest, lab, |world, _| {
-                let surveys = world.surveys();
-                let plans = [
-                    Plan::new(&surveys),
-                    Plan::with_classes_sorted_by(&surveys, Reverse),
-                ];
-                plans
-                    .iter()
-                    .map(|plan| world.follow(plan).percent_missed)
-                    .collect()
-            }))
-        });
-        for (name, figure) in COLUMNS.iter().zip(figures.concat()) {
-            chart.add(name, load, figure);
-        }
-        table.add(format!("load {load}"), figures.concat());
-    }
-    report.tables.push(table);
-    report.charts.push(chart);
-}
-
 fn wrong_popularity(options: &Options, loads: &[f64], lab: &mut Lab, report: &mut Report) {
     let mut chart = chart("Wrong popularity", MISSES);
     for &load in loads {
-        let figures = means(&options.by_size(load, Hottest::Mixed, lab, |world, lab| {
-            let missed = |&error: &f64| {
-                world
-                    .follow(&Plan::new(&world.misjudged(error, &mut lab.rng).surveys()))
-                    .percent_missed
+        // Section 4.4 does not say how errors are drawn, so its one figure is given both ways.
+        let shared = (load == HEAVY).then_some(Errors::Shared);
+        let cases: Vec<(Errors, f64)> = std::iter::once(Errors::Local)
+            .chain(shared)
+            .flat_map(|errors| options.errors.iter().map(move |&error| (errors, error)))
+            .collect();
+        let sample = options.sample(options.case(load), lab, |world, lab| {
+            let missed = |&(errors, error): &(Errors, f64)| {
+                let surveys = world.misjudged(error, errors, &mut lab.rng).surveys();
+                world.follow(&Plan::new(&surveys)).percent_missed
             };
-            options.errors.iter().map(missed).collect()
-        }));
-        for (&error, missed) in options.errors.iter().zip(figures) {
-            chart.add(&format!("error {error}"), load, missed);
+            cases.iter().map(missed).collect()
+        });
+        for (&(errors, error), missed) in cases.iter().zip(sample.means()) {
+            let figure = format!("% missed at load {load}, popularity wrong by {error}");
+            if errors == Errors::Shared {
+                report.mean_row(format!("{figure}, alike at all servers"), None, missed);
+                continue;
+            }
+            chart.add_mean(&format!("error {error}"), load, missed);
             if load == HEAVY {
-                let paper = (error == 0.8).then_some(20.0);
-                report.row(
-                    format!("% missed at load {load}, popularity wrong by {error}"),
-                    paper,
-                    missed,
-                );
+                report.mean_row(figure, (error == 0.8).then_some(20.0), missed);
             }
         }
     }
@@ -210,24 +191,22 @@ fn post_adjustment(options: &Options, loads: &[f64], lab: &mut Lab, report: &mut
         .chain(adjusted)
         .collect();
     for &load in loads {
-        let figures = means(
-            &options.by_size(CALM, Hottest::Mixed, lab, |mut world, lab| {
-                let plan = Plan::new(&world.surveys());
-                world.disturb(load, &mut lab.rng);
-                let (surveys, before) = (world.surveys(), world.follow(&plan));
-                let mut figures = vec![before.percent_missed, 0.0];
-                for &tolerance in &options.tolerances {
-                    let mut plan = plan.clone();
-                    plan.adjust(&surveys, tolerance);
-                    let after = world.follow(&plan);
-                    figures.extend([after.percent_missed, after.replicas - before.replicas]);
-                }
-                figures
-            }),
-        );
-        for (name, figures) in names.iter().zip(figures.chunks(2)) {
-            table.add(format!("load {CALM} to {load}, {name}"), figures);
-            chart.add(name, load, figures[0]);
+        let sample = options.sample(options.case(CALM), lab, |mut world, lab| {
+            let plan = Plan::new(&world.surveys());
+            world.disturb(load, &mut lab.rng);
+            let (surveys, before) = (world.surveys(), world.follow(&plan));
+            let mut figures = vec![before.percent_missed, 0.0];
+            for &tolerance in &options.tolerances {
+                let mut plan = plan.clone();
+                plan.adjust(&surveys, tolerance);
+                let after = world.follow(&plan);
+                figures.extend([after.percent_missed, after.replicas - before.replicas]);
+            }
+            figures
+        });
+        for (name, figures) in names.iter().zip(sample.means().chunks(2)) {
+            table.add_means(format!("load {CALM} to {load}, {name}"), figures);
+            chart.add_mean(name, load, figures[0]);
         }
     }
     report.tables.push(table);

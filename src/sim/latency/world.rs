@@ -8,7 +8,6 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::seq::SliceRandom;
 
-use super::Hottest;
 use crate::routing::latency::{Plan, Survey};
 use crate::sim::options::within;
 use crate::sim::{Random, mean, zipf_weights};
@@ -24,8 +23,6 @@ const ONLY_AMERICA: usize = 30;
 /// A round trip, in seconds: access links, and light in fibre along twice the straight line.
 const ACCESS: f64 = 0.005;
 const PER_KILOMETRE: f64 = 0.000_02;
-/// A fetch connects, and then asks.
-const ROUND_TRIPS: f64 = 2.0;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Parameters {
@@ -41,6 +38,32 @@ pub(super) struct Parameters {
     /// Each server's capacity, in requests a second
     #[arg(long, default_value_t = 500.0, value_parser = within(1.0..=1e9))]
     capacity: f64,
+}
+
+/// What differs between the experiments.
+#[derive(Clone, Copy)]
+pub(super) struct Case {
+    pub load: f64,
+    pub hottest: Hottest,
+    /// How many a fetch takes.
+    pub round_trips: u32,
+}
+
+/// Where the most popular objects are.
+#[derive(Clone, Copy)]
+pub(super) enum Hottest {
+    Mixed,
+    Tightest,
+    Loosest,
+}
+
+/// How errors of popularity are drawn.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Errors {
+    /// Each server errs by itself, since it sees only local popularity (section 3.2).
+    Local,
+    /// All servers err alike about an object, so their errors do not cancel.
+    Shared,
 }
 
 /// Times are in seconds.
@@ -61,13 +84,7 @@ pub(super) struct Outcome {
 }
 
 impl World {
-    pub fn new(
-        parameters: &Parameters,
-        servers: usize,
-        load: f64,
-        hottest: Hottest,
-        rng: &mut Random,
-    ) -> Self {
+    pub fn new(parameters: &Parameters, servers: usize, case: Case, rng: &mut Random) -> Self {
         let place = |server: usize| {
             let [west, width, height] = if server < ONLY_AMERICA || server % 2 == 1 {
                 AMERICA
@@ -85,7 +102,7 @@ impl World {
             if a == b {
                 0.0
             } else {
-                ROUND_TRIPS * (ACCESS + PER_KILOMETRE * distance)
+                f64::from(case.round_trips) * (ACCESS + PER_KILOMETRE * distance)
             }
         };
 
@@ -94,7 +111,7 @@ impl World {
             .iter()
             .map(|&millis| f64::from(millis) / 1e3);
         let mut bounds: Vec<f64> = classes.cycle().take(parameters.objects as usize).collect();
-        match hottest {
+        match case.hottest {
             Hottest::Mixed => bounds.shuffle(rng),
             Hottest::Tightest => bounds.sort_by(f64::total_cmp),
             Hottest::Loosest => bounds.sort_by(|a, b| b.total_cmp(a)),
@@ -114,7 +131,7 @@ impl World {
                 .map(local)
                 .collect(),
         };
-        let scale = load / world.load_factor();
+        let scale = case.load / world.load_factor();
         world
             .rates
             .iter_mut()
@@ -136,6 +153,19 @@ impl World {
         (self.bounds[object] - SERVICE_TIME).max(0.0)
     }
 
+    /// Of all pairs of servers, those that are neighbours in the tightest class and in the loosest.
+    pub fn percent_neighbours(&self) -> [f64; 2] {
+        let reaches = || (0..self.bounds.len()).map(|object| self.reach(object));
+        let extremes = [
+            reaches().fold(f64::MAX, f64::min),
+            reaches().fold(0.0, f64::max),
+        ];
+        extremes.map(|reach| {
+            let pairs = (0..self.servers()).flat_map(|server| &self.fetch_times[server][..server]);
+            100.0 * mean(pairs.map(|&time| (time <= reach).into()))
+        })
+    }
+
     pub fn surveys(&self) -> Vec<Survey<usize>> {
         let survey = |server: usize| {
             let mut survey = Survey::new(server.to_string(), self.capacity);
@@ -154,12 +184,15 @@ impl World {
         (0..self.servers()).map(survey).collect()
     }
 
-    /// This world as it seems when each object's popularity is off by up to `error` of itself.
-    pub fn misjudged(&self, error: f64, rng: &mut Random) -> Self {
+    /// This world as it seems when each rate is off by up to `error` of itself.
+    pub fn misjudged(&self, error: f64, errors: Errors, rng: &mut Random) -> Self {
         let mut world = self.clone();
+        let mut draw = || rng.random_range(1.0 - error..=1.0 + error);
         for rates in &mut world.rates {
-            let factor = rng.random_range(1.0 - error..=1.0 + error);
-            rates.iter_mut().for_each(|rate| *rate *= factor);
+            let shared = (errors == Errors::Shared).then(&mut draw);
+            for rate in rates {
+                *rate *= shared.unwrap_or_else(&mut draw);
+            }
         }
         world
     }
