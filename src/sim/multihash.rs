@@ -1,20 +1,26 @@
-//! The figures of Xia et al.: searching and compaction here, sections 5.1 and 5.2 in their files.
+//! The figures of Xia et al.: searching and compaction here, and each simulation in its file.
+//!
+//! Section numbers are the journal paper's, unless the conference paper is named.
 
 mod choices;
 mod growth;
+mod query_path;
+mod replication;
 
 use rand::RngExt;
 
 use super::options::within;
 use super::report::Scale::{Linear, Log};
-use super::report::{Chart, Report};
-use super::{Lab, Random, mean};
+use super::report::{Chart, Mean, Report};
+use super::{Lab, Random};
 use crate::routing::multihash::{EndSearch, Family, Search};
 
 /// m in the paper's own simulations.
 pub(super) const HASH_FUNCTIONS: u32 = 128;
 /// The paper's mean times to compact k of 10,000 indices.
-const COMPACTION_TIMES: [(u32, f64); 3] = [(10, 28.27), (100, 177.12), (1_000, 1_665.62)];
+const COMPACTION_TIMES: [(u32, f64); 2] = [(10, 28.27), (100, 177.12)];
+/// Its third lies on the line through those two, and was not measured (conference paper, 4.4).
+const EXTRAPOLATED_TIME: (u32, f64) = (1_000, 1_665.62);
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Options {
@@ -82,20 +88,22 @@ fn searching(options: &Options, lab: &mut Lab, report: &mut Report) {
         Linear("mean"),
     );
     for k in options.replicas() {
-        let mut probes = 0.0;
-        let steps = mean((0..options.searches).map(|_| {
+        let means = Mean::of_each((0..options.searches).map(|_| {
+            let mut probes = 0.0;
             let holds = |index| {
-                probes += 1.0 / f64::from(options.searches);
+                probes += 1.0;
                 index < k
             };
-            search(Family::whole(m), &mut lab.rng, holds).steps().into()
+            let steps = search(Family::whole(m), &mut lab.rng, holds).steps();
+            [steps.into(), probes]
         }));
+        let (steps, probes) = (means[0], means[1]);
         let theory = 1.0 + (k..m).map(|i| f64::from(i).recip()).sum::<f64>();
-        report.row(format!("search steps, k = {k}"), theory, steps);
-        report.row(format!("probes sent, k = {k}"), None, probes);
+        report.mean_row(format!("search steps, k = {k}"), theory, steps);
+        report.mean_row(format!("probes sent, k = {k}"), None, probes);
         chart.add("1 + 1/k + ... + 1/(m-1)", k, theory);
-        chart.add("steps", k, steps);
-        chart.add("probes sent", k, probes);
+        chart.add_mean("steps", k, steps);
+        chart.add_mean("probes sent", k, probes);
     }
     report.charts.push(chart);
     lab.progress.inc(1);
@@ -109,17 +117,22 @@ fn compaction(options: &Options, lab: &mut Lab, report: &mut Report) {
         Log("mean time"),
     );
     for k in options.replicas() {
-        let paper = COMPACTION_TIMES
-            .iter()
-            .find(|&&(of, _)| (of, m) == (k, 10_000));
-        for (p, paper) in [(0.0, paper.map(|&(_, time)| time)), (0.5, None)] {
-            let time =
-                mean((0..options.compactions).map(|_| time_to_compact(m, k, p, &mut lab.rng)));
-            report.row(format!("time of compact({p}), k = {k}"), paper, time);
-            chart.add(&format!("compact({p})"), k, time);
-        }
-        if let Some(&(_, time)) = paper {
+        let applies = |(of, time): (u32, f64)| ((of, 10_000) == (k, m)).then_some(time);
+        let paper = COMPACTION_TIMES.into_iter().find_map(applies);
+        let [uniform, _] = [(0.0, paper), (0.5, None)].map(|(p, paper)| {
+            let times = (0..options.compactions).map(|_| time_to_compact(m, k, p, &mut lab.rng));
+            let time: Mean = times.collect();
+            report.mean_row(format!("time of compact({p}), k = {k}"), paper, time);
+            chart.add_mean(&format!("compact({p})"), k, time);
+            time
+        });
+        if let Some(time) = paper {
             chart.add("paper, compact(0)", k, time);
+        }
+        if let Some(time) = applies(EXTRAPOLATED_TIME) {
+            let figure = format!("time of compact(0), k = {k} (paper extrapolates)");
+            report.mean_row(figure, time, uniform);
+            chart.add("paper, extrapolated", k, time);
         }
         lab.progress.inc(1);
     }

@@ -7,7 +7,7 @@ use crate::placement::{Placement, Scheme};
 use crate::routing::multihash::{Replicas, less_loaded};
 use crate::sim::options::within;
 use crate::sim::report::Scale::Linear;
-use crate::sim::report::{Chart, Report};
+use crate::sim::report::{Chart, Mean, Report};
 use crate::sim::{Lab, Random, equal_members, greatest, mean, zipf};
 
 #[derive(Debug, clap::Args)]
@@ -32,71 +32,85 @@ pub(super) struct Options {
     /// The requests above which a node counts as overloaded
     #[arg(long, default_value_t = 3_000)]
     overload: u32,
+    /// The runs with many files to take the mean of
+    #[arg(long, default_value_t = 5, value_parser = within(1..=10_000u32))]
+    file_runs: u32,
 }
 
 pub(super) fn run(options: &Options, lab: &mut Lab, report: &mut Report) {
-    let seed = lab.seed();
-    let placement = Placement::new(Scheme::Ring, seed, &equal_members(options.nodes));
-    let popularity = zipf(options.files, options.zipf);
     let mut chart = Chart::new(
         "Many files",
         Linear("% of nodes, from least to most loaded"),
         Linear("requests served"),
     );
+    let fair = f64::from(options.requests) / options.nodes as f64;
     for (choices, name, paper) in [(1, "one choice", 25.4), (2, "two choices", 0.3)] {
-        let file = |id: u32| File {
-            replicas: Replicas::new(
-                &placement,
-                seed.hash(&id.to_le_bytes()),
-                HASH_FUNCTIONS,
-                |_| false,
-            ),
-            served: vec![Some(0)],
-        };
-        let mut files: Vec<File> = (0..options.files).map(file).collect();
-        let mut loads = vec![0; options.nodes];
-        for _ in 0..options.requests {
-            let file = &mut files[lab.rng.sample(&popularity)];
-            if file
-                .serve(choices, &mut loads, &mut lab.rng)
-                .is_multiple_of(options.push_after)
-            {
-                file.push(choices, &loads);
-            }
-        }
-
-        let overloaded = 100.0 * mean(loads.iter().map(|&load| (load > options.overload).into()));
-        report.row(
+        let runs: Vec<Outcome> = (0..options.file_runs)
+            .map(|_| serve_files(options, choices, lab))
+            .collect();
+        let over_runs =
+            |figure: &dyn Fn(&Outcome) -> f64| runs.iter().map(figure).collect::<Mean>();
+        let overloaded = |&load: &u32| f64::from(load > options.overload);
+        report.mean_row(
             format!("% of nodes over {} requests, {name}", options.overload),
             paper,
-            overloaded,
+            over_runs(&|run| 100.0 * mean(run.loads.iter().map(overloaded))),
         );
-        let copies = files
-            .iter()
-            .flat_map(|file| file.served.iter().flatten())
-            .count();
-        report.row(
+        report.mean_row(
             format!("files on a node, {name}"),
             35.0,
-            copies as f64 / options.nodes as f64,
+            over_runs(&|run| run.copies as f64 / options.nodes as f64),
         );
-        let fair = f64::from(options.requests) / options.nodes as f64;
-        report.row(
+        report.mean_row(
             format!("busiest node over the mean, {name}"),
             None,
-            greatest(&loads) / fair,
+            over_runs(&|run| greatest(&run.loads) / fair),
         );
-        loads.sort_unstable();
         for percent in (0..=100u32).step_by(2) {
-            chart.add(
-                name,
-                percent,
-                loads[(options.nodes - 1) * percent as usize / 100].into(),
-            );
+            let rank = (options.nodes - 1) * percent as usize / 100;
+            chart.add_mean(name, percent, over_runs(&|run| run.loads[rank].into()));
         }
     }
     report.charts.push(chart);
     lab.progress.inc(1);
+}
+
+struct Outcome {
+    /// The requests that each node served, in ascending order.
+    loads: Vec<u32>,
+    copies: usize,
+}
+
+fn serve_files(options: &Options, choices: u32, lab: &mut Lab) -> Outcome {
+    let seed = lab.seed();
+    let placement = Placement::new(Scheme::Ring, seed, &equal_members(options.nodes));
+    let popularity = zipf(options.files, options.zipf);
+    let file = |id: u32| File {
+        replicas: Replicas::new(
+            &placement,
+            seed.hash(&id.to_le_bytes()),
+            HASH_FUNCTIONS,
+            |_| false,
+        ),
+        served: vec![Some(0)],
+    };
+    let mut files: Vec<File> = (0..options.files).map(file).collect();
+    let mut loads = vec![0; options.nodes];
+    for _ in 0..options.requests {
+        let file = &mut files[lab.rng.sample(&popularity)];
+        if file
+            .serve(choices, &mut loads, &mut lab.rng)
+            .is_multiple_of(options.push_after)
+        {
+            file.push(choices, &loads);
+        }
+    }
+    loads.sort_unstable();
+    let copies = files.iter().flat_map(|file| file.served.iter().flatten());
+    Outcome {
+        loads,
+        copies: copies.count(),
+    }
 }
 
 struct File {

@@ -1,17 +1,14 @@
-//! Section 5.1: how many replicas one hot file needs, beside caching along Tapestry's query paths.
+//! How many replicas one hot file gets: section 5.1, and section 3.1 of the conference paper.
 
-use std::cmp::Reverse;
 use std::time::Duration;
 
-use rand::RngExt;
-use rand::seq::IndexedRandom;
-
-use super::{HASH_FUNCTIONS, end_of_prefix, search};
-use crate::routing::multihash::{Family, Meter, Thresholds, Verdict};
+use super::query_path::QueryPath;
+use super::replication::{Counted, Multihash, Replication, Retiring, THRESHOLD, history};
+use crate::routing::multihash::Thresholds;
 use crate::sim::options::within;
-use crate::sim::report::Scale::Linear;
-use crate::sim::report::{Chart, Report};
-use crate::sim::{Lab, Random, mean};
+use crate::sim::report::Scale::{Linear, Log};
+use crate::sim::report::{Chart, Mean, Report};
+use crate::sim::{Lab, Random};
 
 /// The paper's measurement interval, with a second as its unit of time.
 const INTERVAL: Duration = Duration::from_secs(10);
@@ -33,181 +30,127 @@ pub(super) struct Options {
     #[arg(long, default_value_t = 200, value_parser = within(1..=100_000u32))]
     intervals: u32,
     /// The runs to take the mean of
-    #[arg(long, default_value_t = 10, value_parser = within(1..=10_000u32))]
+    #[arg(long, default_value_t = 50, value_parser = within(1..=10_000u32))]
     runs: u32,
+    /// The rate below which replicas retire, where they do, as a part of the threshold
+    #[arg(long, default_value_t = 0.25, value_parser = within(0.0..=1.0))]
+    retire_below: f64,
 }
 
 pub(super) fn run(options: &Options, lab: &mut Lab, report: &mut Report) {
+    beside_query_path(options, &mut lab.rng, report);
+    by_interval(options.runs, &mut lab.rng, report);
+    lab.progress.inc(1);
+}
+
+/// Makes a scheme for a new run.
+type Start<'a> = &'a dyn Fn(&mut Random) -> Box<dyn Replication>;
+
+fn beside_query_path(options: &Options, rng: &mut Random, report: &mut Report) {
     let mut chart = Chart::new(
         "One hot file",
         Linear("measurement intervals"),
         Linear("replicas"),
     );
-    let rng = &mut lab.rng;
-    let mut record = |name: &str, paper: Option<f64>, run: &mut dyn FnMut() -> Vec<usize>| {
-        let runs: Vec<_> = (0..options.runs).map(|_| run()).collect();
-        let after = |interval: u32| mean(runs.iter().map(|run| run[interval as usize] as f64));
-        for interval in (0..=options.intervals).step_by(options.intervals.div_ceil(40) as usize) {
-            chart.add(name, interval, after(interval));
+    let thresholds = Thresholds::new(THRESHOLD, options.retire_below * THRESHOLD, INTERVAL);
+    let multihash = |retiring| Box::new(Multihash::new(thresholds, retiring));
+    let query_path = |region, rng: &mut Random| {
+        Box::new(QueryPath::new(options.network, region, thresholds, rng))
+    };
+    let schemes: [(&str, Option<f64>, Start); 5] = [
+        ("multihash", Some(66.0), &|_| multihash(Retiring::Never)),
+        ("query path, localised", Some(277.0), &|rng| {
+            query_path(options.region, rng)
+        }),
+        ("query path, uniform", None, &|rng| query_path(1.0, rng)),
+        ("multihash, any retires", None, &|_| {
+            multihash(Retiring::Any)
+        }),
+        ("multihash, last retires", None, &|_| {
+            multihash(Retiring::Last)
+        }),
+    ];
+    let end = options.intervals as usize;
+    for (name, paper, start) in schemes {
+        let (mut runs, mut stable) = (Vec::new(), Vec::new());
+        for _ in 0..options.runs {
+            let history = history(start(rng), options.demand, INTERVAL, rng);
+            let (counts, stable_at) = until_stable(history, end);
+            stable.push([counts[stable_at], stable_at as f64]);
+            runs.push(counts.into_iter().take(end + 1));
         }
-        report.row(
+        let (counts, stable) = (Mean::of_each(runs), Mean::of_each(stable));
+        for interval in (0..=end).step_by(end.div_ceil(40)) {
+            chart.add_mean(name, interval as f64, counts[interval]);
+        }
+        report.mean_row(
             format!("replicas of one hot file: {name}"),
             paper,
-            after(options.intervals),
+            stable[0],
         );
-    };
-    record("multihash", Some(66.0), &mut || {
-        history(
-            options,
-            &mut Multihash {
-                meters: vec![meter(Duration::ZERO)],
-            },
-            rng,
-        )
-    });
-    for (name, region, paper) in [
-        ("query path, localised", options.region, Some(277.0)),
-        ("query path, uniform", 1.0, None),
-    ] {
-        record(name, paper, &mut || {
-            history(
-                options,
-                &mut QueryPath::new(options.network, region, rng),
-                rng,
-            )
-        });
+        report.mean_row(format!("intervals until stable: {name}"), None, stable[1]);
+        report.mean_row(
+            format!("replicas after {end} intervals: {name}"),
+            None,
+            counts[end],
+        );
     }
     report.charts.push(chart);
-    lab.progress.inc(1);
 }
 
-trait Replication {
-    fn request(&mut self, now: Duration, rng: &mut Random);
-    /// Replicates at the end of an interval, and returns the number of replicas.
-    fn review(&mut self, now: Duration) -> usize;
-}
-
-/// The replicas at the start and after each interval, under Poisson requests.
-fn history(options: &Options, scheme: &mut impl Replication, rng: &mut Random) -> Vec<usize> {
-    let mut next = Duration::ZERO;
-    let intervals = (1..=options.intervals).map(|interval| {
-        while next < INTERVAL * interval {
-            scheme.request(next, rng);
-            next += Duration::from_secs_f64(-(1.0 - rng.random::<f64>()).ln() / options.demand);
+/// Follows a history for at least `intervals`, and until it is stable. Returns it, and that time.
+///
+/// The paper counts replicas once their number is stable, when no server is overloaded. That is
+/// taken to be after the last interval of unbroken growth.
+fn until_stable(history: impl Iterator<Item = f64>, intervals: usize) -> (Vec<f64>, usize) {
+    let (mut counts, mut stable_at) = (Vec::new(), None);
+    for count in history {
+        if counts.last().is_some_and(|&last| count <= last) {
+            stable_at.get_or_insert(counts.len() - 1);
         }
-        scheme.review(INTERVAL * interval)
-    });
-    std::iter::once(1).chain(intervals).collect()
-}
-
-/// The paper's threshold is one request a unit of time, and its replicas never retire.
-fn meter(now: Duration) -> Meter {
-    Meter::new(Thresholds::new(1.0, 0.0, INTERVAL), now)
-}
-
-/// Where requests come from makes no difference to it.
-struct Multihash {
-    meters: Vec<Meter>,
-}
-
-impl Multihash {
-    fn holds(&self, index: u32) -> bool {
-        (index as usize) < self.meters.len()
+        counts.push(count);
+        if let Some(stable_at) = stable_at.filter(|_| counts.len() > intervals) {
+            return (counts, stable_at);
+        }
     }
+    unreachable!("a history has no end")
 }
 
-impl Replication for Multihash {
-    fn request(&mut self, now: Duration, rng: &mut Random) {
-        let search = search(Family::whole(HASH_FUNCTIONS), rng, |index| {
-            self.holds(index)
-        });
-        self.meters[search.found().unwrap_or(0) as usize].record(now);
-    }
-
-    fn review(&mut self, now: Duration) -> usize {
-        for index in 0..self.meters.len() {
-            if self.meters[index].review(now) == Verdict::Push
-                && end_of_prefix(Family::whole(HASH_FUNCTIONS), |index| self.holds(index)).is_some()
-            {
-                self.meters.push(meter(now));
+/// The conference paper's experiment: a shorter interval measures with more noise, and so pushes
+/// more replicas. It shows one run of each interval, of a length that its text does not give.
+fn by_interval(runs: u32, rng: &mut Random, report: &mut Report) {
+    const DEMAND: f64 = 2.5;
+    const SECONDS: [u32; 3] = [120, 600, 3_600];
+    let mut chart = Chart::new(
+        format!("Growth at {DEMAND} times the threshold"),
+        Log("seconds"),
+        Linear("replicas"),
+    );
+    for (seconds, paper) in [(60, [Some(4.0); 3]), (10, [None, Some(8.0), Some(8.0)])] {
+        let interval = Duration::from_secs(seconds.into());
+        let thresholds = Thresholds::new(THRESHOLD, 0.0, interval);
+        let schemes: [(&str, _, Start); 2] = [
+            ("counted", paper, &|_| Box::new(Counted::new(interval))),
+            ("smoothed", [None; 3], &|_| {
+                Box::new(Multihash::new(thresholds, Retiring::Never))
+            }),
+        ];
+        for (measure, paper, start) in schemes {
+            let name = format!("{measure} over {seconds} s");
+            let intervals = SECONDS[2] / seconds;
+            let counts = Mean::of_each((0..runs).map(|_| {
+                let history = history(start(rng), DEMAND, interval, rng);
+                history.take(intervals as usize + 1).collect::<Vec<_>>()
+            }));
+            let doublings = (0..=intervals.ilog2()).map(|bits| 1 << bits);
+            for nth in doublings.chain([intervals]) {
+                chart.add_mean(&name, nth * seconds, counts[nth as usize]);
+            }
+            for (time, paper) in SECONDS.into_iter().zip(paper) {
+                let count = counts[(time / seconds) as usize];
+                report.mean_row(format!("replicas after {time} s, {name}"), paper, count);
             }
         }
-        self.meters.len()
     }
-}
-
-/// The paper's CQP-push, for a file whose root is node 0.
-struct QueryPath {
-    /// The next hop towards the root: the nearest node that shares more digits of its id.
-    parents: Vec<usize>,
-    clients: Vec<usize>,
-    holds: Vec<bool>,
-    meters: Vec<Meter>,
-    /// The requests that each node has sent its parent in this interval.
-    sent: Vec<u32>,
-}
-
-impl QueryPath {
-    fn new(nodes: usize, region: f64, rng: &mut Random) -> Self {
-        let places: Vec<(f64, f64)> = (0..nodes).map(|_| rng.random()).collect();
-        // How many of its eight hexadecimal digits a random id shares with the root's.
-        let mut shared: Vec<u32> = (0..nodes)
-            .map(|_| rng.random::<u32>().leading_zeros() / 4)
-            .collect();
-        shared[0] = u32::MAX;
-        let distance =
-            |a: usize, b: usize| (places[a].0 - places[b].0).hypot(places[a].1 - places[b].1);
-        let parent = |node: usize| {
-            let closer = (0..nodes).filter(|&other| shared[other] > shared[node]);
-            closer
-                .min_by(|&a, &b| distance(node, a).total_cmp(&distance(node, b)))
-                .unwrap_or(0)
-        };
-        let side = |node: usize| places[node].0.max(places[node].1);
-        let mut clients: Vec<usize> = (0..nodes).collect();
-        clients.sort_by(|&a, &b| side(a).total_cmp(&side(b)));
-        clients.truncate((region * nodes as f64).ceil() as usize);
-        Self {
-            parents: (0..nodes).map(parent).collect(),
-            clients,
-            holds: (0..nodes).map(|node| node == 0).collect(),
-            meters: vec![meter(Duration::ZERO); nodes],
-            sent: vec![0; nodes],
-        }
-    }
-}
-
-impl Replication for QueryPath {
-    fn request(&mut self, now: Duration, rng: &mut Random) {
-        let mut node = *self.clients.choose(rng).expect("a region has a node");
-        self.meters[node].record(now);
-        while !self.holds[node] {
-            self.sent[node] += 1;
-            node = self.parents[node];
-            self.meters[node].record(now);
-        }
-    }
-
-    fn review(&mut self, now: Duration) -> usize {
-        let nodes = 0..self.holds.len();
-        let mut copies = Vec::new();
-        for node in nodes.clone() {
-            if self.meters[node].review(now) != Verdict::Push {
-                continue;
-            }
-            if self.holds[node] {
-                let senders = nodes
-                    .clone()
-                    .filter(|&child| self.parents[child] == node && self.sent[child] > 0);
-                copies.extend(senders.min_by_key(|&child| Reverse(self.sent[child])));
-            } else {
-                copies.push(node);
-            }
-        }
-        for node in copies {
-            self.holds[node] = true;
-        }
-        self.sent.fill(0);
-        self.holds.iter().filter(|&&holds| holds).count()
-    }
+    report.charts.push(chart);
 }
