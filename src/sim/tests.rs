@@ -1,5 +1,7 @@
 //! Each experiment at a small size, against what theory says of that size.
 
+mod papers;
+
 use std::io::Write;
 
 use clap::{Args, Command};
@@ -91,7 +93,7 @@ fn a_seed_fixes_every_figure_and_the_plot() {
 fn multihash_agrees_with_its_theorems() {
     let options = options(
         "--indices 6 --replicas 1,5 --searches 5000 --compactions 1500 --network 256 --demand 8 \
-         --intervals 20 --runs 1 --nodes 20 --files 50 --requests 5000",
+         --intervals 20 --runs 1 --file-runs 1 --nodes 20 --files 50 --requests 5000",
     );
     let report = multihash::run(&options, &mut lab(1));
     assert_near(
