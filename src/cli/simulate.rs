@@ -111,10 +111,11 @@ fn describe(report: &Report) -> String {
         let measured = cell(row.measured, row.standard_error.zip(row.trials));
         vec![row.figure.clone(), paper, measured]
     });
-    let figures = output::table(&["figure", "paper", "measured"], 1, rows);
+    let figures =
+        (!report.rows.is_empty()).then(|| output::table(&["figure", "paper", "measured"], 1, rows));
     let has_means = report.all_rows().iter().any(|row| row.trials.is_some());
     let key = has_means.then(|| "Means are given as: mean ± standard error (trials).".into());
-    let parts: Vec<_> = tables.chain([figures]).chain(key).collect();
+    let parts: Vec<_> = tables.chain(figures).chain(key).collect();
     parts.join("\n\n")
 }
 
