@@ -72,7 +72,10 @@ def main() -> None:
     verdicts.check("an idle node", f"{idle:.2%} of a core", "under 0.5%", idle < 0.005)
     verdicts.check("origin fetches a URL", sorted(set(fetches)), "1", set(fetches) == {1})
     spread = f"median {statistics.median(busiest):g}, from {min(busiest)} to {max(busiest)}"
-    verdicts.check("bodies sent by the busiest node", spread, "at most 20", max(busiest) <= 20)
+    # Up to 24 small bodies come along with the root's referrals.
+    most = 20 + 24 * (args.size <= 16 << 10)
+    what = "bodies sent by the busiest node"
+    verdicts.check(what, spread, f"at most {most}", max(busiest) <= most)
     print(f"       hops a request for warm pages: {hops:.2f}")
     verdicts.exit()
 

@@ -130,11 +130,15 @@ impl Demand {
         let requests = self.rules.has_trees().then(|| self.count_at_root(key, now));
         let requests = requests.filter(|&requests| requests > least)?;
         let part = self.counters.get(ALL_SENT, now) / REAL_PART;
-        let allowed = least.max(part / weight(size().unwrap_or(UNKNOWN_SIZE)));
+        let size = size().unwrap_or(UNKNOWN_SIZE);
+        let allowed = least.max(part / weight(size));
         let doublings = ((requests - 1) / allowed).checked_ilog2()?;
+        // The answer is sent anyway, so a body costs only its bytes.
+        let sent_along = u64::from(requests - allowed).saturating_mul(size);
+        let is_within_budget = doublings < 2 && sent_along <= u64::from(allowed) * SMALL_BODY;
         Some(Referral {
             level: doublings as u8 + 1,
-            takes_small_body: doublings == 0,
+            takes_small_body: size <= SMALL_BODY && is_within_budget,
         })
     }
 

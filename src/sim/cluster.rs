@@ -20,7 +20,7 @@ use crate::placement::{KeyHash, Placement};
 use crate::routing::multihash::Meter;
 use crate::routing::plan::{self, Caches};
 use crate::routing::zones::Nearness;
-use crate::routing::{Demand, Entry, Rank, Rules, SMALL_BODY, Strategy, Tree};
+use crate::routing::{Demand, Entry, Rank, Rules, Strategy, Tree};
 
 /// A way to run the cluster: the served strategies, and others to hold them against.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -208,7 +208,7 @@ impl Cluster<'_> {
             && let Some(referral) = self.demands[root].refer(url.key, || size, self.now)
         {
             self.demands[edge].remember_level(url.key, referral.level, self.now);
-            if !referral.takes_small_body || size.is_none_or(|size| size > SMALL_BODY) {
+            if !referral.takes_small_body {
                 self.tally.asked[root] += 1;
                 return self.enter(edge, url, referral.level);
             }

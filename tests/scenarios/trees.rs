@@ -166,12 +166,12 @@ async fn with_five_edges(origin: &Origin) -> Cluster {
 
 #[tokio::test]
 async fn a_small_stored_body_comes_along_with_the_word_hot_within_a_budget() {
-    let origin = origin_of(100).await;
+    let origin = origin_of(16 << 10).await;
     let cluster = with_five_edges(&origin).await;
 
     for edge in 4..9 {
         let answer = get(cluster.at(edge), "/hot").await;
-        assert_eq!(answer.body, pattern("/hot", 100));
+        assert_eq!(answer.body, pattern("/hot", 16 << 10));
     }
 
     let sent = cluster.each("treering_peer_requests_total").await;

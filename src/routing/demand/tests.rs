@@ -125,10 +125,12 @@ fn a_busy_root_serves_a_url_up_to_an_eighth_of_what_it_sends_by_weight() {
 }
 
 #[test]
-fn small_bodies_come_along_only_until_the_first_doubling() {
-    let demand = adaptive(2);
-    let referrals = (0..1000).filter_map(|_| demand.refer(key(0), || Some(1), ms(0)));
-    assert_eq!(referrals.filter(|it| it.takes_small_body).count(), 8);
+fn small_bodies_come_along_within_a_budget_of_bytes_and_of_number() {
+    for (size, count) in [(1, 24), (8 << 10, 16), (SMALL_BODY, 8), (SMALL_BODY + 1, 0)] {
+        let demand = adaptive(2);
+        let referrals = (0..1000).filter_map(|_| demand.refer(key(0), || Some(size), ms(0)));
+        assert_eq!(referrals.filter(|it| it.takes_small_body).count(), count);
+    }
 }
 
 #[test]

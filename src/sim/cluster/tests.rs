@@ -2,6 +2,7 @@ use rand::SeedableRng;
 
 use super::*;
 use crate::placement::{Scheme, Seed};
+use crate::routing::SMALL_BODY;
 use crate::sim::{equal_members, greatest};
 
 const NODES: usize = 48;
