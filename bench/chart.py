@@ -42,7 +42,11 @@ def draw(bars: Sequence[Bar]) -> str:
 
     parts = [
         f'<rect width="{WIDTH}" height="{bottom + 30}" fill="white"/>',
-        text(12, 24, "treering's requests a second on one core, as a multiple of the peer's"),
+        text(
+            12,
+            24,
+            "treering's requests for a second of CPU, as a multiple of the thriftiest peer's",
+        ),
         text(12, 44, "Bar: median. Whisker: range of the rounds. Tick: the aim. Orange: missed."),
     ]
     for half in range(halves + 1):

@@ -138,20 +138,23 @@ class Lab(ExitStack):
         node.process = self.spawn([*command, *more], core, **environment)
         wait_until("the node is ready", lambda: fetch(node.admin, "/readyz")[0].status == 200)
 
-    def nginx(self, server: str, http: str = "", core: int | None = None) -> Server:
-        """One worker, with `server` and `http` as the bodies of those blocks."""
+    def nginx(
+        self, server: str, http: str = "", core: int | None = None, workers: int = 1
+    ) -> Server:
+        """With `server` and `http` as the bodies of those blocks."""
         port = self.free_port()
         home = self.folder / f"nginx-{port}"
         home.mkdir()
         kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+        listen = f"127.0.0.1:{port} backlog=4096 {'reuseport' * (workers > 1)}"
         (home / "nginx.conf").write_text(f"""
-            daemon off; worker_processes 1; pid nginx.pid; error_log stderr error;
+            daemon off; worker_processes {workers}; pid nginx.pid; error_log stderr error;
             events {{ worker_connections 4096; }}
             http {{
                 access_log off; sendfile on; keepalive_requests 100000000;
                 {" ".join(f"{kind}_temp_path {kind};" for kind in kinds)}
                 {http}
-                server {{ listen 127.0.0.1:{port} backlog=4096; {server} }}
+                server {{ listen {listen}; {server} }}
             }}""")
         command = [program("nginx"), "-p", str(home), "-c", "nginx.conf", "-e", "stderr"]
         process = self.spawn(command, core)

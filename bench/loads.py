@@ -8,6 +8,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -65,21 +66,31 @@ def find(pattern: str, report: str) -> re.Match[str]:
     return re.search(pattern, report) or sys.exit(f"cannot find {pattern!r} in:\n{report}")
 
 
-def wrk(url: str, core: int, seconds: int, urls: int) -> tuple[int, float, float]:
-    """Requests made, requests a second, and p99 in ms. With several `urls`, each is `url?N`."""
+def wrk(
+    url: str, core: int, seconds: int, urls: int, fields: Sequence[str] = ()
+) -> tuple[int, float, float]:
+    """Requests made, requests a second, and p99 in ms. Each is for `url?N`, of so many `urls`; or
+    if that is 0, for one that was never asked for."""
     command = ["taskset", "--cpu-list", str(core), program("wrk"), "--latency", "--timeout=10s"]
-    command += ["-t1", f"-c{CONNECTIONS}", f"-d{seconds}s"]
-    with tempfile.NamedTemporaryFile("w", suffix=".lua") as script:
-        # Prepared beforehand, and in the order of their use, so that many URLs cost wrk little
-        # more than one. The stride keeps that from being the order in which they were stored.
-        script.write(f"""
-            local prepared, turn = {{}}, 0
-            function init()
-                for n = 0, {urls} - 1 do
-                    prepared[n] = wrk.format(nil, wrk.path .. "?" .. n * 7919 % {urls})
-                end
+    command += ["-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", *(f"-H{field}" for field in fields)]
+    # Prepared beforehand, and in the order of their use, so that many URLs cost wrk little more
+    # than one. The stride keeps that from being the order in which they were stored.
+    again = f"""
+        local prepared, turn = {{}}, 0
+        function init()
+            for n = 0, {urls} - 1 do
+                prepared[n] = wrk.format(nil, wrk.path .. "?" .. n * 7919 % {urls})
             end
-            function request() turn = (turn + 1) % {urls}; return prepared[turn] end""")
+        end
+        function request() turn = (turn + 1) % {urls}; return prepared[turn] end"""
+    anew = f"""
+        local before, after, turn = "", "", 0
+        function init()
+            before, after = wrk.format(nil, wrk.path .. "?{time.time_ns()}-|"):match("(.*)|(.*)")
+        end
+        function request() turn = turn + 1; return before .. turn .. after end"""
+    with tempfile.NamedTemporaryFile("w", suffix=".lua") as script:
+        script.write(again if urls else anew)
         script.flush()
         report = subprocess.check_output([*command, "-s", script.name, url], text=True)
     if "Non-2xx" in report or "Socket errors" in report:
@@ -92,9 +103,12 @@ def wrk(url: str, core: int, seconds: int, urls: int) -> tuple[int, float, float
     )
 
 
-def h2load(url: str, core: int, seconds: int, urls: int) -> tuple[int, float, float]:
+def h2load(
+    url: str, core: int, seconds: int, urls: int, fields: Sequence[str] = ()
+) -> tuple[int, float, float]:
     """As `wrk`, over HTTP/2: 16 connections of 4 streams."""
     command = ["taskset", "--cpu-list", str(core), program("h2load"), "-t1", "-c16", "-m4"]
+    command += [f"-H{field}" for field in fields]
     with tempfile.NamedTemporaryFile("r") as log:
         command += [f"-D{seconds}", f"--log-file={log.name}", *(f"{url}?{n}" for n in range(urls))]
         report = subprocess.check_output(command, text=True)

@@ -1,4 +1,4 @@
-"""Other caches, each set up as its own manual advises for one core."""
+"""Other caches, each set up as its own manual advises."""
 
 from __future__ import annotations
 
@@ -27,6 +27,7 @@ def nginx(
     *,
     caches: bool = True,
     tls_port: int = 0,
+    workers: int = 1,
 ) -> Server:
     """Tuned for bodies of `size`.
 
@@ -41,7 +42,7 @@ def nginx(
             ssl_certificate {cert}; ssl_certificate_key {key};"""
     return lab.nginx(
         http=f"""
-            proxy_cache_path cache levels=1:2 keys_zone=cache:32m use_temp_path=off;
+            proxy_cache_path cache levels=1:2 keys_zone=cache:256m use_temp_path=off;
             open_file_cache max=1000;
             upstream next {{
                 server 127.0.0.1:{upstream.port}; keepalive 128; keepalive_requests 100000000;
@@ -51,29 +52,43 @@ def nginx(
             proxy_cache {"cache" if caches else "off"}; proxy_cache_lock on;
         }}""",
         core=core,
+        workers=workers,
     )
 
 
-def haproxy(lab: Lab, origin: Server, core: int) -> Server:
+def haproxy(
+    lab: Lab,
+    upstream: Server,
+    core: int | None,
+    *,
+    caches: bool = True,
+    tls: bool = False,
+    workers: int = 1,
+) -> Server:
     port = lab.free_port()
-    config = lab.folder / f"haproxy-{port}.cfg"
+    config, secure = lab.folder / f"haproxy-{port}.cfg", ""
+    if tls:
+        both = lab.folder / "haproxy.pem"
+        both.write_text("".join(part.read_text() for part in certificate(lab)))
+        secure = f"ssl crt {both} alpn h2,http/1.1 ssl-min-ver TLSv1.3"
+    caching = "http-request cache-use objects\nhttp-response cache-store objects"
     config.write_text(f"""
         global
-            nbthread 1
+            nbthread {workers}
             maxconn 2000
         cache objects
             total-max-size 256
             max-object-size 4000000
             max-age 3600
+            process-vary on
         listen front
             mode http
-            bind 127.0.0.1:{port}
+            bind 127.0.0.1:{port} {secure}
             timeout connect 5s
             timeout client 60s
             timeout server 60s
-            http-request cache-use objects
-            http-response cache-store objects
-            server origin 127.0.0.1:{origin.port}
+            {caching * caches}
+            server upstream 127.0.0.1:{upstream.port}
 """)
     process = lab.spawn([program("haproxy"), "-db", "-q", "-f", str(config)], core)
     wait_until("HAProxy listens", lambda: listens(port))
