@@ -301,6 +301,12 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
         held: Option<&Stored>,
         commitment: &Commitment,
     ) -> CacheResponse {
+        if route.rank.is_a_root()
+            && request.key.is_of_a_part()
+            && let Some(slice) = Box::pin(self.borrow_slice_nearby(request, route)).await
+        {
+            return slice;
+        }
         match self.upstream.follow(request, route, held).await {
             Next::Response(response) => return response,
             Next::Here(route) => return self.get_boxed(request, Some(route)).await,

@@ -79,6 +79,15 @@ pub(crate) trait Upstream: Send + Sync + 'static {
         request: &CacheRequest,
     ) -> impl Future<Output = Option<CacheResponse>> + Send;
 
+    /// For the root of a zone: a slice from the node in that zone that is still receiving its file,
+    /// which spares it the way out to its own root and back. `own` gives it if that is this node.
+    fn borrow_slice_nearby(
+        &self,
+        request: &CacheRequest,
+        route: &Route,
+        own: impl Future<Output = Option<CacheResponse>> + Send,
+    ) -> impl Future<Output = Option<CacheResponse>> + Send;
+
     /// Makes one short try to learn what was purged while this node was down.
     fn catch_up(&self, disk: &Disk) -> impl Future<Output = ()> + Send;
 }

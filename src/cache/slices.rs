@@ -6,16 +6,18 @@
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
+use futures_util::future::BoxFuture;
 use http::header::ACCEPT_RANGES;
 use http::{HeaderValue, Request, StatusCode};
 use http_body_util::BodyExt;
 
+use super::flight::{FlightResult, FlightTask, Joined};
 use super::transfers::Pace;
 use super::{Admission, Cache, Upstream};
 use crate::body::Body;
 use crate::clock;
 use crate::message::{
-    CacheRequest, CacheResponse, Content, Failure, Rank, Report, Shared, ShownHost,
+    CacheRequest, CacheResponse, Content, Failure, Rank, Report, Route, Shared, ShownHost, Way,
 };
 use crate::origin::Lane;
 use crate::semantics::{Fit, Key, SLICE, Slice, Slices};
@@ -113,6 +115,49 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
             content,
             Report::fetched(Some(StatusCode::OK)),
         ))
+    }
+
+    /// As [`Self::slice_from_transfer`], for a slice that the roots of several zones will ask for. A
+    /// transfer gives it only once, so this node keeps it for the others.
+    pub async fn lend_slice(
+        self: &Arc<Self>,
+        request: &Arc<CacheRequest>,
+    ) -> Option<CacheResponse> {
+        let fresh = || self.fresh(request, u64::MAX, clock::now());
+        match self.flights.join_loan(request, self.epoch()) {
+            Joined::Waiter { handle, .. } => match handle.flight.wait().await {
+                FlightResult::Shared { head, report, .. } => {
+                    let slice = Shared::new(head, Body::stream(handle.reader));
+                    Some(CacheResponse::new(Content::Shared(slice), report))
+                }
+                _ => fresh(),
+            },
+            Joined::Leader(handle) => {
+                let (cache, request) = (Arc::clone(self), Arc::clone(request));
+                // A task, so that the loan ends even if the peer leaves.
+                let lent = tokio::spawn(async move {
+                    let slice = match cache.fresh(&request, u64::MAX, clock::now()) {
+                        None => cache.slice_from_transfer(&request).await,
+                        stored => stored,
+                    };
+                    let slice = slice.unwrap_or(CacheResponse::failed(Failure::NotCached));
+                    handle.flight.keep_if(true);
+                    let route = Route::new(Rank::EDGE, Way::Origin);
+                    FlightTask::start_with(&cache, handle, route, slice, None).await
+                });
+                lent.await.ok().filter(|slice| slice.failure().is_none())
+            }
+        }
+    }
+
+    pub(super) async fn borrow_slice_nearby(
+        self: &Arc<Self>,
+        request: &Arc<CacheRequest>,
+        route: &Route,
+    ) -> Option<CacheResponse> {
+        Slice::of(&request.key)?;
+        let own: BoxFuture<'_, _> = Box::pin(self.lend_slice(request));
+        self.upstream.borrow_slice_nearby(request, route, own).await
     }
 
     async fn take_from_transfer(&self, key: &Key) -> Option<Shared> {

@@ -61,11 +61,6 @@ fn describe(explanation: &Explanation) -> String {
         other => other.to_owned(),
     };
     let root = root.as_deref().unwrap_or("none: no member is a cache");
-    let wider = explanation.wider_zones.iter().rev();
-    let wider = wider.map(|it| format!(", then {} in {}", it.root, it.zone));
-    let inner = (explanation.zone.iter().zip(&explanation.tree))
-        .map(|(zone, top)| format!(", then {} in {zone}", top.node));
-    let root = root.to_owned() + &String::from_iter(wider.chain(inner));
     let site = format!("{} from {}", explanation.site, explanation.origin);
     let mut rules = match explanation.rules[..] {
         [] => "none".into(),
@@ -90,12 +85,25 @@ fn describe(explanation: &Explanation) -> String {
         format!("key      {}", printable(key)),
         format!("site     {}", printable(&site)),
         format!("rules    {}", printable(&rules)),
-        format!("root     {}", printable(&root)),
+        format!("root     {}", printable(root)),
         format!("routing  {}", printable(&routing)),
         String::new(),
         "origin".into(),
     ];
-    lines.extend(draw(explanation));
+    let mut indent = String::new();
+    for (node, place) in roots_above(explanation) {
+        lines.push(format!(
+            "{indent}└── {} {}",
+            mark(explanation, node),
+            paint(DIM, &place)
+        ));
+        indent += "    ";
+    }
+    lines.extend(
+        draw(explanation)
+            .iter()
+            .map(|line| format!("{indent}{line}")),
+    );
     lines.push(paint(
         DIM,
         "\n● holds a copy   ○ holds none   #n position\n",
@@ -119,6 +127,29 @@ fn is_target_of(key: &str, target: &str) -> bool {
     Key::from_peer(key).is_ok_and(|key| key.target() == target)
 }
 
+/// The nodes between the origin and a zone's tree, each named for the widest zone that it leads.
+fn roots_above(explanation: &Explanation) -> Vec<(&str, String)> {
+    let cluster = (explanation.root.as_deref()).filter(|_| explanation.zone.is_some());
+    let mut roots = Vec::from_iter(cluster.map(|root| (root, "root".to_owned())));
+    let wider = explanation.wider_zones.iter().rev();
+    roots.extend(wider.map(|it| (&*it.root, format!("root in {}", printable(&it.zone)))));
+    roots.dedup_by_key(|(node, _)| *node);
+    roots.pop_if(|(node, _)| {
+        explanation
+            .tree
+            .first()
+            .is_some_and(|top| top.node == *node)
+    });
+    roots
+}
+
+fn mark(explanation: &Explanation, node: &str) -> String {
+    match explanation.holders.iter().any(|holder| holder.node == node) {
+        true => paint(GREEN, &format!("● {}", printable(node))),
+        false => format!("○ {}", printable(node)),
+    }
+}
+
 /// One line a position, depth first.
 fn draw(explanation: &Explanation) -> Vec<String> {
     let mut children: HashMap<Option<u32>, Vec<&TreePosition>> = HashMap::new();
@@ -139,16 +170,7 @@ fn draw(explanation: &Explanation) -> Vec<String> {
         } else {
             ("├── ", "│   ")
         };
-        let name = printable(&position.node);
-        let node = if explanation
-            .holders
-            .iter()
-            .any(|holder| holder.node == position.node)
-        {
-            paint(GREEN, &format!("● {name}"))
-        } else {
-            format!("○ {name}")
-        };
+        let node = mark(explanation, &position.node);
         let number = paint(DIM, &format!("#{}", position.position));
         lines.push(format!("{indent}{branch}{node} {number}"));
         pending.extend(below(Some(position.position), indent + trunk));

@@ -68,7 +68,7 @@ impl ThroughPeer<'_> {
             (
                 last.as_ref() != Some(&it.name),
                 it.role == Role::Edge,
-                it.zone == peers.me.zone,
+                it.nearness(&peers.me),
             )
         });
         lenders.truncate(MOST_ASKED);

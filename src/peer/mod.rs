@@ -178,9 +178,7 @@ impl Peers {
         let passed = (query.relay.as_ref()).map_or(0, |relay| relay.passed.saturating_add(1));
         let mut failed = Vec::new();
         loop {
-            let relay = self
-                .next_relay(to, &failed)
-                .filter(|_| passed < MOST_RELAYS);
+            let relay = self.next_relay(to, passed, &failed);
             query.relay = relay.as_ref().map(|_| Relay {
                 to: to.clone(),
                 passed,
@@ -196,10 +194,14 @@ impl Peers {
 
     /// The neighbour to hand a query for `to` to, unless that is `to` itself. A latency class's
     /// bound leaves no time for relays.
-    fn next_relay(&self, to: &Stop, failed: &[Arc<str>]) -> Option<Stop> {
+    fn next_relay(&self, to: &Stop, passed: u8, failed: &[Arc<str>]) -> Option<Stop> {
         let view = self.cluster.view();
         let relays = view.relays.as_ref().filter(|_| to.rank != Rank::HOLDER)?;
         let target = view.caches.iter().position(|cache| cache.name == to.name)?;
+        // A relay of an earlier release ignores zones. From a gateway, the query could come back here.
+        if passed >= MOST_RELAYS || (passed > 0 && !relays.is_in_my_zone(target)) {
+            return None;
+        }
         let next = relays.next_hop(target, |node| self.avoids(&view.caches[node], failed));
         (next != target).then(|| Stop::new(to.rank, &view.caches[next]))
     }

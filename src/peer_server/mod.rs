@@ -198,6 +198,9 @@ impl PeerServer {
             }
             Purpose::Probe => match cache.fresh(request, u64::MAX, now) {
                 Some(stored) => Ok(stored),
+                None if key.is_of_a_part() && self.schemes.trees().has_zones() => {
+                    (Box::pin(cache.lend_slice(request)).await).ok_or(Kind::Declined)
+                }
                 None => (Box::pin(cache.slice_from_transfer(request)).await).ok_or(Kind::Declined),
             },
             Purpose::Adopt {

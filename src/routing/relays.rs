@@ -50,10 +50,14 @@ impl Relays {
         }
     }
 
+    pub fn is_in_my_zone(&self, cache: usize) -> bool {
+        self.zone_of[cache] == 0
+    }
+
     /// The cache to hand a request for `to` to, which may be `to` itself.
     pub fn next_hop(&self, to: usize, avoid: impl Fn(usize) -> bool) -> usize {
         let zone = &self.zones[self.zone_of[to]];
-        if self.zone_of[to] != 0 {
+        if !self.is_in_my_zone(to) {
             let (before, after) = zone.split_at(self.salt % zone.len());
             let mut gateways = after.iter().chain(before).copied();
             return gateways.find(|&cache| !avoid(cache)).unwrap_or(to);

@@ -32,6 +32,7 @@ impl Nearness {
 /// The zones around one node. Each holds more caches than the one within it, and fewer than all.
 #[derive(Debug, Default)]
 pub(crate) struct Zones {
+    own: Option<String>,
     /// Of each cache.
     nearness: Vec<Nearness>,
     /// The least nearness within each zone, the narrowest first.
@@ -40,14 +41,23 @@ pub(crate) struct Zones {
 }
 
 impl Zones {
-    pub fn new<'a>(own: Option<&str>, caches: impl Iterator<Item = Option<&'a str>>) -> Self {
-        let nearness = Vec::from_iter(caches.map(|zone| Nearness::between(own, zone)));
+    /// A node whose zone has no cache counts as being where the nearest caches are. It then gives
+    /// their root the rank that they give it, so that all share one flight.
+    pub fn new<'a>(own: Option<&'a str>, caches: impl Iterator<Item = Option<&'a str>>) -> Self {
+        let caches = Vec::from_iter(caches);
+        let nearness_to = |own| caches.iter().map(move |&zone| Nearness::between(own, zone));
+        let greatest = nearness_to(own).max().filter(|it| *it > Nearness::FAR);
+        let nearest = (caches.iter().zip(nearness_to(own))).filter(|(_, it)| Some(*it) == greatest);
+        let own = (nearest.filter_map(|(zone, _)| *zone))
+            .reduce(|common, zone| Nearness::between(Some(common), Some(zone)).around(common));
+        let nearness = Vec::from_iter(nearness_to(own));
         let mut bounds = nearness.clone();
         bounds.sort_unstable_by(|a, b| b.cmp(a));
         let in_narrowest = bounds.iter().take_while(|it| **it == bounds[0]).count();
         bounds.dedup();
         bounds.pop();
         Self {
+            own: own.map(str::to_owned),
             nearness,
             bounds,
             in_narrowest,
@@ -62,6 +72,10 @@ impl Zones {
     /// The other zones, from the inside out.
     pub fn wider(&self) -> &[Nearness] {
         self.bounds.get(1..).unwrap_or_default()
+    }
+
+    pub fn name(&self, zone: Nearness) -> Option<&str> {
+        Some(zone.around(self.own.as_ref()?))
     }
 
     pub fn holds(&self, zone: Nearness, cache: usize) -> bool {
@@ -97,6 +111,10 @@ mod tests {
     fn a_node_whose_zone_has_no_cache_takes_the_zone_around_it() {
         let all = "eu/a eu/b europe/a us";
         assert_eq!(around("eu/c", all), (Some((Nearness(1), 2)), vec![]));
+        assert_eq!(
+            around("eu/c", "eu/a eu/a us"),
+            (Some((Nearness::SAME, 2)), vec![])
+        );
         assert_eq!(around("asia", all), (None, vec![]));
         assert_eq!(around("-", all), (None, vec![]));
     }

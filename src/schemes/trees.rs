@@ -135,23 +135,42 @@ impl Trees {
             .collect()
     }
 
-    /// The `cluster.copies` nodes that are to keep `key` for good: its root, then the next owners in other
-    /// zones, and then any next owners.
+    /// The `cluster.copies` nodes that are to keep `key` for good: its root, and then each time the
+    /// next owner among those whose zones are farthest from the others'.
     pub fn keepers(&self, key: &Key) -> Vec<Arc<Member>> {
-        let (view, count) = (self.peers.cluster().view(), self.copies);
-        let (mut keepers, mut spare) = (Vec::<Arc<Member>>::new(), Vec::new());
-        for owner in (view.placement.owners(self.hash(key), 0)).map(|node| &view.caches[node]) {
-            let shares_its_zone = |keeper: &Arc<Member>| keeper.zone == owner.zone;
-            match owner.zone.is_some() && keepers.iter().any(shares_its_zone) {
-                true => spare.push(owner),
-                false => keepers.push(Arc::clone(owner)),
-            }
-            if keepers.len() == count {
-                break;
+        let (view, hash) = (self.peers.cluster().view(), self.hash(key));
+        let mut keepers = Vec::<Arc<Member>>::new();
+        while keepers.len() < self.copies {
+            let closeness = |node: usize| {
+                let cache = &view.caches[node];
+                let is_chosen = keepers.iter().any(|keeper| Arc::ptr_eq(keeper, cache));
+                (is_chosen, keepers.iter().map(|it| it.nearness(cache)).max())
+            };
+            let least = (0..view.caches.len()).map(closeness).min();
+            let is_passed_over = |node| closeness(node).0 || Some(closeness(node)) != least;
+            match view.placement.place_avoiding(hash, 0, is_passed_over) {
+                Some(next) => keepers.push(Arc::clone(&view.caches[next])),
+                None => break,
             }
         }
-        keepers.extend(spare.into_iter().take(count - keepers.len()).cloned());
         keepers
+    }
+
+    pub fn has_zones(&self) -> bool {
+        self.zones(&self.peers.cluster().view())
+            .narrowest()
+            .is_some()
+    }
+
+    /// The root of the URL that `key` is a slice of, if it lies in the zone whose root has `rank`.
+    pub fn root_of_url_within(&self, key: &Key, rank: Rank) -> Option<Stop> {
+        let zone = rank.root_of().filter(|zone| *zone > Nearness::FAR)?;
+        let root = self
+            .path_of(self.seed.hash(key.url().as_bytes()), 0, &[])
+            .pop()?;
+        let view = self.peers.cluster().view();
+        let member = view.caches.iter().find(|cache| cache.name == root.name)?;
+        (view.me.nearness(member) >= zone).then_some(root)
     }
 
     pub(super) fn layout(&self, key: &Key, is_only_a_root: bool) -> Layout {
@@ -162,7 +181,7 @@ impl Trees {
             let owner = view.placement.place_avoiding(hash, position, is_outside)?;
             Some(Arc::clone(&view.caches[owner].name))
         };
-        let name = |zone: Nearness| Some(zone.around(view.me.zone.as_ref()?).to_owned());
+        let name = |zone: Nearness| zones.name(zone).map(str::to_owned);
         let (zone, size) = (zones.narrowest()).unwrap_or((Nearness::FAR, view.caches.len()));
         let size = if is_only_a_root { 1 } else { size as u32 };
         let wider = zones.wider().iter();

@@ -14,6 +14,7 @@ mod tests;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use futures_util::future::join_all;
 use http::{Request, Response};
 use prometheus::IntCounter;
@@ -28,7 +29,7 @@ use crate::cluster::link_failed;
 use crate::config::{Config, Links};
 use crate::http2::TOO_SLOW;
 use crate::message::{
-    CacheRequest, CacheResponse, Failure, LiveSettings, Rank, Route, ShownHost, Stop, Way,
+    CacheRequest, CacheResponse, Content, Failure, LiveSettings, Rank, Route, ShownHost, Stop, Way,
 };
 use crate::metrics::Registry;
 use crate::origin::Lane;
@@ -159,6 +160,37 @@ impl Upstream for Router {
             }
         }
         None
+    }
+
+    async fn borrow_slice_nearby(
+        &self,
+        request: &CacheRequest,
+        route: &Route,
+        own: impl Future<Output = Option<CacheResponse>> + Send,
+    ) -> Option<CacheResponse> {
+        let next = route.next().filter(|_| matches!(route.way, Way::Up(_)))?;
+        let lender = (self.schemes.trees()).root_of_url_within(&request.key, route.rank)?;
+        let slice = match self.peers.is_me(&lender.name) {
+            _ if lender.name == next.name => return None,
+            true => own.await?,
+            false => (self.peers.request(&lender, request, Purpose::Probe, None))
+                .await?
+                .success()?,
+        };
+        // The roots above need their copies too. They get them from the lender, and send none back.
+        if let Content::Shared(shared) = &slice.content {
+            let held = Stored::new(
+                Arc::clone(&shared.head),
+                Bytes::new(),
+                false,
+                request.stamp(),
+            );
+            let purpose = Purpose::climb(route, next, false);
+            self.peers
+                .request(next, request, purpose, Some(&held))
+                .await;
+        }
+        Some(slice)
     }
 
     async fn catch_up(&self, disk: &Disk) {

@@ -3,7 +3,7 @@
 use crate::support::client::{at_once, get};
 use crate::support::cluster::Cluster;
 use crate::support::origin::{Latch, Origin, cacheable};
-use crate::support::pattern;
+use crate::support::{eventually, pattern};
 
 const LARGE: usize = 64 * 1024;
 
@@ -200,8 +200,15 @@ async fn a_root_sends_edges_down_one_level_for_each_doubling() {
     for edge in 4..8 {
         get(cluster.at(edge), &path).await;
     }
-
     assert_eq!((at_level(1).await, at_level(2).await), (2, 0));
+
+    // The fifth is sent to the leaves, of which one is at level 2.
+    eventually("an edge enters at level 2", async || {
+        cluster.purge(0, serde_json::json!({"all": true})).await;
+        get(cluster.at(8), &path).await;
+        at_level(2).await > 0
+    })
+    .await;
 }
 
 #[tokio::test]

@@ -2,8 +2,9 @@
 
 use crate::support::client::{at_once, get};
 use crate::support::cluster::Cluster;
+use crate::support::files::file;
 use crate::support::origin::{Origin, cacheable};
-use crate::support::pattern;
+use crate::support::{eventually, pattern};
 
 const SIZE: usize = 20_000;
 const URLS: usize = 10;
@@ -185,4 +186,42 @@ async fn explain_shows_the_root_of_each_wider_zone() {
     get(cluster.at(0), "/page").await;
     let holders = cluster.holders("/page").await;
     assert!((wider.iter()).all(|it| holders.iter().any(|holder| it["root"] == **holder)));
+}
+
+#[tokio::test]
+async fn the_slices_of_a_large_file_enter_each_zone_once() {
+    let film = pattern("film", 20 << 20);
+    let served = film.clone();
+    let origin = Origin::start(move |seen| {
+        let fields = ["cache-control: max-age=600", "etag: \"1\""];
+        std::future::ready(file(&seen, &fields, &served))
+    })
+    .await;
+    let cluster = racks(&origin, &[]).await;
+
+    for answer in at_once([0, 2, 3, 5, 6, 8, 9, 11].map(|node| get(cluster.at(node), "/"))).await {
+        assert!(answer.body == film);
+    }
+
+    let scale = (URLS * SIZE) as f64 / film.len() as f64;
+    let crossings = crossings(&cluster).await.into_iter();
+    let hundredths = Vec::from_iter(crossings.map(|it| (it * scale * 100.0).round()));
+    assert_eq!(hundredths, [100.0, 200.0, 400.0]);
+    assert_eq!(origin.fetches(), 1);
+}
+
+#[tokio::test]
+async fn a_second_copy_goes_to_another_region_rather_than_another_rack() {
+    let origin = origin().await;
+    let cluster = racks(&origin, &["cluster.copies=2"]).await;
+
+    for path in (0..URLS).map(|page| format!("/{page}")) {
+        let root = cluster.root(&path).await;
+        get(cluster.at(root), &path).await;
+    }
+
+    eventually("each URL has crossed", async || {
+        crossings(&cluster).await == [1.0, 0.0, 0.0]
+    })
+    .await;
 }

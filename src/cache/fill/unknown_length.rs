@@ -61,6 +61,10 @@ impl<U: Upstream, A: Admission> Fill<'_, U, A> {
 impl<U: Upstream, A: Admission> Spilling<U, A> {
     async fn store(self) -> Option<()> {
         let (cache, request, streamed) = (&self.cache, &self.request, &self.head);
+        // Another reader's fetch may have ended first.
+        if cache.fresh_copy(request, clock::now()).is_some() {
+            return None;
+        }
         let spill = (self.spill).filter(|it| it.length() > cache.largest_body().max(SLICE))?;
         let (mut fields, terms) = (streamed.fields.to_map(), streamed.terms());
         let slices = Slices::in_order(&mut fields, terms, spill.length(), streamed.body_id.0)?;

@@ -37,6 +37,8 @@ pub(super) struct Flight {
     pub began: Instant,
     /// Whether its response is to be stored at this node.
     keep: AtomicBool,
+    /// It passes on a slice from a transfer at this node, and so waits for no other flight.
+    is_a_loan: AtomicBool,
     leavers: AtomicU32,
     spool: Arc<Spool>,
     result: OnceLock<FlightResult>,
@@ -153,8 +155,24 @@ impl Flights {
         epoch: Epoch,
         suits: impl Fn(&Flight) -> bool,
     ) -> Joined {
+        self.join_or_open(request, (rank, false), epoch, suits)
+    }
+
+    /// As [`Self::join`], among loans, which no other request joins.
+    pub fn join_loan(&self, request: &Arc<CacheRequest>, epoch: Epoch) -> Joined {
+        self.join_or_open(request, (Rank::EDGE, true), epoch, |_| true)
+    }
+
+    fn join_or_open(
+        &self,
+        request: &Arc<CacheRequest>,
+        (rank, is_a_loan): (Rank, bool),
+        epoch: Epoch,
+        suits: impl Fn(&Flight) -> bool,
+    ) -> Joined {
         let mut flights = self.open.entry(request.key.clone()).or_default();
-        for flight in flights.iter().filter(|flight| flight.rank <= rank) {
+        let is_alike = |flight: &Flight| flight.is_a_loan.load(Ordering::Relaxed) == is_a_loan;
+        for flight in flights.iter().filter(|it| it.rank <= rank && is_alike(it)) {
             // Read first: a result that comes after this was fetched for this request too.
             let early = flight.result().is_none();
             if suits(flight)
@@ -166,6 +184,7 @@ impl Flights {
             }
         }
         let handle = self.private(request, rank, epoch);
+        (handle.flight.is_a_loan).store(is_a_loan, Ordering::Relaxed);
         flights.push(Arc::clone(&handle.flight));
         Joined::Leader(handle)
     }
@@ -179,6 +198,7 @@ impl Flights {
             born,
             began: clock::now(),
             keep: AtomicBool::new(false),
+            is_a_loan: AtomicBool::new(false),
             leavers: AtomicU32::new(0),
             spool,
             result: OnceLock::new(),

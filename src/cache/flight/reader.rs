@@ -7,7 +7,7 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use http::header::{RANGE, VARY};
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE, ETAG, LAST_MODIFIED, RANGE, VARY};
 use http::{HeaderValue, Request, StatusCode};
 use http_body::{Frame, SizeHint};
 
@@ -82,12 +82,14 @@ impl<U: Upstream, A: Admission> Cache<U, A> {
         // The request is the leader's, so the response must be one that others may have.
         let assessed =
             semantics::assess(&policy, &request.headers, parts.status, fields, sent, sent).ok()?;
+        let first = head.fields.to_map();
         let is_alike = parts.status == head.status
             && !assessed.terms.lifetime.is_zero()
             && !request.is_gated()
             && length.is_none_or(|length| body.length() == Some(length))
-            && fields.get_all(VARY) == head.fields.to_map().get_all(VARY)
-            && Validators::of(fields).same_coding(&head.validators);
+            && [CONTENT_ENCODING, CONTENT_TYPE, ETAG, LAST_MODIFIED, VARY]
+                .iter()
+                .all(|name| fields.get_all(name) == first.get_all(name));
         prefix.rest_of(is_alike.then_some(body)?).await
     }
 }

@@ -71,6 +71,15 @@ impl Upstream for Script {
         None
     }
 
+    async fn borrow_slice_nearby(
+        &self,
+        _: &CacheRequest,
+        _: &Route,
+        _: impl Future + Send,
+    ) -> Option<CacheResponse> {
+        None
+    }
+
     async fn catch_up(&self, _: &Disk) {}
 }
 
