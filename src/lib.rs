@@ -2,6 +2,9 @@
 //!
 //! [`placement`] says which node holds a key, and [`routing`] whom to ask for it.
 
+#[cfg(feature = "benchmarks")]
+#[doc(hidden)]
+pub mod benchmarks;
 #[doc(hidden)]
 pub mod cli;
 #[cfg(feature = "fuzzing")]
@@ -27,6 +30,7 @@ mod node;
 mod origin;
 mod peer;
 mod peer_server;
+mod per_thread;
 mod reload;
 mod schemes;
 mod semantics;

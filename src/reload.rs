@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use prometheus::{IntCounter, IntGauge};
+use prometheus::IntGauge;
 use tokio::sync::Mutex;
 
 use crate::access_log::AccessLog;
 use crate::config::{Config, ConfigError};
 use crate::message::LiveSettings;
-use crate::metrics::Registry;
+use crate::metrics::{IntCounter, Registry};
 use crate::server::Tls;
 
 pub(crate) struct Reloader {

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 /// A module may use only those in rows below its own. docs/architecture.md has the same table.
 const LAYERS: &[&[&str]] = &[
-    &["lib", "main", "cli", "fuzz"],
+    &["lib", "main", "cli", "fuzz", "benchmarks", "allocator"],
     &["node", "sim"],
     &["admin"],
     &["reload"],
@@ -26,6 +26,7 @@ const LAYERS: &[&[&str]] = &[
     &["site", "routing", "compress", "http2"],
     &["semantics", "placement", "budget"],
     &["body", "clock", "metrics", "text"],
+    &["per_thread"],
 ];
 
 /// The most files that may hold the methods of one type.

@@ -13,13 +13,13 @@ use bytes::Bytes;
 use http_body::{Body as _, Frame, SizeHint};
 use http_body_util::BodyExt;
 use http_body_util::combinators::{BoxBody, UnsyncBoxBody};
-use prometheus::IntCounter;
 
 pub(crate) use self::gather::SMALL;
 pub(crate) use self::io::Reader;
 pub(crate) use self::prefix::Prefix;
 use self::splice::Splice;
 pub(crate) use self::splice::Step;
+use crate::metrics::IntCounter;
 
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 

@@ -7,10 +7,9 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use prometheus::IntCounter;
 use tokio::sync::{Notify, oneshot};
 
-use crate::metrics::Registry;
+use crate::metrics::{IntCounter, Registry};
 
 /// A reader that has waited for less is never cut: it frees its memory by itself.
 pub(super) const GRACE: Duration = Duration::from_millis(100);

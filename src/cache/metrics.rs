@@ -1,9 +1,9 @@
 //! What the cache counts.
 
-use prometheus::{IntCounter, IntGauge};
+use prometheus::IntGauge;
 
 use crate::message::Rank;
-use crate::metrics::Registry;
+use crate::metrics::{IntCounter, Registry};
 use crate::store::Store;
 
 pub(super) struct Metrics {

@@ -12,6 +12,7 @@ use super::forwarding::{fill_fields, was_https};
 use crate::body::Upload;
 use crate::message::{CacheRequest, Failure, Located, Original, Settings, Site, Uncached};
 use crate::origin::{self, Affinity};
+use crate::per_thread::Local;
 use crate::semantics::{self, Compression, Key, Selection, Validators};
 use crate::site::{Answer, Matched, Target, Visit};
 use crate::store::{Head, Stamp};
@@ -30,7 +31,7 @@ pub(super) struct Client {
     pub key: Key,
     /// See [`Located::sent`].
     pub sent: Option<Arc<str>>,
-    pub site: Arc<Site>,
+    pub site: Local<Site>,
     pub rules: Matched,
     /// Set if a rule denies or redirects it.
     pub answer: Option<Box<Answer>>,

@@ -9,17 +9,17 @@ use std::time::Instant;
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, TRAILER};
 use http::{HeaderMap, Response};
-use prometheus::IntCounter;
 use tokio::sync::Semaphore;
 
 use super::client::Client;
+use super::hot::HotCopies;
 use crate::body::Body;
 use crate::compress::compress;
 use crate::config::Config;
 use crate::message::{CacheRequest, Rank, Shared};
-use crate::metrics::Registry;
+use crate::metrics::{IntCounter, Registry};
 use crate::semantics::{self, Compression};
-use crate::store::{Head, Lookup};
+use crate::store::Head;
 use crate::upstream::NodeCache;
 
 /// Encoders alive at once, for each thread. Most are waiting for a slow body.
@@ -27,6 +27,7 @@ const ENCODERS_A_THREAD: usize = 8;
 
 pub(super) struct Compressor {
     cache: Arc<NodeCache>,
+    hot: Arc<HotCopies>,
     /// The shortest body worth it; `None` if compression is off.
     min_size: Option<u64>,
     threads: Arc<Semaphore>,
@@ -38,10 +39,16 @@ pub(super) struct Compressor {
 }
 
 impl Compressor {
-    pub fn new(config: &Config, cache: Arc<NodeCache>, registry: &Registry) -> Self {
+    pub fn new(
+        config: &Config,
+        cache: Arc<NodeCache>,
+        hot: Arc<HotCopies>,
+        registry: &Registry,
+    ) -> Self {
         let settings = &config.compression;
         Self {
             cache,
+            hot,
             min_size: settings.enabled.then_some(settings.min_size),
             threads: Arc::new(Semaphore::new(config.workers)),
             encoders: Arc::new(Semaphore::new(config.workers * ENCODERS_A_THREAD)),
@@ -105,15 +112,11 @@ impl Compressor {
         now: Instant,
     ) -> Option<Bytes> {
         let key = how.key(&client.key, head.body_id.0);
-        let Lookup::Copy(copy) =
-            self.cache
-                .store()
-                .lookup(&key, &HeaderMap::new(), client.stamp(), now)
-        else {
-            return None;
-        };
-        copy.count_hit();
-        Some(copy.body.clone())
+        let wanted = (&key, &HeaderMap::new(), client.stamp());
+        self.cache.store().read(wanted, now, |copy| {
+            copy.count_hit();
+            Some(self.hot.body(copy))
+        })
     }
 
     /// Puts `body` into the form that `client` should get. A node that is busy compressing sends

@@ -57,21 +57,23 @@ pub(super) fn forwarded_fields(
     }
 
     let visitor = settings.visitor_behind(client.address, theirs);
-    let (address, real) = (client.address.to_string(), visitor.to_string());
+    let address = client.address.to_string();
+    let behind = (visitor != client.address).then(|| visitor.to_string());
+    let real = behind.as_ref().unwrap_or(&address);
     let chain = elements(theirs, X_FORWARDED_FOR).take_while(|_| trusted);
     let mut own = OwnFields::new(&mut fields);
     own.set(
         X_FORWARDED_FOR,
         chain.flat_map(|hop| [hop, ", "]).chain([&*address]),
     );
-    own.set(X_REAL_IP, [&*real]);
+    own.set(X_REAL_IP, [&**real]);
     // RFC 7239 section 6.
     let [open, close] = if visitor.is_ipv6() {
         ["\"[", "]\""]
     } else {
         [""; 2]
     };
-    own.describe_key(&client.key, [open, &real, close]);
+    own.describe_key(&client.key, [open, real, close]);
     let via = match client.parts.version {
         Version::HTTP_10 => HeaderValue::from_static("1.0 treering"),
         Version::HTTP_2 => HeaderValue::from_static("2 treering"),

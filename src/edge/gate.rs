@@ -9,7 +9,6 @@ use std::time::{Duration, Instant};
 use http::header::{CACHE_CONTROL, DATE, IF_MODIFIED_SINCE, IF_NONE_MATCH, PRAGMA, SET_COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use parking_lot::Mutex;
-use prometheus::IntCounter;
 use ring::digest::{Context, SHA256};
 
 use super::Parts;
@@ -18,7 +17,7 @@ use super::pass::Pass;
 use super::reply::Reply;
 use crate::clock;
 use crate::message::Uncached;
-use crate::metrics::{Each, Registry};
+use crate::metrics::{Each, IntCounter, Registry};
 use crate::semantics::{self, Refusal, Validators};
 use crate::store::Head;
 use crate::store::invalidation::{Invalidation, Validity};

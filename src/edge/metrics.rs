@@ -3,12 +3,11 @@
 use std::time::Duration;
 
 use http::StatusCode;
-use prometheus::{Histogram, IntCounter};
 
 use crate::message::{
     Detail, Failure, Forward, NodeLoad, Outcome, Report, Uncached, count_requests, count_sent_bytes,
 };
-use crate::metrics::{Each, LATENCY_BUCKETS, Registry};
+use crate::metrics::{Each, Histogram, IntCounter, LATENCY_BUCKETS, Registry};
 
 const CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
 

@@ -9,6 +9,7 @@
 //! | file | job |
 //! |---|---|
 //! | `client`, `forwarding` | a request's site and key, and the fields that the origin gets |
+//! | `hot` | each thread's handles on the copies that it serves most |
 //! | `filter`, `purge` | requests that end here |
 //! | `gate` | the origin's yes, under `authorize` |
 //! | `pass`, `if_match` | requests that no copy answers |
@@ -24,6 +25,7 @@ mod filter;
 mod finish;
 mod forwarding;
 mod gate;
+mod hot;
 pub(crate) mod hottest;
 mod if_match;
 mod metrics;
@@ -51,6 +53,7 @@ use self::download::Download;
 pub(crate) use self::filter::Filter;
 use self::finish::Finish;
 use self::gate::{Decision, Gate, Own};
+use self::hot::HotCopies;
 use self::hottest::Hottest;
 use self::metrics::Metrics;
 use self::pass::Pass;
@@ -70,7 +73,7 @@ use crate::message::{
 use crate::metrics::{Label, Registry};
 use crate::schemes::Schemes;
 use crate::semantics::{self, Usability, Wants};
-use crate::store::Lookup;
+use crate::store::Stored;
 use crate::upstream::NodeCache;
 
 /// What a request takes until its response begins: its futures, its heads and its flight.
@@ -97,6 +100,7 @@ pub(crate) struct Edge {
     signature: Signature,
     compressor: Compressor,
     gate: Gate,
+    hot: Arc<HotCopies>,
     hottest: Hottest,
     metrics: Metrics,
     started: Instant,
@@ -104,10 +108,17 @@ pub(crate) struct Edge {
 
 impl Edge {
     pub fn new(config: &Config, parts: Parts, registry: &Registry, now: Instant) -> Arc<Self> {
+        let hot = Arc::<HotCopies>::default();
         Arc::new(Self {
             role: config.node.role,
             signature: Signature::new(&parts.cluster.me().name),
-            compressor: Compressor::new(config, Arc::clone(&parts.cache), registry),
+            compressor: Compressor::new(
+                config,
+                Arc::clone(&parts.cache),
+                Arc::clone(&hot),
+                registry,
+            ),
+            hot,
             gate: Gate::new(parts.cache.store().budget().shares().hit_for_pass, registry),
             hottest: Hottest::new(),
             metrics: Metrics::new(registry),
@@ -168,24 +179,18 @@ impl Edge {
 
     /// Step 3, the hot path: a fresh copy is served with no hop and no wait.
     fn hit(&self, client: &Client, now: Instant) -> Option<Reply> {
-        let Parts {
-            cluster,
-            cache,
-            schemes,
-            ..
-        } = &self.parts;
+        let Parts { cluster, cache, .. } = &self.parts;
         let is_gated = client.site.rules.authorize(client.rules).is_some();
         if client.never_cached.is_some() || is_gated || !cluster.is_current(now) {
             return None;
         }
-        let headers = &client.parts.headers;
-        let Lookup::Copy(copy) = cache
-            .store()
-            .lookup(&client.key, headers, client.stamp(), now)
-        else {
-            return None;
-        };
-        let head = &copy.head;
+        let wanted = (&client.key, &client.parts.headers, client.stamp());
+        (cache.store()).read(wanted, now, |copy| self.reply_from(copy, client, now))
+    }
+
+    /// `None` unless `copy` is fresh, and at hand in the form that the client is to get.
+    fn reply_from(&self, copy: &Arc<Stored>, client: &Client, now: Instant) -> Option<Reply> {
+        let (head, headers) = (&copy.head, &client.parts.headers);
         let wants = Wants::of(&client.site.policy, headers);
         // These headers are not yet as the origin would see them.
         if head.variant.varies_on_forwarding()
@@ -195,20 +200,20 @@ impl Edge {
             return None;
         }
         let form = (self.compressor).form_for(client, head, Some(copy.body.len() as u64));
-        let body = match form {
-            Form::Compressed(how) => self.compressor.stored(client, head, how, now)?,
-            Form::Only | Form::Plain => copy.share_body(),
-        };
+        let (fields, mut body) = self.hot.response(copy);
+        if let Form::Compressed(how) = form {
+            body = self.compressor.stored(client, head, how, now)?;
+        }
         copy.count_hit();
         self.parts.purger.note_tags(head);
-        schemes.count_hit(&client.key, now);
+        self.parts.schemes.count_hit(&client.key, now);
         let report = Report {
             ttl: Some(head.ttl(now)),
             ..Report::default()
         };
         Some(Reply::shared(
             client,
-            head,
+            (head, fields),
             (form, body.into()),
             report,
             now,
@@ -318,7 +323,9 @@ impl Edge {
                 let body = self
                     .compressor
                     .apply(client, request, head, shared.body, now);
-                let mut response = Reply::shared(client, head, body, report, now).response;
+                let mut response =
+                    Reply::shared(client, (head, head.fields.for_client()), body, report, now)
+                        .response;
                 for (name, value) in &shared.personal {
                     response.headers_mut().append(name, value.clone());
                 }
@@ -384,6 +391,11 @@ impl Edge {
         let log = self.parts.access_log.as_ref()?;
         let visitor = (self.parts.settings.load()).visitor_behind(from, request.headers());
         Some(log.begin(request, visitor))
+    }
+
+    /// Call it now and then.
+    pub fn tidy(&self) {
+        self.hot.clear();
     }
 
     pub fn writes_title_case(&self) -> bool {

@@ -56,15 +56,15 @@ impl Reply {
         }
     }
 
-    /// What `client` asked for of a shared response, whose body is in the given form.
+    /// What `client` asked for of a shared response, whose head has these `headers` for clients, and
+    /// whose body is in the given form.
     pub fn shared(
         client: &Client,
-        head: &Head,
+        (head, mut headers): (&Head, HeaderMap),
         (form, body): (Form, Body),
         report: Report,
         now: Instant,
     ) -> Self {
-        let mut headers = head.fields.for_client();
         form.describe(&mut headers);
         headers.insert(AGE, head.age(now).as_secs().min(1 << 31).into());
         let length = head.slices.map(|slices| slices.length).or(body.length());

@@ -58,7 +58,14 @@ fn a_reply_is_cut_to_what_the_client_asked_for() {
     ] {
         let (client, body) = (client("GET", "/", &[line]), Bytes::from("0123456789"));
         let body = (Form::Only, body.into());
-        let reply = Reply::shared(&client, &head, body, Report::default(), clock::now()).response;
+        let reply = Reply::shared(
+            &client,
+            (&head, head.fields.for_client()),
+            body,
+            Report::default(),
+            clock::now(),
+        )
+        .response;
         assert_eq!(
             (reply.status(), reply.body().length()),
             (status, Some(length))

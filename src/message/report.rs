@@ -4,10 +4,9 @@ use std::fmt::Write;
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, StatusCode};
-use prometheus::IntCounter;
 
 use super::Failure;
-use crate::metrics::{Each, Label, Registry};
+use crate::metrics::{Each, IntCounter, Label, Registry};
 use crate::semantics::Refusal;
 
 pub(crate) const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");

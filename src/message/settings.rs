@@ -17,6 +17,7 @@ use crate::budget::MemoryBudget;
 use crate::config::Config;
 use crate::metrics::Registry;
 use crate::origin::{self, Origin};
+use crate::per_thread::{Local, Recent};
 use crate::semantics::{CDN_LOOP, Key};
 use crate::site::{Answer, Table, Target, Visit};
 use crate::store::Stored;
@@ -71,6 +72,7 @@ impl LiveSettings {
 pub(crate) struct Settings {
     sites: Table<Arc<Site>>,
     by_name: HashMap<String, Arc<Site>>,
+    busiest: Recent<Local<Site>>,
     /// Replaces a `Host` that names a node. If no site is for every host, none has this one.
     pub stand_in: Authority,
     /// Each once, though sites may share one.
@@ -136,6 +138,7 @@ impl Settings {
             stand_in: stand_in.unwrap_or(Authority::from_static("invalid")),
             sites,
             by_name,
+            busiest: Recent::default(),
             origins: origins.into_values().collect(),
             loop_id,
             trusted_proxies: config.trusted_proxies.clone(),
@@ -159,7 +162,9 @@ impl Settings {
         let (authority, target) = key.parts();
         let asked = Target::of(target);
         let found = self.sites.find(authority, &asked)?;
-        let (all, site) = (&found.site.rules, Arc::clone(found.site));
+        let (all, local) = (&found.site.rules, || Local::new(found.site));
+        let site = self.busiest.read(found.site, local, Local::clone);
+        let site = site.unwrap_or_else(local);
         let (rules, mut contested) = (all.matching(&asked), found.contested);
         let sent = all.sent_target(rules, target);
         let whole = sent.as_deref().unwrap_or(target);

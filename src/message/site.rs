@@ -9,6 +9,7 @@ use http::uri::PathAndQuery;
 use super::Failure;
 use super::stamps::Stamps;
 use crate::origin::Origin;
+use crate::per_thread::Local;
 use crate::semantics::{self, Key, Policy, dialects};
 use crate::site::{ErrorPages, Filters, Matched, Rules};
 
@@ -27,7 +28,7 @@ pub(crate) struct Located {
     pub key: Key,
     /// Its target with the parameters that the key leaves out, if there are any.
     pub sent: Option<Arc<str>>,
-    pub site: Arc<Site>,
+    pub site: Local<Site>,
     pub rules: Matched,
     /// Its path can be read as another site's, or its key would fall under other rules. So it is
     /// not cached.

@@ -323,6 +323,11 @@ impl Node {
         self.parts.cache.store().budget().own_process();
     }
 
+    #[cfg(feature = "benchmarks")]
+    pub(crate) fn edge(&self) -> &crate::edge::Edge {
+        &self.parts.edge
+    }
+
     /// For a task that reloads on its own, and logs the outcome.
     pub(crate) fn reloader(&self) -> Arc<Reloader> {
         Arc::clone(&self.reloader)

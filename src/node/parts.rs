@@ -141,6 +141,7 @@ impl Parts {
             (self.settings.load().origins()).for_each(|origin| origin.close_idle_connections());
             self.cache.upstream().ejections().tidy(clock::now());
             (self.peers.cluster()).set_holds_copies(!self.cache.store().is_empty());
+            self.edge.tidy();
             self.cache.store().budget().look_at_heap();
             self.cache.store().make_room();
             sleep(TICK).await;

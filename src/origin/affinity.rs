@@ -36,6 +36,9 @@ pub(super) fn claims_connection(response: &HeaderMap) -> bool {
 
 /// Parses as loosely as any server might: a false match costs only a connection.
 fn names_a_scheme(fields: &HeaderMap, names: [HeaderName; 2]) -> bool {
+    if !names.iter().any(|name| fields.contains_key(name)) {
+        return false;
+    }
     let lines = names.iter().flat_map(|name| fields.get_all(name));
     let mut members = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
     members.any(|member| {

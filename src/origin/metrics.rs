@@ -1,9 +1,9 @@
 //! The metrics that all of a node's origins share.
 
-use prometheus::{Histogram, IntCounter, IntGauge};
+use prometheus::IntGauge;
 
 use super::Fault;
-use crate::metrics::{Each, LATENCY_BUCKETS, Registry};
+use crate::metrics::{Each, Histogram, IntCounter, LATENCY_BUCKETS, Registry};
 
 pub(crate) struct Metrics {
     pub requests: IntCounter,

@@ -132,7 +132,9 @@ fn fields(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 /// RFC 9110 sections 5.1 and 5.5, with the space before the colon that hyper repairs.
 fn is_well_formed(field: &[u8]) -> bool {
-    let in_token = |byte: &u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(byte);
+    let in_token = |byte: &u8| {
+        byte.is_ascii_alphanumeric() || *byte == b'-' || b"!#$%&'*+.^_`|~".contains(byte)
+    };
     let (name, rest) = field.split_at(field.iter().take_while(|byte| in_token(byte)).count());
     let mut after_name = rest.iter().skip_while(|byte| b" \t".contains(byte));
     let is_valid = |pair: &[u8]| match *pair {
@@ -140,7 +142,12 @@ fn is_well_formed(field: &[u8]) -> bool {
         [byte, _] => !byte.is_ascii_control() || byte == b'\t' || byte == b'\n',
         _ => true,
     };
-    !name.is_empty() && after_name.next() == Some(&b':') && rest.windows(2).all(is_valid)
+    // With no early exit, so that it is vectorised.
+    let line = rest.strip_suffix(b"\r\n").unwrap_or(rest);
+    let has_control = (line.iter()).fold(false, |has, byte| has | byte.is_ascii_control());
+    !name.is_empty()
+        && after_name.next() == Some(&b':')
+        && (!has_control || rest.windows(2).all(is_valid))
 }
 
 /// Whether a lenient parser might read one of `names` in any line of `field`.

@@ -7,7 +7,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::Response;
 use http_body::{Body as _, Frame, SizeHint};
-use prometheus::IntCounter;
 use tokio::time::{Instant, Sleep};
 
 use super::pool::Lease;
@@ -15,6 +14,7 @@ use super::streaming::{Exemption, carries_messages};
 use super::upload::Upload;
 use crate::body::{Body, BoxError};
 use crate::budget::{Charge, MemoryBudget};
+use crate::metrics::IntCounter;
 use crate::semantics;
 
 /// The upload of a request whose response has begun.

@@ -17,7 +17,6 @@ use http::{HeaderMap, Request, Response, Uri};
 use http_body::Body as _;
 use http_body_util::{BodyExt, Limited};
 use parking_lot::Mutex;
-use prometheus::IntCounter;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::time::timeout;
@@ -27,8 +26,7 @@ use crate::body::Body;
 use crate::clock;
 use crate::cluster::{Cluster, LinkBody, Member};
 use crate::message::{CacheRequest, CacheResponse, Failure, LiveSettings, Rank, Stop};
-use crate::metrics::Registry;
-use crate::semantics;
+use crate::metrics::{IntCounter, Registry};
 use crate::store::Stored;
 use crate::store::invalidation::Invalidations;
 
@@ -275,7 +273,7 @@ impl Peers {
 fn http_request(headers: &HeaderMap, query: &impl Serialize) -> Request<Bytes> {
     let mut request = Request::new(Bytes::new());
     *request.uri_mut() = PEER.clone();
-    *request.headers_mut() = semantics::with_room(headers, 1);
+    *request.headers_mut() = headers.clone();
     wire::write(request.headers_mut(), query);
     request
 }

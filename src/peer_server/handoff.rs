@@ -9,11 +9,10 @@ use std::time::Instant;
 
 use futures_util::{StreamExt, stream};
 use http_body_util::BodyExt;
-use prometheus::IntCounter;
 
 use crate::clock;
 use crate::message::{CacheRequest, Content, LiveSettings, Rank, Route, Stop, Way};
-use crate::metrics::Registry;
+use crate::metrics::{IntCounter, Registry};
 use crate::peer::Peers;
 use crate::schemes::Schemes;
 use crate::semantics::Key;

@@ -1,9 +1,7 @@
 //! What is counted of peers' requests.
 
-use prometheus::IntCounter;
-
 use crate::message::{NodeLoad, Outcome, Rank, count_requests, count_sent_bytes};
-use crate::metrics::{Each, Registry};
+use crate::metrics::{Each, IntCounter, Registry};
 use crate::routing::Tree;
 use crate::routing::zones::Nearness;
 

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
-use prometheus::IntCounter;
 use rand::seq::IteratorRandom;
 use tokio::time::sleep;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -15,7 +14,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use crate::clock;
 use crate::cluster::Member;
 use crate::message::{LiveSettings, Rank, Stop};
-use crate::metrics::Registry;
+use crate::metrics::{IntCounter, Registry};
 use crate::peer::Peers;
 use crate::schemes::Schemes;
 use crate::semantics::Key;

@@ -4,7 +4,7 @@ use http::header::{
     ACCEPT_ENCODING, ACCEPT_RANGES, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, ETAG, RANGE,
     VARY,
 };
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::encoding::codings;
 use super::syntax::{members, sole, weighted, without_parameters};
@@ -91,20 +91,17 @@ pub fn is_compressible(status: StatusCode, response: &HeaderMap) -> bool {
             .iter()
             .any(|listed| listed.as_bytes() == media_type);
     // These fields are checksums or signatures of the uncompressed bytes.
-    let has_checksum = [
-        "content-digest",
-        "content-md5",
-        "digest",
-        "repr-digest",
-        "signature",
-    ]
-    .iter()
-    .any(|name| response.contains_key(*name));
+    let is_checksum = |name: &HeaderName| {
+        matches!(
+            name.as_str(),
+            "content-digest" | "content-md5" | "digest" | "repr-digest" | "signature"
+        )
+    };
     is_text
         && status == StatusCode::OK
         && codings(response).is_none()
         && allows_transforms(response)
-        && !has_checksum
+        && !response.keys().any(is_checksum)
 }
 
 /// Tells caches further down that the response depends on `Accept-Encoding`.

@@ -45,7 +45,27 @@ pub fn is_signed(target: &str, request: &HeaderMap) -> bool {
 
 fn is_credential(name: &HeaderName) -> bool {
     let name = name.as_str();
-    !ORDINARY.iter().any(|start| name.starts_with(start)) && names_a_credential(name)
+    !is_common(name)
+        && !ORDINARY.iter().any(|start| name.starts_with(start))
+        && names_a_credential(name)
+}
+
+/// The names in nearly every request, which are not worth searching.
+fn is_common(name: &str) -> bool {
+    matches!(
+        name,
+        "cdn-loop"
+            | "forwarded"
+            | "host"
+            | "referer"
+            | "upgrade-insecure-requests"
+            | "via"
+            | "x-forwarded-for"
+            | "x-forwarded-host"
+            | "x-forwarded-port"
+            | "x-forwarded-proto"
+            | "x-real-ip"
+    )
 }
 
 /// `name` is in lower case.

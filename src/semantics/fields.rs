@@ -50,15 +50,6 @@ pub fn hop_by_hop(fields: &HeaderMap) -> impl Fn(&&HeaderName) -> bool + use<> {
     move |name| HOP_BY_HOP.contains(name) || named.contains(*name)
 }
 
-/// A copy that takes `more` fields without growing, which a clone would not.
-pub fn with_room(fields: &HeaderMap, more: usize) -> HeaderMap {
-    let mut copy = HeaderMap::with_capacity(fields.keys_len() + more);
-    for (name, value) in fields {
-        copy.append(name, value.clone());
-    }
-    copy
-}
-
 /// Whether a list field has this member, in any letter case.
 pub fn has_token(fields: &HeaderMap, name: HeaderName, token: &str) -> bool {
     members(fields, name).any(|member| member.eq_ignore_ascii_case(token.as_bytes()))

@@ -35,7 +35,7 @@ pub use conditional::{
     select, strengthen_if_match,
 };
 pub use credentials::{Requester, has_credentials, is_signed};
-pub use fields::{CDN_LOOP, cdn_loop_has, has_token, hop_by_hop, strip_hop_by_hop, with_room};
+pub use fields::{CDN_LOOP, cdn_loop_has, has_token, hop_by_hop, strip_hop_by_hop};
 pub use key::{Key, KeyHasher, names_a_node, same_host_name};
 pub use location::{
     invalidated_by, map_location, redirects_to_an_address, redirects_to_another_target, strip_base,

@@ -26,7 +26,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
-use prometheus::{IntCounter, IntGauge};
+use prometheus::IntGauge;
 use rustix::process::{Resource, getrlimit};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -37,7 +37,7 @@ pub(crate) use self::tls::{Tls, TlsError};
 use crate::budget::MemoryBudget;
 use crate::config::Frontend;
 use crate::edge::Edge;
-use crate::metrics::{Counted, Each, Registry};
+use crate::metrics::{Counted, Each, IntCounter, Registry};
 
 /// After a failure to accept, which would otherwise repeat at once.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);

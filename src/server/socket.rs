@@ -34,23 +34,27 @@ pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     };
     // A restarted node must not wait for its old connections to leave TIME_WAIT.
     socket.set_reuseaddr(true)?;
-    limit_unsent(&SockRef::from(&socket));
+    tune(&SockRef::from(&socket));
     socket.bind(address)?;
     socket.listen(BACKLOG)
 }
 
 /// Prepares a listener that another process has bound.
 pub(crate) fn adopt(listener: std::net::TcpListener) -> io::Result<TcpListener> {
-    limit_unsent(&SockRef::from(&listener));
+    tune(&SockRef::from(&listener));
     listener.set_nonblocking(true)?;
     TcpListener::from_std(listener)
 }
 
-/// Connections inherit it. Without it the kernel queues megabytes for a reader that stalls, and
-/// reports a slow one's progress only when a third of them have gone.
-fn limit_unsent(_listener: &SockRef<'_>) {
+/// On Linux, connections inherit all this from their listener, which saves each three system calls.
+/// It fails only for a connection that is already gone, or a socket that is not for TCP.
+fn tune(socket: &SockRef<'_>) {
+    let _ = socket.set_tcp_nodelay(true);
+    let _ = socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(PROBE_AFTER));
+    // Without it the kernel queues megabytes for a reader that stalls, and reports a slow one's
+    // progress only when a third of them have gone.
     #[cfg(target_os = "linux")]
-    let _ = _listener.set_tcp_notsent_lowat(256 * 1024);
+    let _ = socket.set_tcp_notsent_lowat(256 * 1024);
 }
 
 /// A client's connection, which notes whether the client takes what is written to it.
@@ -65,10 +69,9 @@ pub(super) struct Socket {
 
 impl Socket {
     pub fn new(stream: TcpStream, activity: Arc<Activity>, place: Counted) -> Self {
-        // Both fail only on a connection that is already gone.
-        let _ = stream.set_nodelay(true);
-        let _ =
-            SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(PROBE_AFTER));
+        if cfg!(not(target_os = "linux")) {
+            tune(&SockRef::from(&stream));
+        }
         Self {
             stream,
             early: BytesMut::new(),
@@ -184,5 +187,22 @@ impl AsyncWrite for Socket {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_connection_inherits_its_listeners_options() {
+        let listener = listen(([127, 0, 0, 1], 0).into()).unwrap();
+        let _client = TcpStream::connect(listener.local_addr().unwrap())
+            .await
+            .unwrap();
+        let (stream, _) = listener.accept().await.unwrap();
+        let socket = SockRef::from(&stream);
+        assert!(socket.tcp_nodelay().unwrap() && socket.keepalive().unwrap());
+        assert_eq!(socket.tcp_keepalive_time().unwrap(), PROBE_AFTER);
     }
 }

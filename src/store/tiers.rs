@@ -66,32 +66,52 @@ impl Store {
         self.disk.as_ref()
     }
 
-    /// The copy in memory that suits `request` and `stamp`, and has not been purged, fresh or not. Of several,
-    /// the one that varies by most, since the others may have forgotten to (RFC 9111 section 4.1);
-    /// and then the newest.
+    /// The copy in memory that suits `request` and `stamp`, and has not been purged, fresh or not.
     pub fn lookup(&self, key: &Key, request: &HeaderMap, stamp: Stamp, now: Instant) -> Lookup {
-        let found = self.memory.lookup(key, |copies| {
-            let (mut best, mut other) = (None::<&Arc<Stored>>, None);
-            let breadth = |copy: &Stored| copy.head.variant.names().len();
-            for copy in copies {
-                if best.is_some_and(|best| breadth(best) >= breadth(copy))
-                    || copy.stamp.url.shape != stamp.url.shape
-                    || self.is_purged(key, copy, now)
-                {
-                    continue;
-                }
-                match copy.head.variant.matches(request) {
-                    true => best = Some(copy),
-                    false => other = other.or(Some(&copy.head)),
-                }
+        let found = |copies: &[_]| match self.choose(copies, key, request, stamp, now) {
+            Ok(copy) => Lookup::Copy(Arc::clone(copy)),
+            Err(Some(head)) => Lookup::OtherVariant(Arc::clone(head)),
+            Err(None) => Lookup::Nothing,
+        };
+        self.memory.lookup(key, found).unwrap_or(Lookup::Nothing)
+    }
+
+    /// As [`Self::lookup`], but lends the copy to `read`, which leaves its reference count alone.
+    pub fn read<T>(
+        &self,
+        (key, request, stamp): (&Key, &HeaderMap, Stamp),
+        now: Instant,
+        read: impl FnOnce(&Arc<Stored>) -> Option<T>,
+    ) -> Option<T> {
+        let found = |copies: &[_]| read(self.choose(copies, key, request, stamp, now).ok()?);
+        self.memory.lookup(key, found)?
+    }
+
+    /// Of several that suit, the one that varies by most, since the others may have forgotten to
+    /// (RFC 9111 section 4.1); and then the newest. Otherwise the head of any other variant.
+    fn choose<'a>(
+        &self,
+        copies: &'a [Arc<Stored>],
+        key: &Key,
+        request: &HeaderMap,
+        stamp: Stamp,
+        now: Instant,
+    ) -> Result<&'a Arc<Stored>, Option<&'a Arc<Head>>> {
+        let (mut best, mut other) = (None::<&Arc<Stored>>, None);
+        let breadth = |copy: &Stored| copy.head.variant.names().len();
+        for copy in copies {
+            if best.is_some_and(|best| breadth(best) >= breadth(copy))
+                || copy.stamp.url.shape != stamp.url.shape
+                || self.is_purged(key, copy, now)
+            {
+                continue;
             }
-            match (best, other) {
-                (Some(copy), _) => Lookup::Copy(Arc::clone(copy)),
-                (None, Some(head)) => Lookup::OtherVariant(Arc::clone(head)),
-                (None, None) => Lookup::Nothing,
+            match copy.head.variant.matches(request) {
+                true => best = Some(copy),
+                false => other = other.or(Some(&copy.head)),
             }
-        });
-        found.unwrap_or(Lookup::Nothing)
+        }
+        best.ok_or(other)
     }
 
     /// Brings a URL's copies from disk into memory, if their stamps are `accepted`. Says

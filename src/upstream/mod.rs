@@ -17,7 +17,6 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures_util::future::join_all;
 use http::{Request, Response};
-use prometheus::IntCounter;
 
 use self::catch_up::CatchUp;
 use self::ejections::Ejections;
@@ -31,7 +30,7 @@ use crate::http2::TOO_SLOW;
 use crate::message::{
     CacheRequest, CacheResponse, Content, Failure, LiveSettings, Rank, Route, ShownHost, Stop, Way,
 };
-use crate::metrics::Registry;
+use crate::metrics::{IntCounter, Registry};
 use crate::origin::Lane;
 use crate::peer::Peers;
 use crate::peer::detour::lender_died;

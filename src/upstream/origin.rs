@@ -29,7 +29,7 @@ pub(super) async fn send(
         let mut sent = Request::new(Body::empty());
         *sent.uri_mut() = target.clone().into();
         let headers = sent.headers_mut();
-        *headers = semantics::with_room(&request.headers, 1);
+        *headers = request.headers.clone();
         headers.insert(HOST, host.clone());
         if let Some(address) = address {
             readdress(headers, key, address);

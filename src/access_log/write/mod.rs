@@ -23,6 +23,7 @@ use crate::body::{Body, BoxError};
 use crate::config::Format;
 use crate::config::{Config, LogTarget};
 use crate::metrics::Registry;
+use crate::per_thread::{Local, PerThread};
 
 /// The largest chunk handed to the server at once, so that the byte count follows the client's
 /// pace.
@@ -37,7 +38,8 @@ pub(crate) struct OpenError {
 
 pub(crate) struct AccessLog {
     format: Format,
-    queue: Queue,
+    queue: Arc<Queue>,
+    handles: PerThread<Local<Queue>>,
 }
 
 impl AccessLog {
@@ -58,13 +60,16 @@ impl AccessLog {
         Ok(Some(Arc::new(Self {
             format: config.access_log.format,
             queue: Queue::start(open, room, dropped)
-                .map_err(|reason| OpenError { target, reason })?,
+                .map_err(|reason| OpenError { target, reason })?
+                .into(),
+            handles: PerThread::default(),
         })))
     }
 
-    pub fn begin<B>(self: &Arc<Self>, request: &Request<B>, client: IpAddr) -> Box<PendingLine> {
+    pub fn begin<B>(&self, request: &Request<B>, client: IpAddr) -> Box<PendingLine> {
         Box::new(PendingLine {
-            log: Arc::clone(self),
+            queue: self.handles.own(|| Local::new(&self.queue)).clone(),
+            format: self.format,
             began: Instant::now(),
             line: Line::of(request, client, SystemTime::now()),
         })
@@ -90,7 +95,8 @@ fn open(target: &LogTarget) -> io::Result<Box<dyn Write + Send>> {
 
 /// The log line of a request in progress. Dropping it writes the line, however the request ended.
 pub(crate) struct PendingLine {
-    log: Arc<AccessLog>,
+    queue: Local<Queue>,
+    format: Format,
     began: Instant,
     line: Line,
 }
@@ -116,8 +122,9 @@ impl PendingLine {
 
 impl Drop for PendingLine {
     fn drop(&mut self) {
-        self.line.duration = self.began.elapsed();
-        self.log.queue.push(&self.line.render(self.log.format));
+        let now = Instant::now();
+        self.line.duration = now - self.began;
+        self.queue.push(&self.line.render(self.format), now);
     }
 }
 

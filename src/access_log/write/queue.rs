@@ -1,16 +1,24 @@
 //! Queues lines for the writer thread. No request ever waits for that thread's I/O.
+//!
+//! Each thread gathers lines for itself, and the writer puts them back in order.
 
 use std::io::{self, Write};
+use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 use std::{mem, thread};
 
 use parking_lot::{Condvar, Mutex};
-use prometheus::IntCounter;
 use tokio::sync::oneshot;
+
+use crate::metrics::IntCounter;
+use crate::per_thread::PerThread;
 
 /// The pause after each write, in which lines gather for the next.
 const LINGER: Duration = Duration::from_millis(10);
+/// A thread claims one part in this many of the room at a time.
+const CLAIMS: usize = 256;
 
 /// Dropping it ends the thread, once that has written what is queued.
 pub(super) struct Queue {
@@ -22,12 +30,40 @@ pub(super) struct Queue {
 struct Shared {
     work: Mutex<Work>,
     has_work: Condvar,
+    lanes: PerThread<Mutex<Lane>>,
+    /// Of the room, by all lanes together.
+    claimed: AtomicUsize,
     dropped: IntCounter,
+}
+
+/// One thread's lines.
+#[derive(Default)]
+struct Lane {
+    text: Vec<u8>,
+    /// When each line came, and where it lies in `text`.
+    lines: Vec<(Instant, Range<usize>)>,
+    claimed: usize,
+}
+
+impl Shared {
+    fn take_lines(&self) -> Vec<u8> {
+        // All at one moment, so that no line is taken while an earlier one is left.
+        let mut locked = Vec::from_iter(self.lanes.iter().map(Mutex::lock));
+        let lanes = Vec::from_iter(locked.iter_mut().map(|lane| mem::take(&mut **lane)));
+        drop(locked);
+        let mut lines = Vec::new();
+        for lane in &lanes {
+            self.claimed.fetch_sub(lane.claimed, Relaxed);
+            lines.extend((lane.lines.iter()).map(|(came, at)| (came, &lane.text[at.clone()])));
+        }
+        lines.sort_by_key(|(came, _)| **came);
+        Vec::from_iter(lines.into_iter().map(|(_, line)| line)).concat()
+    }
 }
 
 #[derive(Default)]
 struct Work {
-    lines: Vec<u8>,
+    has_lines: bool,
     reopen: bool,
     flushes: Vec<oneshot::Sender<()>>,
     close: bool,
@@ -35,7 +71,7 @@ struct Work {
 
 impl Work {
     fn is_empty(&self) -> bool {
-        self.lines.is_empty() && !self.reopen && self.flushes.is_empty() && !self.close
+        !self.has_lines && !self.reopen && self.flushes.is_empty() && !self.close
     }
 }
 
@@ -48,6 +84,8 @@ impl Queue {
         let shared = Arc::new(Shared {
             work: Mutex::default(),
             has_work: Condvar::new(),
+            lanes: PerThread::default(),
+            claimed: AtomicUsize::new(0),
             dropped,
         });
         let writer = Writer {
@@ -61,14 +99,25 @@ impl Queue {
         Ok(Self { shared, room })
     }
 
-    pub fn push(&self, line: &str) {
-        self.give(|work| {
-            if work.lines.len() + line.len() <= self.room {
-                work.lines.extend_from_slice(line.as_bytes());
-            } else {
-                self.shared.dropped.inc();
+    /// Writes something shared only for a thread's first line of a batch, and for more room.
+    pub fn push(&self, line: &str, now: Instant) {
+        let mut lane = self.shared.lanes.own(Mutex::default).lock();
+        let at = lane.text.len()..lane.text.len() + line.len();
+        if at.end > lane.claimed {
+            let more = (at.end - lane.claimed).max(self.room / CLAIMS);
+            let claim = |all: usize| Some(all + more).filter(|&all| all <= self.room);
+            if (self.shared.claimed.try_update(Relaxed, Relaxed, claim)).is_err() {
+                return self.shared.dropped.inc();
             }
-        });
+            lane.claimed += more;
+        }
+        let is_first = lane.lines.is_empty();
+        lane.text.extend_from_slice(line.as_bytes());
+        lane.lines.push((now, at));
+        drop(lane);
+        if is_first {
+            self.give(|work| work.has_lines = true);
+        }
     }
 
     pub fn reopen(&self) {
@@ -104,7 +153,7 @@ struct Writer<W> {
 impl<W: Write> Writer<W> {
     fn run(mut self, mut open: impl FnMut() -> io::Result<W>) {
         loop {
-            let work = self.next_work();
+            let (work, lines) = self.next_work();
             // Reopen first, so that no line from after the signal goes to the rotated file.
             if work.reopen {
                 match open() {
@@ -114,8 +163,8 @@ impl<W: Write> Writer<W> {
                     ),
                 }
             }
-            if !work.lines.is_empty() {
-                self.write(&work.lines);
+            if !lines.is_empty() {
+                self.write(&lines);
             }
             for done in work.flushes {
                 let _ = done.send(());
@@ -127,10 +176,11 @@ impl<W: Write> Writer<W> {
         }
     }
 
-    fn next_work(&self) -> Work {
+    /// The lines are taken under the lock, so none is later than a call to reopen that is not.
+    fn next_work(&self) -> (Work, Vec<u8>) {
         let mut work = self.shared.work.lock();
         (self.shared.has_work).wait_while(&mut work, |work| work.is_empty());
-        mem::take(&mut work)
+        (mem::take(&mut work), self.shared.take_lines())
     }
 
     fn write(&mut self, mut lines: &[u8]) {

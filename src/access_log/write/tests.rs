@@ -4,10 +4,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, UNIX_EPOCH};
 
 use http::HeaderValue;
-use prometheus::IntCounter;
 
 use super::*;
 use crate::access_log::Log;
+use crate::metrics::IntCounter;
 
 const TARGET: &str = r#"/a"b\x41/é?q={c}"#;
 
@@ -83,7 +83,7 @@ fn a_log_that_nobody_reads_drops_whole_lines_and_counts_them() {
     let (dropped, line) = (counter(), "x".repeat(999) + "\n");
     let queue = Queue::start(move || writer.try_clone(), 10_000, dropped.clone()).unwrap();
 
-    (0..5_000).for_each(|_| queue.push(&line));
+    (0..5_000).for_each(|_| queue.push(&line, Instant::now()));
 
     drop(queue);
     let lines = BufReader::new(reader).lines().map(Result::unwrap);
@@ -124,17 +124,33 @@ async fn a_full_disk_costs_only_the_lines_that_did_not_fit() {
     let open = move || disk.take().ok_or(io::ErrorKind::NotFound.into());
     let queue = Queue::start(open, 100, dropped.clone()).unwrap();
     for line in ["one\n", "two\n", "three\n"] {
-        queue.push(line);
+        queue.push(line, Instant::now());
     }
     queue.flush().await;
 
     free.store(100, Relaxed);
     // This fails, and must leave the open file in use.
     queue.reopen();
-    queue.push("four\n");
+    queue.push("four\n", Instant::now());
 
     drop(queue);
     let mut text = String::new();
     reader.read_to_string(&mut text).unwrap();
     assert_eq!((&*text, dropped.get()), ("one\ntw\nfour\n", 2));
+}
+
+#[tokio::test]
+async fn lines_from_several_threads_are_written_in_the_order_in_which_they_came() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let writer = file.reopen().unwrap();
+    let queue = Queue::start(move || writer.try_clone(), 10_000, counter()).unwrap();
+    let lines = Vec::from_iter((0..200).map(|number| format!("{number}\n")));
+    for line in &lines {
+        std::thread::scope(|threads| drop(threads.spawn(|| queue.push(line, Instant::now()))));
+    }
+    queue.flush().await;
+    assert_eq!(
+        std::fs::read_to_string(file.path()).unwrap(),
+        lines.concat()
+    );
 }

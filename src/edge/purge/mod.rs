@@ -8,7 +8,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use http::header::{ORIGIN, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue, StatusCode};
-use prometheus::{Histogram, IntCounter};
 
 use self::request::Named;
 pub(super) use self::request::is_purge;
@@ -18,7 +17,7 @@ use super::reply::Reply;
 use crate::clock;
 use crate::cluster::{Cluster, Purged};
 use crate::message::{Failure, LiveSettings, Uncached, own_response};
-use crate::metrics::{Each, LATENCY_BUCKETS, Registry};
+use crate::metrics::{Each, Histogram, IntCounter, LATENCY_BUCKETS, Registry};
 use crate::semantics::{self, Key};
 use crate::store::Head;
 use crate::store::invalidation::{Invalidation, InvalidationKind, Invalidations, Pattern};

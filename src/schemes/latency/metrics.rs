@@ -1,8 +1,8 @@
 //! What the latency classes count.
 
-use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
+use prometheus::{Gauge, IntGauge, IntGaugeVec};
 
-use crate::metrics::{Each, Registry};
+use crate::metrics::{Each, IntCounter, IntCounterVec, Registry};
 
 /// Why a holder has no fresh copy of an object that the plan gives it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]

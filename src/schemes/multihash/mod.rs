@@ -11,12 +11,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use dashmap::DashMap;
-use prometheus::{IntCounter, IntGauge};
+use prometheus::IntGauge;
 
 use super::trees;
 use crate::config::{self, Config};
 use crate::message::{Rank, Route, Stop, Way};
-use crate::metrics::Registry;
+use crate::metrics::{IntCounter, Registry};
 use crate::peer::Peers;
 use crate::peer::wire::Gauge;
 use crate::placement::Seed;

@@ -4,9 +4,8 @@ use std::fmt::Display;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use prometheus::IntCounter;
 
-use crate::metrics::{Each, Registry};
+use crate::metrics::{Each, IntCounter, Registry};
 
 const LOG_PAUSE: Duration = Duration::from_secs(60);
 

@@ -9,7 +9,6 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::{Mutex, MutexGuard};
-use prometheus::IntCounter;
 use smallvec::SmallVec;
 
 use self::table::{Link, Table};
@@ -17,6 +16,7 @@ use super::Stored;
 use super::eviction::{Entry, Queues, Usage};
 use crate::budget::MemoryBudget;
 use crate::budget::heap_trim::{self, HeapTrim};
+use crate::metrics::IntCounter;
 use crate::semantics::Key;
 
 /// What an entry takes in the table, the queues and the ghosts, and in the allocator's rounding.

@@ -1,16 +1,17 @@
 //! Metrics. Every series is made at start-up and bound to a handle, so counting looks nothing up
 //! and traffic cannot add a series.
 
+mod striped;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use prometheus::core::Collector;
-use prometheus::{
-    Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
-    TextEncoder,
-};
+use prometheus::{Gauge, HistogramOpts, IntGauge, IntGaugeVec, Opts, TextEncoder};
+
+pub(crate) use self::striped::{Histogram, IntCounter, IntCounterVec};
 
 /// Seconds, from a hit in memory to an origin about to time out.
 pub(crate) const LATENCY_BUCKETS: &[f64] = &[
@@ -123,9 +124,10 @@ impl Registry {
         self.add(IntGaugeVec::new(options(name, help), labels))
     }
 
-    pub fn histogram(&self, name: &str, help: &str, buckets: &[f64]) -> Histogram {
+    pub fn histogram(&self, name: &str, help: &str, buckets: &'static [f64]) -> Histogram {
         let options = HistogramOpts::from(options(name, help)).buckets(buckets.to_vec());
-        self.add(Histogram::with_opts(options))
+        let template = prometheus::Histogram::with_opts(options);
+        self.add(template.map(|template| Histogram::new(template, buckets)))
     }
 
     /// Everything, in Prometheus's text format.
