@@ -39,10 +39,12 @@ impl Growth {
 
 /// The resident pages that no file backs, so not the program's code. Zero on systems but Linux.
 pub(super) fn resident_bytes() -> u64 {
-    let sizes = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
-    let field = |index| sizes.split(' ').nth(index)?.parse::<u64>().ok();
-    let pages = (field(1).unwrap_or(0)).saturating_sub(field(2).unwrap_or(0));
-    pages * rustix::param::page_size() as u64
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mut words = status
+        .split_whitespace()
+        .skip_while(|word| *word != "RssAnon:");
+    let kibibytes = words.nth(1).and_then(|number| number.parse::<u64>().ok());
+    kibibytes.unwrap_or(0) << 10
 }
 
 #[expect(unsafe_code, reason = "mimalloc has no safe way to ask for this")]
@@ -55,6 +57,13 @@ pub(crate) fn return_free_pages() {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    #[cfg(target_os = "linux")]
+    fn resident_memory_includes_what_has_been_written() {
+        let block = std::hint::black_box(vec![1_u8; 64 << 20]);
+        assert!((block.len() as u64..1 << 40).contains(&resident_bytes()));
+    }
 
     #[test]
     fn turnover_gives_nothing_back_and_a_fall_does_at_each_sixteenth() {
