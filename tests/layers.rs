@@ -25,7 +25,8 @@ const LAYERS: &[&[&str]] = &[
     &["config"],
     &["site", "routing", "compress", "http2"],
     &["semantics", "placement", "budget"],
-    &["body", "clock", "metrics", "text"],
+    &["body"],
+    &["clock", "metrics", "text"],
     &["per_thread"],
 ];
 

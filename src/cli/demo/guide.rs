@@ -27,7 +27,10 @@ pub(super) fn write(cluster: &Cluster, hot_path: &str, built_in_origin: bool) ->
             ],
         ),
         (
-            "Put a node under load",
+            match cfg!(debug_assertions) {
+                true => "Put a node under load (a build with --release is many times faster)",
+                false => "Put a node under load",
+            },
             vec![format!("wrk -t2 -c64 -d5s {}", url(first, path))],
         ),
         (
