@@ -3,7 +3,7 @@
 FROM rust:1.95-slim-bookworm AS build
 WORKDIR /build
 COPY . .
-RUN cargo build --locked --release
+RUN rustup component add llvm-tools && docker/build
 
 FROM debian:bookworm-slim
 # The roots that HTTPS origins are verified by.

@@ -49,17 +49,20 @@ def unpack_package(scratch: Path) -> Path:
     return scratch / f"treering-{version}"
 
 
-def check_image_context(context: Path) -> None:
-    """What .dockerignore lets through is enough to compile."""
+def check_image_context(context: Path, binary: Path) -> None:
+    """What .dockerignore lets through is enough to compile, and to train a `binary`."""
     everything, *exceptions = (REPOSITORY / ".dockerignore").read_text().split()
     require(everything == "*", ".dockerignore lists what to keep")
     context.mkdir()
     for name in (exception.removeprefix("!") for exception in exceptions):
         copy = shutil.copytree if (REPOSITORY / name).is_dir() else shutil.copy
+        (context / name).parent.mkdir(exist_ok=True)
         copy(REPOSITORY / name, context / name)
     lines = (REPOSITORY / "docker/Dockerfile").read_text().splitlines()
     [build] = [shlex.split(line)[1:] for line in lines if line.startswith("RUN ")]
-    require(build == ["cargo", "build", "--locked", "--release"], "the image is a release build")
+    last_step = (context / build[-1]).read_text().splitlines()[-1]
+    require(last_step.endswith(" cargo build --locked --release"), "the image is a release build")
+    subprocess.run([context / "docker/train", binary, "100"], check=True)
     compile_afresh("check", folder=context)
     print("ok: the image's build context compiles")
 
@@ -70,7 +73,7 @@ def main() -> None:
         package = unpack_package(scratch)
         install_and_try("from the package", ["--path", str(package)], scratch / "from-package")
         install_and_try("from git", ["--git", REPOSITORY.as_uri()], scratch / "from-git")
-        check_image_context(scratch / "context")
+        check_image_context(scratch / "context", scratch / "from-git/bin/treering")
 
 
 if __name__ == "__main__":
