@@ -34,7 +34,8 @@ export function tree(state) {
   if (subject.error) return html("p.notice.bad", { role: "alert" }, subject.error);
 
   const seated = new Set(subject.tree.map(({ node }) => node));
-  const others = subject.holders.filter(({ node }) => !seated.has(node) && node !== subject.root);
+  const roots = [subject.root, ...subject.wider_zones.map(({ root }) => root)];
+  const others = subject.holders.filter(({ node }) => !seated.has(node) && !roots.includes(node));
   const held = `${count(subject.holders.length)} of ${counted(cluster.members.length, "node")}`;
   const rules = subject.strategy === "tree"
     ? `degree ${subject.degree} · threshold ${subject.threshold} · ${subject.entry} entry`
