@@ -42,8 +42,8 @@ const CUT_DOWN_TO: u64 = 10;
 const POPULAR_UP_TO: u64 = 14;
 /// Readers who hold less than this between them are not the cause.
 const WORTH_CUTTING: u64 = 2;
-/// The most that connections, the disk's index and the heap's waste add to it. Bodies need some room however many
-/// long polls there are, and cutting readers would end none of those.
+/// The most that connections, the disk's index and the heap's waste add to it. Bodies need some
+/// room however many long polls there are, and cutting readers would end none of those.
 const MOST_OVERHEAD: u64 = 6;
 
 /// A body of this size is kept whole under any pressure. Streaming it would cost as much.

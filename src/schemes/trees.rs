@@ -72,9 +72,13 @@ impl Trees {
         path.into_iter().map(stop).collect()
     }
 
+    fn roots_of_url(&self, key: &Key) -> Vec<Stop> {
+        self.path_of(self.seed.hash(key.url().as_bytes()), 0, &[])
+    }
+
     /// The other nodes that may fetch the head of the URL that `key` is, or is a slice of.
     pub fn other_roots_of_url(&self, key: &Key) -> Vec<Stop> {
-        let mut roots = self.path_of(self.seed.hash(key.url().as_bytes()), 0, &[]);
+        let mut roots = self.roots_of_url(key);
         roots.retain(|root| !self.peers.is_me(&root.name));
         roots
     }
@@ -165,9 +169,7 @@ impl Trees {
     /// The root of the URL that `key` is a slice of, if it lies in the zone whose root has `rank`.
     pub fn root_of_url_within(&self, key: &Key, rank: Rank) -> Option<Stop> {
         let zone = rank.root_of().filter(|zone| *zone > Nearness::FAR)?;
-        let root = self
-            .path_of(self.seed.hash(key.url().as_bytes()), 0, &[])
-            .pop()?;
+        let root = self.roots_of_url(key).pop()?;
         let view = self.peers.cluster().view();
         let member = view.caches.iter().find(|cache| cache.name == root.name)?;
         (view.me.nearness(member) >= zone).then_some(root)

@@ -38,7 +38,7 @@ pub(super) struct Flight {
     /// Whether its response is to be stored at this node.
     keep: AtomicBool,
     /// It passes on a slice from a transfer at this node, and so waits for no other flight.
-    is_a_loan: AtomicBool,
+    is_a_loan: bool,
     leavers: AtomicU32,
     spool: Arc<Spool>,
     result: OnceLock<FlightResult>,
@@ -171,7 +171,7 @@ impl Flights {
         suits: impl Fn(&Flight) -> bool,
     ) -> Joined {
         let mut flights = self.open.entry(request.key.clone()).or_default();
-        let is_alike = |flight: &Flight| flight.is_a_loan.load(Ordering::Relaxed) == is_a_loan;
+        let is_alike = |flight: &Flight| flight.is_a_loan == is_a_loan;
         for flight in flights.iter().filter(|it| it.rank <= rank && is_alike(it)) {
             // Read first: a result that comes after this was fetched for this request too.
             let early = flight.result().is_none();
@@ -183,14 +183,23 @@ impl Flights {
                 return Joined::Waiter { handle, early };
             }
         }
-        let handle = self.private(request, rank, epoch);
-        (handle.flight.is_a_loan).store(is_a_loan, Ordering::Relaxed);
+        let handle = self.new_flight(request, rank, epoch, is_a_loan);
         flights.push(Arc::clone(&handle.flight));
         Joined::Leader(handle)
     }
 
     /// A flight that nobody can join.
     pub fn private(&self, request: &Arc<CacheRequest>, rank: Rank, born: Epoch) -> Handle {
+        self.new_flight(request, rank, born, false)
+    }
+
+    fn new_flight(
+        &self,
+        request: &Arc<CacheRequest>,
+        rank: Rank,
+        born: Epoch,
+        is_a_loan: bool,
+    ) -> Handle {
         let (spool, reader) = Spool::new(Arc::clone(&self.budget));
         let flight = Arc::new(Flight {
             request: Arc::clone(request),
@@ -198,7 +207,7 @@ impl Flights {
             born,
             began: clock::now(),
             keep: AtomicBool::new(false),
-            is_a_loan: AtomicBool::new(false),
+            is_a_loan,
             leavers: AtomicU32::new(0),
             spool,
             result: OnceLock::new(),
